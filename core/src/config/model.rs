@@ -1,0 +1,242 @@
+//! What a configuration says, once it has been read and checked.
+
+use crate::time::{MILLISECOND, Nanos, UnixMicros};
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+pub const MAX_SETTING_BYTES: usize = 256 * 1024;
+pub const MAX_FILE_BYTES: usize = 32 * 1024 * 1024;
+pub const MAX_BUDGETS: usize = 10_000;
+pub const MAX_RULES: usize = 100_000;
+pub const MAX_CUSTOM_METRICS: usize = 64;
+/// For the names of budgets and custom metrics, which are kept in shared memory.
+pub const MAX_NAME_BYTES: usize = 128;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Mode {
+    #[default]
+    Warn,
+    Enforce,
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Measure {
+    #[default]
+    Cpu,
+    Wall,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum OnStale {
+    #[default]
+    Allow,
+    Refuse,
+}
+
+/// `None` is unlimited. Percentages run from 0 to 100.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Budget {
+    pub name: String,
+    pub mode: Mode,
+    pub max_concurrency: Option<u32>,
+    pub per_query_limit: Option<Nanos>,
+    pub server_share: Option<f64>,
+    pub burst_limit: Option<Nanos>,
+    pub measure: Measure,
+    pub warning_threshold: Option<f64>,
+    /// Zero turns the queue off.
+    pub max_wait: Nanos,
+    pub max_waiting: Option<u32>,
+    /// Zero turns pacing off.
+    pub refusal_delay: Nanos,
+    /// Zero never cancels.
+    pub cancel_after: Nanos,
+    pub reject_percent: f64,
+    pub session_throttle: Option<SessionThrottle>,
+    pub thresholds: Vec<Threshold>,
+    pub on_stale: OnStale,
+}
+
+impl Budget {
+    /// A budget with every default: it warns, and limits nothing.
+    pub fn named(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            mode: Mode::default(),
+            max_concurrency: None,
+            per_query_limit: None,
+            server_share: None,
+            burst_limit: None,
+            measure: Measure::default(),
+            warning_threshold: None,
+            max_wait: 0,
+            max_waiting: None,
+            refusal_delay: 100 * MILLISECOND,
+            cancel_after: 0,
+            reject_percent: 0.0,
+            session_throttle: None,
+            thresholds: Vec::new(),
+            on_stale: OnStale::default(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SessionThrottle {
+    /// Above zero.
+    pub max_qps: f64,
+    /// `None` never disconnects.
+    pub throttling_duration: Option<Nanos>,
+    /// Above zero.
+    pub sampling_duration: Nanos,
+    pub continuous_duration: Nanos,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Threshold {
+    /// A built-in or custom metric, in lower case. It may name neither.
+    pub metric: String,
+    /// In the metric's unit; durations in milliseconds.
+    pub limit: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BuiltinMetric {
+    ReplicationLag,
+    ActiveBackends,
+    CommitDelay,
+    LoadAverage,
+    ConnectionUsage,
+    DiskUsage,
+    XminAge,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unit {
+    Millis,
+    Percent,
+    Number,
+}
+
+impl BuiltinMetric {
+    pub const ALL: [Self; 7] = [
+        Self::ReplicationLag,
+        Self::ActiveBackends,
+        Self::CommitDelay,
+        Self::LoadAverage,
+        Self::ConnectionUsage,
+        Self::DiskUsage,
+        Self::XminAge,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ReplicationLag => "replication_lag",
+            Self::ActiveBackends => "active_backends",
+            Self::CommitDelay => "commit_delay",
+            Self::LoadAverage => "load_average",
+            Self::ConnectionUsage => "connection_usage",
+            Self::DiskUsage => "disk_usage",
+            Self::XminAge => "xmin_age",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|metric| metric.name() == name)
+    }
+
+    pub fn unit(self) -> Unit {
+        match self {
+            Self::ReplicationLag | Self::CommitDelay => Unit::Millis,
+            Self::ConnectionUsage | Self::DiskUsage => Unit::Percent,
+            Self::ActiveBackends | Self::LoadAverage | Self::XminAge => Unit::Number,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct CustomMetric {
+    /// In lower case, and not the name of a built-in metric.
+    pub name: String,
+    pub query: String,
+    pub role: String,
+    /// Above zero.
+    pub timeout: Nanos,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rule {
+    /// `None` only in an exempt rule.
+    pub budget: Option<String>,
+    /// No key repeats.
+    pub tags: Vec<(String, String)>,
+    pub username: Option<String>,
+    pub role: Option<String>,
+    pub database: Option<String>,
+    pub application_name: Option<String>,
+    pub remote_address: Option<AddressBlock>,
+    pub query_id: Option<i64>,
+    /// A command tag, as Postgres spells it.
+    pub command: Option<String>,
+    pub each: Option<EachKey>,
+    pub exempt: bool,
+    pub expires_at: Option<UnixMicros>,
+    /// The rule as it was written.
+    pub json: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum AddressBlock {
+    /// Unix sockets.
+    Local,
+    /// Host bits are clear, and an IPv4-mapped block is held as IPv4.
+    Net(IpNet),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum EachKey {
+    Tag(String),
+    Username,
+    Role,
+    Database,
+    ApplicationName,
+    RemoteAddress,
+    QueryId,
+    Command,
+}
+
+/// The contents of `policy_file` or `throttles`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Document {
+    pub budgets: Vec<Budget>,
+    pub rules: Vec<Rule>,
+}
+
+impl Mode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Warn => "warn",
+            Self::Enforce => "enforce",
+            Self::Off => "off",
+        }
+    }
+}
+
+impl Measure {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Cpu => "cpu",
+            Self::Wall => "wall",
+        }
+    }
+}
+
+impl OnStale {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Allow => "allow",
+            Self::Refuse => "refuse",
+        }
+    }
+}
