@@ -1,0 +1,135 @@
+//! One rule.
+
+use super::command;
+use super::error::{Parsed, excerpt, quoted, suggestion};
+use super::fields::{Fields, distinct_and_present};
+use super::json::Json;
+use super::model::{AddressBlock, EachKey, Rule};
+use super::value::{self, nonempty_text};
+use ipnet::IpNet;
+use std::net::IpAddr;
+
+pub(super) const KEYS: &[&str] = &[
+    "budget",
+    "tags",
+    "username",
+    "role",
+    "database",
+    "application_name",
+    "remote_address",
+    "query_id",
+    "command",
+    "each",
+    "exempt",
+    "expires_at",
+];
+const EACH_KEYS: [(&str, EachKey); 7] = [
+    ("username", EachKey::Username),
+    ("role", EachKey::Role),
+    ("database", EachKey::Database),
+    ("application_name", EachKey::ApplicationName),
+    ("remote_address", EachKey::RemoteAddress),
+    ("query_id", EachKey::QueryId),
+    ("command", EachKey::Command),
+];
+/// The bits in front of the IPv4 address in `::ffff:a.b.c.d`.
+const MAPPED_PREFIX_BITS: u8 = 96;
+
+pub(super) fn read(json: Json) -> Parsed<Rule> {
+    let fields = Fields::read(json, KEYS)?;
+    let rule = Rule {
+        budget: fields.optional("budget", value::name)?,
+        tags: fields.or("tags", tags, Vec::new())?,
+        username: fields.optional("username", nonempty_text)?,
+        role: fields.optional("role", nonempty_text)?,
+        database: fields.optional("database", nonempty_text)?,
+        // Many clients set none, and a rule may single them out.
+        application_name: fields.optional("application_name", value::text)?,
+        remote_address: fields.optional("remote_address", address_block)?,
+        query_id: fields.optional("query_id", query_id)?,
+        command: fields.optional("command", command::read)?,
+        each: fields.optional("each", each_key)?,
+        exempt: fields.or("exempt", value::boolean, false)?,
+        expires_at: fields.optional("expires_at", value::timestamp)?,
+        json: json.source().to_owned(),
+    };
+    if rule.exempt && rule.each.is_some() {
+        return Err("each: cannot be used in an exempt rule".to_owned());
+    }
+    if !rule.exempt && rule.budget.is_none() {
+        return Err("\"budget\" is required, unless the rule is exempt".to_owned());
+    }
+    Ok(rule)
+}
+
+fn tags(json: Json) -> Parsed<Vec<(String, String)>> {
+    let members = distinct_and_present(json.members()?)?;
+    let mut tags = Vec::with_capacity(members.len());
+    for (key, json) in members {
+        if key.is_empty() {
+            return Err("a tag's key must not be empty".to_owned());
+        }
+        let value = value::text(json).map_err(|cause| format!("{}: {cause}", excerpt(&key)))?;
+        tags.push((key.into_owned(), value));
+    }
+    Ok(tags)
+}
+
+fn query_id(json: Json) -> Parsed<i64> {
+    const WANTED: &str = "a whole number in the signed 64-bit range";
+    json.scalar(WANTED)?
+        .parse()
+        .map_err(|_| json.expected(WANTED))
+}
+
+fn address_block(json: Json) -> Parsed<AddressBlock> {
+    const WANTED: &str = "an IP address, a CIDR block or \"local\"";
+    let typed = json.scalar(WANTED)?;
+    if typed.eq_ignore_ascii_case("local") {
+        return Ok(AddressBlock::Local);
+    }
+    let (address, prefix) = match typed.split_once('/') {
+        Some((address, prefix)) => (address.trim(), Some(prefix.trim())),
+        None => (&*typed, None),
+    };
+    let address: IpAddr = address.parse().map_err(|_| json.expected(WANTED))?;
+    let width = IpNet::from(address).max_prefix_len();
+    let bits = prefix.map_or(Some(width), |prefix| prefix.parse().ok());
+    let net = bits.and_then(|bits| network(address, bits));
+    net.map(AddressBlock::Net).ok_or_else(|| {
+        format!(
+            "the prefix length of {} is out of range; it must be from 0 to {width}",
+            quoted(&typed)
+        )
+    })
+}
+
+fn network(address: IpAddr, bits: u8) -> Option<IpNet> {
+    let net = match address.to_canonical() {
+        unmapped if unmapped != address && bits >= MAPPED_PREFIX_BITS => {
+            IpNet::new(unmapped, bits - MAPPED_PREFIX_BITS)
+        }
+        _ => IpNet::new(address, bits),
+    };
+    Some(net.ok()?.trunc())
+}
+
+fn each_key(json: Json) -> Parsed<EachKey> {
+    let typed = json.scalar("a key such as \"tags.tenant\" or \"username\"")?;
+    if let Some((prefix, tag)) = typed.split_once('.')
+        && prefix.trim().eq_ignore_ascii_case("tags")
+        && !tag.is_empty()
+    {
+        return Ok(EachKey::Tag(tag.trim().to_owned()));
+    }
+    let found = EACH_KEYS
+        .into_iter()
+        .find(|known| known.0.eq_ignore_ascii_case(&typed));
+    found.map(|known| known.1).ok_or_else(|| {
+        let advice = suggestion(&typed, &EACH_KEYS.map(|known| known.0));
+        format!(
+            "unknown key {} (write a tag as \"tags.NAME\"); {advice}",
+            quoted(&typed)
+        )
+    })
+}
