@@ -1,0 +1,166 @@
+//! The result of a match, and how the effects of several rules combine into it.
+
+use super::terms::TermId;
+use super::{Action, Effect, Facts, NEVER};
+use crate::config::EachKey;
+use crate::time::UnixMicros;
+use std::cmp::Reverse;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Match<'a> {
+    /// A position among the budgets that the rule set was compiled with.
+    pub budget: usize,
+    /// The statement's value for the budget's `each` key.
+    pub key: Option<&'a str>,
+}
+
+/// The budgets that apply to a statement. Reusing one avoids allocation.
+#[derive(Clone, Debug, Default)]
+pub struct Matches {
+    pub(super) verdicts: Verdicts,
+    /// Working space for the search.
+    pub(super) terms: Vec<TermId>,
+    pub(super) pending: Vec<usize>,
+}
+
+impl Matches {
+    /// Each budget once, in the order of the budgets.
+    pub fn iter(&self) -> impl Iterator<Item = Match<'_>> {
+        let Verdicts { claims, text, .. } = &self.verdicts;
+        claims.iter().map(|claim| Match {
+            budget: claim.budget as usize,
+            key: match claim.kind {
+                Kind::Keyed(span) => text.get(span.start as usize..span.end as usize),
+                Kind::Exempt | Kind::Unkeyed => None,
+            },
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.verdicts.claims.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.verdicts.claims.is_empty()
+    }
+
+    pub fn clear(&mut self) {
+        self.verdicts.clear();
+        self.terms.clear();
+        self.pending.clear();
+    }
+
+    /// The same facts give the same matches until this time, when a rule that they met expires.
+    pub fn valid_until(&self) -> Option<UnixMicros> {
+        self.verdicts.valid_until
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Span {
+    start: u32,
+    end: u32,
+}
+
+/// In order of precedence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    Exempt,
+    Keyed(Span),
+    Unkeyed,
+}
+
+/// What one rule says about one budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    budget: u32,
+    kind: Kind,
+}
+
+/// A claim that stands only if no rival has a longer prefix.
+#[derive(Clone, Copy, Debug)]
+struct AddressClaim {
+    rivals: u32,
+    prefix: u8,
+    claim: Claim,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Verdicts {
+    claims: Vec<Claim>,
+    address_claims: Vec<AddressClaim>,
+    exempt_from_all: bool,
+    /// The values of `each` keys, which budgets share.
+    text: String,
+    values: Vec<(u32, Span)>,
+    valid_until: Option<UnixMicros>,
+}
+
+impl Verdicts {
+    fn clear(&mut self) {
+        self.claims.clear();
+        self.address_claims.clear();
+        self.exempt_from_all = false;
+        self.text.clear();
+        self.values.clear();
+        self.valid_until = None;
+    }
+
+    /// Takes note of a rule that matches, provided that the statement has its `each` key.
+    #[inline]
+    pub fn add(&mut self, effect: &Effect, each_keys: &[EachKey], facts: &Facts) {
+        let kind = match effect.each.map(|key| self.value(key, each_keys, facts)) {
+            None => Kind::Unkeyed,
+            Some(Some(span)) => Kind::Keyed(span),
+            Some(None) => return,
+        };
+        if effect.expires_at < self.valid_until.unwrap_or(NEVER) {
+            self.valid_until = Some(effect.expires_at);
+        }
+        match effect.action {
+            Action::Apply { budget } => self.claims.push(Claim { budget, kind }),
+            Action::ApplyIfLongest {
+                budget,
+                rivals,
+                prefix,
+            } => self.address_claims.push(AddressClaim {
+                rivals,
+                prefix,
+                claim: Claim { budget, kind },
+            }),
+            Action::Exempt { budget } => self.claims.push(Claim {
+                budget,
+                kind: Kind::Exempt,
+            }),
+            Action::ExemptFromAll => self.exempt_from_all = true,
+        }
+    }
+
+    fn value(&mut self, key: u32, each_keys: &[EachKey], facts: &Facts) -> Option<Span> {
+        if let Some(&(_, span)) = self.values.iter().find(|(known, _)| *known == key) {
+            return Some(span);
+        }
+        let start = self.text.len() as u32;
+        facts.write_value(each_keys.get(key as usize)?, &mut self.text)?;
+        let end = self.text.len() as u32;
+        self.values.push((key, Span { start, end }));
+        Some(Span { start, end })
+    }
+
+    /// Leaves one claim for each budget that applies.
+    #[inline]
+    pub fn resolve(&mut self) {
+        if self.exempt_from_all {
+            return self.claims.clear();
+        }
+        self.address_claims
+            .sort_unstable_by_key(|claim| (claim.rivals, Reverse(claim.prefix)));
+        for rivals in self.address_claims.chunk_by(|a, b| a.rivals == b.rivals) {
+            let longest = rivals.iter().take_while(|r| r.prefix == rivals[0].prefix);
+            self.claims.extend(longest.map(|rival| rival.claim));
+        }
+        self.claims.sort_unstable();
+        self.claims.dedup_by_key(|claim| claim.budget);
+        self.claims.retain(|claim| claim.kind != Kind::Exempt);
+    }
+}

@@ -1,0 +1,88 @@
+//! Finds the budgets of a statement, at a cost that does not grow with the number of rules.
+//!
+//! Every distinct condition, such as `username = 'ann'`, is a *term* in one hash table, numbered
+//! from the rarest to the most common. A rule is the sorted list of its terms, and so a path in a
+//! trie, with its *effect* at the end. A statement looks up each of its facts once, and then follows
+//! only those branches whose terms it has: it never meets a rule whose conditions do not hold.
+
+mod compile;
+mod facts;
+mod find;
+mod matches;
+mod nearest;
+mod terms;
+mod trie;
+
+pub use facts::Facts;
+pub use matches::{Match, Matches};
+
+use crate::config::EachKey;
+use crate::time::UnixMicros;
+use serde::{Deserialize, Serialize};
+use terms::{Field, Terms};
+use trie::Trie;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct RuleSet {
+    terms: Terms,
+    trie: Trie<Effect>,
+    each_keys: Vec<EachKey>,
+}
+
+/// Why a rule is inert.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RuleProblem {
+    /// The rule's place among those compiled.
+    pub index: usize,
+    pub problem: String,
+}
+
+/// What is left of a rule once its terms are known to hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Effect {
+    action: Action,
+    /// A position in `RuleSet::each_keys`.
+    each: Option<u32>,
+    binds_superusers: bool,
+    /// `NEVER` if it does not expire.
+    expires_at: UnixMicros,
+}
+
+const NEVER: UnixMicros = UnixMicros::MAX;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+enum Action {
+    Apply {
+        budget: u32,
+    },
+    /// Rules are rivals if they differ in their address, but not in other conditions or in mode.
+    ApplyIfLongest {
+        budget: u32,
+        rivals: u32,
+        prefix: u8,
+    },
+    Exempt {
+        budget: u32,
+    },
+    ExemptFromAll,
+}
+
+impl RuleSet {
+    /// Whether no statement can match. Inert rules and those of budgets in mode off do not count.
+    pub fn is_empty(&self) -> bool {
+        self.trie.is_empty()
+    }
+
+    /// Whether a rule looks at `query_id` or `command`.
+    pub fn uses_statement_identity(&self) -> bool {
+        self.uses(Field::QueryId, &EachKey::QueryId) || self.uses(Field::Command, &EachKey::Command)
+    }
+
+    pub fn uses_application_name(&self) -> bool {
+        self.uses(Field::ApplicationName, &EachKey::ApplicationName)
+    }
+
+    fn uses(&self, field: Field, key: &EachKey) -> bool {
+        self.terms.has_field(field) || self.each_keys.contains(key)
+    }
+}

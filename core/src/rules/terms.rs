@@ -1,0 +1,256 @@
+//! The distinct conditions of all rules, in a flat hash table that can be sent to another process.
+
+use super::Facts;
+use crate::config::{AddressBlock, Rule};
+use crate::tags::canonical_value;
+use ahash::RandomState;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use std::hash::{BuildHasher, Hasher};
+use std::net::IpAddr;
+
+pub type TermId = u32;
+
+/// Fixed seeds, since one process fills the table and others read it. Clients cannot add to it.
+const HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
+const VACANT: u32 = 0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Field {
+    Tag,
+    Username,
+    Role,
+    Database,
+    ApplicationName,
+    QueryId,
+    Command,
+    Socket,
+    Ipv4,
+    Ipv6,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Term<'a> {
+    field: Field,
+    /// A tag's key, or the length of an address's prefix.
+    key: &'a [u8],
+    value: &'a [u8],
+}
+
+impl<'a> Term<'a> {
+    fn new(field: Field, key: &'a [u8], value: &'a [u8]) -> Self {
+        Self { field, key, value }
+    }
+
+    #[inline]
+    fn hash(self) -> usize {
+        let mut hasher = HASHER.build_hasher();
+        hasher.write_u8(self.field as u8);
+        if !self.key.is_empty() {
+            hasher.write(self.key);
+        }
+        hasher.write(self.value);
+        hasher.finish() as usize
+    }
+}
+
+/// A term, as positions in `Terms::bytes`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Stored {
+    field: Field,
+    start: u32,
+    key_length: u32,
+    value_length: u32,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Terms {
+    bytes: Vec<u8>,
+    stored: Vec<Stored>,
+    /// Ids plus one, by linear probing. The length is a power of two, and at most half are taken.
+    slots: Vec<u32>,
+    /// A bit for each `Field` in use.
+    fields: u16,
+    /// The `key_bit` of each tag in use. It spares most lookups of others, such as `traceparent`.
+    tag_keys: u64,
+    ipv4_prefixes: Vec<u8>,
+    ipv6_prefixes: Vec<u8>,
+}
+
+impl Terms {
+    pub fn has_field(&self, field: Field) -> bool {
+        self.fields & (1 << field as u8) != 0
+    }
+
+    /// Appends the ids of the terms that hold for a statement.
+    #[inline]
+    pub fn find_all(&self, facts: &Facts, out: &mut Vec<TermId>) {
+        for (key, value) in facts.tags.iter() {
+            if self.tag_keys & key_bit(key) != 0 {
+                self.push_id(Term::new(Field::Tag, key.as_bytes(), value.as_bytes()), out);
+            }
+        }
+        let mut look_up = |field, value: &[u8]| {
+            if self.has_field(field) {
+                self.push_id(Term::new(field, &[], value), out);
+            }
+        };
+        look_up(Field::Username, facts.username.as_bytes());
+        look_up(Field::Role, facts.role.as_bytes());
+        look_up(Field::Database, facts.database.as_bytes());
+        look_up(Field::ApplicationName, facts.application_name.as_bytes());
+        look_up(Field::Command, facts.command.as_bytes());
+        if facts.via_execute && facts.command != "EXECUTE" {
+            look_up(Field::Command, b"EXECUTE");
+        }
+        if let Some(query_id) = facts.query_id {
+            look_up(Field::QueryId, &query_id.to_le_bytes());
+        }
+        let Some(address) = facts.address else {
+            return look_up(Field::Socket, &[]);
+        };
+        let prefixes = match address {
+            IpAddr::V4(_) => &self.ipv4_prefixes,
+            IpAddr::V6(_) => &self.ipv6_prefixes,
+        };
+        for &prefix in prefixes {
+            with_block_term(address, prefix, |term| self.push_id(term, out));
+        }
+    }
+
+    /// Adds a rule's conditions other than its address, and appends their ids.
+    pub fn add_conditions(&mut self, rule: &Rule, out: &mut Vec<TermId>) {
+        for (key, value) in &rule.tags {
+            self.tag_keys |= key_bit(key);
+            let value = canonical_value(value);
+            out.push(self.add(Term::new(Field::Tag, key.as_bytes(), value.as_bytes())));
+        }
+        for (field, name) in [
+            (Field::Username, &rule.username),
+            (Field::Role, &rule.role),
+            (Field::Database, &rule.database),
+            (Field::ApplicationName, &rule.application_name),
+            (Field::Command, &rule.command),
+        ] {
+            if let Some(name) = name {
+                out.push(self.add(Term::new(field, &[], name.as_bytes())));
+            }
+        }
+        if let Some(query_id) = rule.query_id {
+            out.push(self.add(Term::new(Field::QueryId, &[], &query_id.to_le_bytes())));
+        }
+    }
+
+    pub fn add_address(&mut self, block: AddressBlock) -> TermId {
+        let AddressBlock::Net(net) = block else {
+            return self.add(Term::new(Field::Socket, &[], &[]));
+        };
+        let prefixes = match net {
+            IpNet::V4(_) => &mut self.ipv4_prefixes,
+            IpNet::V6(_) => &mut self.ipv6_prefixes,
+        };
+        if !prefixes.contains(&net.prefix_len()) {
+            prefixes.push(net.prefix_len());
+        }
+        with_block_term(net.addr(), net.prefix_len(), |term| self.add(term))
+    }
+
+    /// Renumbers the terms by how often they occur in `uses`, the rarest first, and updates `uses`.
+    /// Returns the number of terms.
+    pub fn renumber_by_rarity(&mut self, uses: &mut [TermId]) -> usize {
+        let mut counts = vec![0_u32; self.stored.len()];
+        for &id in uses.iter() {
+            counts[id as usize] += 1;
+        }
+        let mut order: Vec<usize> = (0..counts.len()).collect();
+        order.sort_by_key(|&old| counts[old]);
+        let mut new_ids = vec![0; order.len()];
+        for (new, &old) in (0..).zip(&order) {
+            new_ids[old] = new;
+        }
+        for id in uses {
+            *id = new_ids[*id as usize];
+        }
+        for slot in self.slots.iter_mut().filter(|slot| **slot != VACANT) {
+            *slot = new_ids[*slot as usize - 1] + 1;
+        }
+        self.stored = order.iter().map(|&old| self.stored[old]).collect();
+        self.bytes.shrink_to_fit();
+        self.stored.len()
+    }
+
+    fn push_id(&self, term: Term, out: &mut Vec<TermId>) {
+        if let Ok(id) = self.probe(term) {
+            out.push(id);
+        }
+    }
+
+    fn add(&mut self, term: Term) -> TermId {
+        if self.stored.len() * 2 >= self.slots.len() {
+            self.grow();
+        }
+        self.probe(term).unwrap_or_else(|vacancy| {
+            let id = self.stored.len() as TermId;
+            self.slots[vacancy] = id + 1;
+            self.fields |= 1 << term.field as u8;
+            self.stored.push(Stored {
+                field: term.field,
+                start: self.bytes.len() as u32,
+                key_length: term.key.len() as u32,
+                value_length: term.value.len() as u32,
+            });
+            self.bytes.extend_from_slice(term.key);
+            self.bytes.extend_from_slice(term.value);
+            id
+        })
+    }
+
+    fn grow(&mut self) {
+        self.slots = vec![VACANT; (self.slots.len() * 2).max(16)];
+        for id in 0..self.stored.len() as TermId {
+            if let Some(Err(vacancy)) = self.term(id).map(|term| self.probe(term)) {
+                self.slots[vacancy] = id + 1;
+            }
+        }
+    }
+
+    /// The term's id, or else the slot where it belongs.
+    #[inline]
+    fn probe(&self, term: Term) -> Result<TermId, usize> {
+        let mask = self.slots.len().wrapping_sub(1);
+        let mut slot = term.hash() & mask;
+        while let Some(id) = self.slots.get(slot).and_then(|taken| taken.checked_sub(1)) {
+            if self.term(id) == Some(term) {
+                return Ok(id);
+            }
+            slot = (slot + 1) & mask;
+        }
+        Err(slot)
+    }
+
+    #[inline]
+    fn term(&self, id: TermId) -> Option<Term<'_>> {
+        let stored = self.stored.get(id as usize)?;
+        let bytes = self.bytes.get(stored.start as usize..)?;
+        let (key, rest) = bytes.split_at_checked(stored.key_length as usize)?;
+        let value = rest.get(..stored.value_length as usize)?;
+        Some(Term::new(stored.field, key, value))
+    }
+}
+
+fn key_bit(key: &str) -> u64 {
+    let first = key.bytes().next().unwrap_or_default();
+    1 << ((usize::from(first) + 7 * key.len()) % 64)
+}
+
+/// Passes on the term for the block that has this prefix length and holds `address`.
+fn with_block_term<T>(address: IpAddr, prefix: u8, take: impl FnOnce(Term) -> T) -> T {
+    let (field, bits) = match address {
+        IpAddr::V4(address) => (Field::Ipv4, u128::from(address.to_bits()) << 96),
+        IpAddr::V6(address) => (Field::Ipv6, address.to_bits()),
+    };
+    let host_bits = u128::MAX.checked_shr(prefix.into()).unwrap_or(0);
+    let network = (bits & !host_bits).to_be_bytes();
+    let length = if address.is_ipv4() { 4 } else { network.len() };
+    take(Term::new(field, &[prefix], &network[..length]))
+}

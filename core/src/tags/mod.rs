@@ -1,0 +1,134 @@
+//! Tags: the pairs in a statement's comments, and in `traffic_control.tags`.
+//!
+//! `lexer` finds the comments, `pairs` finds the pairs in one, `escapes` turns them into text, and
+//! `store` keeps them.
+
+mod escapes;
+mod fingerprint;
+mod lexer;
+mod pairs;
+mod store;
+
+pub use escapes::canonical_value;
+pub use fingerprint::fingerprint;
+
+use crate::charset::Charset;
+use escapes::Unescaper;
+use lexer::Lexer;
+use pairs::{Flaw, Pairs};
+use store::Store;
+
+/// Further keys are ignored.
+pub const MAX_KEYS: usize = 4096;
+/// A longer key is ignored.
+pub const MAX_KEY_BYTES: usize = 256;
+/// A longer value is cut.
+pub const MAX_VALUE_BYTES: usize = 4096;
+
+/// The settings that change how a statement's text is read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Syntax {
+    pub standard_conforming_strings: bool,
+    pub charset: Charset,
+}
+
+impl Default for Syntax {
+    fn default() -> Self {
+        Self {
+            standard_conforming_strings: true,
+            charset: Charset::default(),
+        }
+    }
+}
+
+/// Keys and their values, free of NUL, with values as [`canonical_value`] gives them.
+/// Reusing one avoids allocation.
+#[derive(Clone, Default)]
+pub struct Tags {
+    store: Store,
+    unescaper: Unescaper,
+}
+
+impl Tags {
+    pub fn clear(&mut self) {
+        self.store.clear();
+    }
+
+    /// Adds the tags of every comment in `sql`. A later value replaces an earlier one.
+    pub fn scan(&mut self, sql: &[u8], syntax: Syntax) {
+        let mut lexer = Lexer::new(sql, syntax);
+        while let Some(comment) = lexer.next_comment() {
+            self.add_pairs(comment, syntax.charset);
+        }
+    }
+
+    /// Adds the tags in a value of `traffic_control.tags`.
+    pub fn add_setting(&mut self, text: &[u8], charset: Charset) {
+        self.add_pairs(text, charset);
+    }
+
+    /// Adds the tags of `other`, which win.
+    pub fn merge(&mut self, other: &Tags) {
+        for (key, value) in other.iter() {
+            self.store.set(key, value);
+        }
+    }
+
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.store.get(key)
+    }
+
+    /// In the order in which the keys first appeared.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.store.iter()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.store.is_empty()
+    }
+
+    fn add_pairs(&mut self, text: &[u8], charset: Charset) {
+        // One check of the whole is cheaper than one for each key and value.
+        let utf8 = str::from_utf8(text).ok();
+        for pair in Pairs::new(text).flatten() {
+            let (key, value) = self.unescaper.read(&pair, text, utf8, charset);
+            if key.len() <= MAX_KEY_BYTES {
+                self.store.set(key, value);
+            }
+        }
+    }
+}
+
+impl std::fmt::Debug for Tags {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_map().entries(self.iter()).finish()
+    }
+}
+
+/// Says what is wrong with a value of `traffic_control.tags` that is not a list of pairs.
+pub fn check_setting(text: &[u8]) -> Result<(), String> {
+    const QUOTED_BYTES: usize = 40;
+    let excerpt = |start: usize| {
+        let rest = &text[start..];
+        let length = rest.iter().take(QUOTED_BYTES).take_while(|&&b| b != b',');
+        Charset::default().decode(escapes::cut(rest, length.count()))
+    };
+    let mut unescaper = Unescaper::default();
+    for pair in Pairs::new(text) {
+        let pair = pair.map_err(|flaw| match flaw {
+            Flaw::NoPair(at) => format!(
+                "expected key=value, as in job=report,tenant=7, but found \"{}\"",
+                excerpt(at)
+            ),
+            Flaw::OpenQuote(at) => format!("the quote in \"{}\" is never closed", excerpt(at)),
+        })?;
+        let (key, _) = unescaper.read(&pair, text, None, Charset::default());
+        if key.len() > MAX_KEY_BYTES {
+            return Err(format!(
+                "the key that starts with \"{}\" is longer than {MAX_KEY_BYTES} bytes",
+                excerpt(pair.key.start)
+            ));
+        }
+    }
+    Ok(())
+}
