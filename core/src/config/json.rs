@@ -245,7 +245,10 @@ fn syntax_problem(text: &str, error: &serde_json::Error) -> String {
         Some(odd) if !odd.is_ascii() || odd == '\0' => {
             format!("unexpected character U+{:04X}", u32::from(odd))
         }
-        _ => cause_of(error),
+        _ => {
+            let word = after.split_whitespace().next().unwrap_or_default();
+            format!("{} near {}", cause_of(error), quoted(word))
+        }
     };
     format!("invalid JSON at {}: {cause}", position_after(before))
 }
