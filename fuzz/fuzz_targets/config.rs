@@ -1,0 +1,23 @@
+//! No bytes make a configuration parser panic, and every problem is fit for a log.
+#![no_main]
+
+use traffic_control_core::config::*;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let errors = [
+        parse_budgets(bytes).err(),
+        parse_rules(bytes).err(),
+        parse_custom_metrics(bytes).err(),
+        parse_throttles(bytes).err(),
+        parse_policy_file(bytes).err(),
+    ];
+    for ConfigError { problems } in errors.into_iter().flatten() {
+        assert!((1..=MAX_PROBLEMS).contains(&problems.len()));
+        for problem in problems {
+            assert!(
+                problem.len() < 4096 && !problem.contains(char::is_control),
+                "{problem:?}"
+            );
+        }
+    }
+});
