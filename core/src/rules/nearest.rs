@@ -1,14 +1,11 @@
 //! Suggests the budget that a misspelt name was meant to be.
 
-use crate::config::{Budget, MAX_NAME_BYTES};
+use crate::config::{Budget, nearest};
 
 /// Edit distance is too slow for thousands of names, so only this many are measured.
 const SHORTLIST: usize = 32;
 
 pub fn nearest_budget<'a>(name: &str, budgets: &'a [Budget]) -> Option<&'a str> {
-    if name.len() > 2 * MAX_NAME_BYTES {
-        return None;
-    }
     let mut shortlist: Vec<(usize, &str)> = budgets
         .iter()
         .map(|budget| (differing_middle(name, &budget.name), budget.name.as_str()))
@@ -17,12 +14,7 @@ pub fn nearest_budget<'a>(name: &str, budgets: &'a [Budget]) -> Option<&'a str> 
         shortlist.select_nth_unstable_by_key(SHORTLIST, |&(length, _)| length);
         shortlist.truncate(SHORTLIST);
     }
-    let name = name.to_lowercase();
-    let (distance, nearest) = shortlist
-        .into_iter()
-        .map(|(_, other)| (strsim::osa_distance(&name, &other.to_lowercase()), other))
-        .min()?;
-    (distance * 2 <= name.chars().count().max(nearest.chars().count())).then_some(nearest)
+    nearest(name, shortlist.into_iter().map(|(_, other)| other))
 }
 
 /// How much of the longer name is left without the start and the end that the two share.

@@ -1,0 +1,285 @@
+//! The rule set against a plain linear matcher, and at its largest.
+
+use fastrand::Rng;
+use std::collections::BTreeMap;
+use traffic_control_core::charset::Charset;
+use traffic_control_core::config::{AddressBlock, Budget, EachKey, MAX_RULES, Mode, Rule};
+use traffic_control_core::rules::{Facts, Matches, RuleSet};
+
+const TAG_KEYS: [&str; 4] = ["a", "b", "ab", "username"];
+const NAMES: [&str; 5] = ["x", "bx", "x y", "x+y", ""];
+const COMMANDS: [&str; 3] = ["SELECT", "UPDATE", "EXECUTE"];
+const LAST_EXPIRY: i64 = 6;
+
+type Found = Vec<(usize, Option<String>)>;
+
+fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())].clone()
+}
+
+fn rarely<T: Clone>(rng: &mut Rng, one_in: u8, choices: &[T]) -> Option<T> {
+    (rng.u8(..one_in) == 0).then(|| pick(rng, choices))
+}
+
+fn random_tags(rng: &mut Rng, one_in: u8) -> Vec<(String, String)> {
+    let pair = |key: &&str| Some((key.to_string(), rarely(rng, one_in, &NAMES)?.to_owned()));
+    TAG_KEYS.iter().filter_map(pair).collect()
+}
+
+/// The higher `sparseness` is, the fewer conditions it has.
+fn random_rule(rng: &mut Rng, sparseness: u8) -> Rule {
+    let blocks = "0.0.0.0/0 10.0.0.0/8 10.1.0.0/17 10.1.2.3/32 ::/0 a01::/16 a01::1/128 local";
+    let blocks: Vec<_> = (blocks.split(' '))
+        .map(|text| text.parse().map_or(AddressBlock::Local, AddressBlock::Net))
+        .collect();
+    let each_keys = [
+        EachKey::Tag("a".into()),
+        EachKey::Tag("username".into()),
+        EachKey::Username,
+        EachKey::Role,
+        EachKey::Database,
+        EachKey::ApplicationName,
+        EachKey::RemoteAddress,
+        EachKey::QueryId,
+        EachKey::Command,
+    ];
+    let exempt = rng.u8(..15) == 0;
+    let name = |rng: &mut Rng| rarely(rng, sparseness, &NAMES).map(str::to_owned);
+    Rule {
+        budget: (!exempt || rng.u8(..4) > 0).then(|| format!("b{}", rng.u8(..9))),
+        tags: random_tags(rng, sparseness),
+        username: name(rng),
+        role: name(rng),
+        database: name(rng),
+        application_name: name(rng),
+        remote_address: rarely(rng, 2, &blocks),
+        query_id: rarely(rng, sparseness, &[i64::MIN, 1]),
+        command: rarely(rng, sparseness, &COMMANDS).map(str::to_owned),
+        each: rarely(rng, 4, &each_keys),
+        exempt,
+        expires_at: rarely(rng, 3, &[1, 2, 4, LAST_EXPIRY]),
+        json: String::new(),
+    }
+}
+
+fn random_facts(rng: &mut Rng) -> Facts {
+    let addresses = "10.1.2.3 10.1.127.9 10.1.128.9 192.0.2.1 a01::1 a01::2 ::1 local";
+    let addresses: Vec<_> = addresses.split(' ').map(|text| text.parse().ok()).collect();
+    let mut facts = Facts {
+        username: pick(rng, &NAMES[..4]).into(),
+        role: pick(rng, &NAMES[..4]).into(),
+        database: pick(rng, &NAMES[..4]).into(),
+        application_name: pick(rng, &NAMES).into(),
+        address: pick(rng, &addresses),
+        query_id: pick(rng, &[None, Some(i64::MIN), Some(1)]),
+        command: pick(rng, &COMMANDS),
+        via_execute: rng.bool(),
+        superuser: rng.u8(..4) == 0,
+        ..Facts::default()
+    };
+    let one_in = rng.u8(1..3);
+    for (key, value) in random_tags(rng, one_in) {
+        let pair = format!("{key}='{value}'");
+        facts.tags.add_setting(pair.as_bytes(), Charset::default());
+    }
+    facts
+}
+
+fn each_value(key: &EachKey, facts: &Facts) -> Option<String> {
+    match key {
+        EachKey::Tag(key) => facts.tags.get(key).map(str::to_owned),
+        EachKey::Username => Some(facts.username.clone()),
+        EachKey::Role => Some(facts.role.clone()),
+        EachKey::Database => Some(facts.database.clone()),
+        EachKey::ApplicationName => Some(facts.application_name.clone()).filter(|n| !n.is_empty()),
+        EachKey::RemoteAddress => Some(facts.address.map_or("local".into(), |a| a.to_string())),
+        EachKey::QueryId => facts.query_id.map(|id| id.to_string()),
+        EachKey::Command => Some(facts.command.into()),
+    }
+}
+
+fn holds(rule: &Rule, facts: &Facts) -> bool {
+    let is = |wanted: &Option<String>, actual: &str| wanted.as_ref().is_none_or(|w| w == actual);
+    let is_specific = !rule.tags.is_empty()
+        || matches!(rule.each, Some(EachKey::Tag(_)))
+        || [&rule.username, &rule.role, &rule.application_name] != [&None; 3]
+        || rule.query_id.is_some();
+    let has_tag = |(key, value): &(String, String)| {
+        facts.tags.get(key).map(|v| v.replace('+', " ")) == Some(value.replace('+', " "))
+    };
+    let has_address = match rule.remote_address {
+        None => true,
+        Some(AddressBlock::Local) => facts.address.is_none(),
+        Some(AddressBlock::Net(net)) => facts.address.is_some_and(|a| net.contains(&a)),
+    };
+    (!facts.superuser || rule.exempt || is_specific)
+        && has_address
+        && rule.tags.iter().all(has_tag)
+        && is(&rule.username, &facts.username)
+        && is(&rule.role, &facts.role)
+        && is(&rule.database, &facts.database)
+        && is(&rule.application_name, &facts.application_name)
+        && rule.query_id.is_none_or(|id| facts.query_id == Some(id))
+        && (is(&rule.command, facts.command) || facts.via_execute && is(&rule.command, "EXECUTE"))
+        && (rule.each.as_ref()).is_none_or(|key| each_value(key, facts).is_some())
+}
+
+struct LinearMatcher<'a> {
+    budgets: &'a [Budget],
+    active: Vec<(&'a Rule, Option<usize>)>,
+    inert: Vec<usize>,
+}
+
+impl<'a> LinearMatcher<'a> {
+    fn new(rules: &'a [Rule], budgets: &'a [Budget]) -> Self {
+        let (mut active, mut inert) = (Vec::<(&Rule, _)>::new(), Vec::new());
+        for (index, rule) in rules.iter().enumerate() {
+            let is_named = |budget: &Budget| Some(&budget.name) == rule.budget.as_ref();
+            let budget = budgets.iter().position(is_named);
+            let gives_key = |rule: &Rule| rule.each.is_some() && !rule.exempt;
+            let second_key = active.iter().any(|&(earlier, its_budget)| {
+                its_budget == budget
+                    && gives_key(earlier)
+                    && gives_key(rule)
+                    && earlier.each != rule.each
+            });
+            if second_key || rule.budget.is_some() && budget.is_none() {
+                inert.push(index);
+            } else {
+                active.push((rule, budget));
+            }
+        }
+        Self {
+            budgets,
+            active,
+            inert,
+        }
+    }
+
+    /// The prefix length, and all that must be equal in a rule that outranks this one.
+    fn rank(&self, rule: &Rule, budget: usize) -> Option<(u8, (Rule, Mode))> {
+        let Some(AddressBlock::Net(net)) = rule.remote_address else {
+            return None;
+        };
+        let mut rest = rule.clone();
+        (rest.budget, rest.remote_address) = (None, None);
+        (rest.each, rest.expires_at) = (None, None);
+        for (_, value) in &mut rest.tags {
+            *value = value.replace('+', " ");
+        }
+        Some((net.prefix_len(), (rest, self.budgets[budget].mode)))
+    }
+
+    fn find(&self, facts: &Facts, now: i64) -> Found {
+        let (exemptions, applying): (Vec<_>, Vec<_>) = (self.active.iter().copied())
+            .filter(|(rule, _)| rule.expires_at.is_none_or(|at| now < at) && holds(rule, facts))
+            .partition(|(rule, _)| rule.exempt);
+        let ranks = applying.iter().map(|(rule, b)| self.rank(rule, b.unwrap()));
+        let ranks: Vec<_> = ranks.collect();
+        let mut found = BTreeMap::new();
+        for ((rule, budget), rank) in applying.iter().zip(&ranks) {
+            let outranked = rank.as_ref().is_some_and(|(prefix, rest)| {
+                (ranks.iter().flatten()).any(|other| other.0 > *prefix && other.1 == *rest)
+            });
+            let exempt = exemptions.iter().any(|(_, b)| b.is_none() || b == budget);
+            if !outranked && !exempt && self.budgets[budget.unwrap()].mode != Mode::Off {
+                let key: &mut Option<String> = found.entry(budget.unwrap()).or_default();
+                if let Some(each) = &rule.each {
+                    *key = each_value(each, facts);
+                }
+            }
+        }
+        found.into_iter().collect()
+    }
+}
+
+fn listed(matches: &Matches) -> Found {
+    let found = matches.iter();
+    found.map(|m| (m.budget, m.key.map(Into::into))).collect()
+}
+
+fn round_trip(set: &RuleSet) -> RuleSet {
+    postcard::from_bytes(&postcard::to_stdvec(set).unwrap()).unwrap()
+}
+
+#[test]
+fn agrees_with_a_linear_matcher() {
+    let mut matches = Matches::default();
+    let (mut budgets_found, mut expiries) = (0, 0);
+    for seed in 0..600 {
+        let rng = &mut Rng::with_seed(seed);
+        let budget = |number| Budget {
+            mode: pick(rng, &[Mode::Warn, Mode::Enforce, Mode::Enforce, Mode::Off]),
+            ..Budget::named(&format!("b{number}"))
+        };
+        let budgets: Vec<_> = (0..8).map(budget).collect();
+        let (count, sparseness) = pick(rng, &[(2, 9), (20, 9), (40, 40), (300, 3)]);
+        let rules: Vec<_> = (0..count).map(|_| random_rule(rng, sparseness)).collect();
+        let linear = LinearMatcher::new(&rules, &budgets);
+        let (set, problems) = RuleSet::compile(&rules, &budgets);
+        let inert: Vec<_> = problems.iter().map(|problem| problem.index).collect();
+        assert_eq!(inert, linear.inert, "seed {seed}");
+        let sets = [round_trip(&set), set];
+        for _ in 0..30 {
+            let (facts, now) = (random_facts(rng), rng.i64(0..=LAST_EXPIRY));
+            let expected = linear.find(&facts, now);
+            for set in &sets {
+                set.find(&facts, now, &mut matches);
+                assert_eq!(listed(&matches), expected, "seed {seed}: {facts:?}");
+                assert_eq!(matches.len(), expected.len());
+            }
+            let end = matches.valid_until().unwrap_or(LAST_EXPIRY + 1);
+            assert!(end > now, "seed {seed}");
+            for later in now + 1..end {
+                assert_eq!(linear.find(&facts, later), expected, "seed {seed}");
+            }
+            budgets_found += expected.len();
+            expiries += usize::from(matches.valid_until().is_some());
+        }
+    }
+    assert!(budgets_found > 10_000 && expiries > 1_000);
+}
+
+/// Every rule shares a pair with every statement. Looking at them all would take 10^10 steps.
+fn check_largest_set(tags_of: impl Fn(usize) -> [usize; 2], budget_of: impl Fn(usize) -> usize) {
+    let budgets: Vec<_> = (0..100).map(|n| Budget::named(&n.to_string())).collect();
+    let rule = |number| Rule {
+        budget: Some(budget_of(number).to_string()),
+        tags: (["user", "tenant"].into_iter().zip(tags_of(number)))
+            .map(|(key, value)| (key.into(), format!("name{value}")))
+            .chain([("app".into(), "shop".into())])
+            .collect(),
+        ..Rule::default()
+    };
+    let rules: Vec<_> = (0..MAX_RULES).map(rule).collect();
+    let mut set = RuleSet::default();
+    let kept = allocation_counter::measure(|| set = RuleSet::compile(&rules, &budgets).0);
+    assert!(kept.bytes_current < 12_000_000, "{kept:?}");
+    assert!(kept.count_current < 20, "{kept:?}");
+
+    let set = round_trip(&set);
+    let (mut facts, mut matches) = (Facts::default(), Matches::default());
+    for number in 0..MAX_RULES {
+        let [user, tenant] = tags_of(number);
+        let tags = format!("app=shop,user=name{user},tenant=name{tenant}");
+        facts.tags.add_setting(tags.as_bytes(), Charset::default());
+        let used = allocation_counter::measure(|| set.find(&facts, 0, &mut matches));
+        assert_eq!(listed(&matches), [(budget_of(number), None)]);
+        assert!(number == 0 || used.count_total == 0);
+    }
+}
+
+#[test]
+fn conjunctions_that_share_pairs() {
+    check_largest_set(|number| [0, number], |number| number % 100);
+}
+
+#[test]
+fn a_grid_in_which_every_pair_is_common() {
+    check_largest_set(|number| [number / 317, number % 317], |number| number % 100);
+}
+
+#[test]
+fn identical_rules() {
+    check_largest_set(|_| [0, 0], |_| 7);
+}
