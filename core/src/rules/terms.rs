@@ -29,7 +29,7 @@ pub enum Field {
     Ipv6,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 struct Term<'a> {
     field: Field,
     /// A tag's key, or the length of an address's prefix.
@@ -40,6 +40,13 @@ struct Term<'a> {
 impl<'a> Term<'a> {
     fn new(field: Field, key: &'a [u8], value: &'a [u8]) -> Self {
         Self { field, key, value }
+    }
+
+    #[inline]
+    fn is(self, other: Term) -> bool {
+        // An empty slice may point at no mapped page, which costs memcmp 100 ns on some CPUs.
+        let same = |a: &[u8], b: &[u8]| a.len() == b.len() && (a.is_empty() || a == b);
+        self.field == other.field && same(self.value, other.value) && same(self.key, other.key)
     }
 
     #[inline]
@@ -220,7 +227,7 @@ impl Terms {
         let mask = self.slots.len().wrapping_sub(1);
         let mut slot = term.hash() & mask;
         while let Some(id) = self.slots.get(slot).and_then(|taken| taken.checked_sub(1)) {
-            if self.term(id) == Some(term) {
+            if self.term(id).is_some_and(|stored| stored.is(term)) {
                 return Ok(id);
             }
             slot = (slot + 1) & mask;
