@@ -2,6 +2,14 @@
 
 pub mod charset;
 pub mod config;
+pub mod connection;
+pub mod cpus;
+pub mod gate;
+pub mod health;
+pub mod log_limit;
+pub mod model;
+pub mod policy;
 pub mod rules;
+pub mod shared;
 pub mod tags;
 pub mod time;

@@ -1,0 +1,7 @@
+//! What one connection remembers from statement to statement.
+
+pub mod classifier;
+pub mod meter;
+pub mod pacing;
+pub mod throttle;
+pub mod usage_sampler;

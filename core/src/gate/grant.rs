@@ -1,0 +1,174 @@
+//! What an admitted statement holds, and how it gives that back.
+
+use super::{Circumstance, Gate, Objection};
+use crate::config::{Measure, Mode};
+use crate::policy::{BudgetId, LiveBudget, Policy};
+use crate::shared::Host;
+use crate::shared::bucket::Drain;
+use crate::shared::bucket_table::BucketRef;
+use crate::time::Nanos;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Where a statement's use is entered for one budget.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Account {
+    pub(super) budget: BudgetId,
+    pub measure: Measure,
+    /// `None` if the use is only counted: no share, or the statement was warned.
+    pub(super) debtor: Option<(BucketRef, Drain)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Hold {
+    pub account: Account,
+    /// The debt added on admission.
+    pub reserved: Nanos,
+    pub(super) slot: Option<BucketRef>,
+    pub(super) overdraft: bool,
+}
+
+/// Stops a statement that has used this much.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Cutoff {
+    pub after: Nanos,
+    pub objection: Objection,
+}
+
+/// Kept from one statement to the next, so that admission allocates nothing.
+#[derive(Default)]
+pub struct Grant {
+    pub holds: Vec<Hold>,
+    pub warnings: Vec<Objection>,
+    /// The earliest by each measure, in the order of [`Measure`].
+    pub cutoffs: [Option<Cutoff>; 2],
+    /// The earliest `cancel_after` of the budgets that only warn.
+    pub warn_after: Option<Cutoff>,
+    pub is_probe: bool,
+}
+
+impl Grant {
+    #[inline]
+    pub fn clear(&mut self) {
+        self.holds.clear();
+        self.warnings.clear();
+        self.cutoffs = [None; 2];
+        self.warn_after = None;
+        self.is_probe = false;
+    }
+
+    pub fn cut_off(&mut self, measure: Measure, cutoff: Cutoff) {
+        keep_earliest(&mut self.cutoffs[measure as usize], cutoff);
+    }
+
+    pub(super) fn hold_in(&self, bucket: BucketRef) -> Option<&Hold> {
+        self.holds.iter().find(|hold| hold.slot == Some(bucket))
+    }
+}
+
+/// The limit of a probe that runs in pieces, in a form that outlasts a reload.
+#[derive(Clone, Copy)]
+pub struct Probation {
+    budget: BudgetId,
+    measure: Measure,
+    cutoff: Cutoff,
+}
+
+impl Probation {
+    pub fn of(grant: &Grant, policy: &Policy) -> Option<Self> {
+        let mut cutoffs = [Measure::Cpu, Measure::Wall].into_iter().zip(grant.cutoffs);
+        cutoffs.find_map(|(measure, cutoff)| {
+            let cutoff = cutoff.filter(|it| it.objection.circumstance == Circumstance::Probed)?;
+            let budget = policy.budgets[cutoff.objection.budget].id;
+            Some(Self {
+                budget,
+                measure,
+                cutoff,
+            })
+        })
+    }
+
+    /// Applies the limit to another piece, if the budget still has it.
+    pub fn resume(mut self, policy: &Policy, grant: &mut Grant) {
+        let has_it = |budget: &LiveBudget| {
+            budget.id == self.budget
+                && budget.spec.mode == Mode::Enforce
+                && self
+                    .cutoff
+                    .objection
+                    .cause
+                    .limit_on_estimate(&budget.spec)
+                    .is_some()
+        };
+        if let Some(position) = policy.budgets.iter().position(has_it) {
+            self.cutoff.objection.budget = position;
+            grant.cut_off(self.measure, self.cutoff);
+        }
+    }
+}
+
+pub(super) fn keep_earliest(earliest: &mut Option<Cutoff>, cutoff: Cutoff) {
+    if earliest.is_none_or(|earliest| cutoff.after < earliest.after) {
+        *earliest = Some(cutoff);
+    }
+}
+
+impl<H: Host> Gate<'_, H> {
+    #[inline]
+    pub fn count_admission(&self, grant: &Grant) {
+        let counters = &self.shared.fixed.counters;
+        for hold in &grant.holds {
+            counters.count_admission(hold.account.budget, self.process);
+            if hold.overdraft
+                && let Some(outcomes) = counters.outcomes(hold.account.budget)
+            {
+                outcomes.admitted_over_limit.fetch_add(1, Relaxed);
+            }
+        }
+    }
+
+    /// Frees the slots. It is safe to call twice, and leaves the accounts for the meter.
+    #[inline]
+    pub fn release(&self, grant: &mut Grant) {
+        for hold in &mut grant.holds {
+            let Some(slot) = hold.slot.take() else {
+                continue;
+            };
+            let bucket = self.shared.buckets.get(slot);
+            let anyone_waits = bucket.free_slot();
+            if hold.overdraft {
+                bucket.free_overdraft();
+            }
+            if anyone_waits {
+                self.queue().wake_first(slot);
+            }
+        }
+    }
+
+    /// Replaces what was reserved with what was used.
+    pub fn settle(&self, account: &Account, reserved: Nanos, used: Nanos) {
+        (self.shared.fixed.counters).count_use(account.budget, self.process, used);
+        let buckets = &self.shared.buckets;
+        if let Some(bucket) = (account.debtor).and_then(|(at, _)| buckets.get_unless_evicted(at)) {
+            bucket.correct_debt(reserved, used);
+        }
+    }
+
+    /// Charges time just used for which nothing was reserved.
+    pub fn charge(&self, account: &Account, used: Nanos, now: Nanos) {
+        (self.shared.fixed.counters).count_use(account.budget, self.process, used);
+        if let Some((at, drain)) = account.debtor
+            && let Some(bucket) = self.shared.buckets.get_unless_evicted(at)
+        {
+            let _always_fits = bucket.add_debt(used, &drain, now - used, |_| true);
+        }
+    }
+
+    /// Undoes an admission that did not come about.
+    pub fn revoke(&self, grant: &mut Grant) {
+        for hold in &grant.holds {
+            self.settle(&hold.account, hold.reserved, 0);
+        }
+        self.release(grant);
+        grant.clear();
+    }
+}

@@ -1,0 +1,269 @@
+//! What follows an objection: a probe, a place in a queue, or the refusal.
+
+use super::examine::could_wait;
+use super::{Cause, Circumstance, Gate, Grant, Objection, Request, Step};
+use crate::config::Mode;
+use crate::policy::{BudgetId, LiveBudget};
+use crate::shared::bucket_table::BucketRef;
+use crate::shared::queue::{JoinFailure, Lack, Rank, Room};
+use crate::shared::{Host, ProcessId};
+use crate::time::{MICROSECOND, MILLISECOND, Nanos};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// How often a waiter that blocks others asks for the place over the limit.
+const OVERDRAFT_RETRY: Nanos = 20 * MILLISECOND;
+/// How long it asks while the holder of that place waits for a lock, which may be this waiter's.
+const OVERDRAFT_PATIENCE: Nanos = 500 * MILLISECOND;
+
+#[derive(Clone, Copy, Debug)]
+struct Place {
+    bucket: BucketRef,
+    budget: BudgetId,
+    since: Nanos,
+    lack: Lack,
+}
+
+/// One statement's way through the gate, from one try to the next.
+#[derive(Debug)]
+pub struct Attempt {
+    pub(super) rank: Rank,
+    place: Option<Place>,
+    /// What to give back to its pattern if it claimed a probe and is refused after all.
+    pub(super) probe: Option<Nanos>,
+    /// The budget and threshold that it last saw exceeded.
+    pub(super) held_by_health: Option<(BudgetId, u8)>,
+    /// When the gradual release will next let somebody go.
+    release_at: Option<Nanos>,
+    blocking_since: Option<Nanos>,
+}
+
+impl Attempt {
+    pub fn new(process: ProcessId, has_written: bool, now: Nanos) -> Self {
+        Self {
+            rank: Rank {
+                read_only: !has_written,
+                arrived: now,
+                process,
+            },
+            place: None,
+            probe: None,
+            held_by_health: None,
+            release_at: None,
+            blocking_since: None,
+        }
+    }
+
+    pub fn arrived(&self) -> Nanos {
+        self.rank.arrived
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.place.is_some()
+    }
+
+    /// Says whether another backend is waiting for a lock that this one holds.
+    pub fn note_blocking(&mut self, blocks_others: bool, now: Nanos) {
+        self.blocking_since = blocks_others.then(|| self.blocking_since.unwrap_or(now));
+    }
+
+    pub(super) fn may_go_over_limit(&self) -> bool {
+        self.blocking_since.is_some() && !self.rank.read_only
+    }
+
+    pub(super) fn waits_for(&self, budget: BudgetId) -> bool {
+        self.place.is_some_and(|place| place.budget == budget)
+    }
+}
+
+impl<H: Host> Gate<'_, H> {
+    #[cold]
+    pub(super) fn answer(
+        &self,
+        objection: Objection,
+        request: &Request<'_>,
+        attempt: &mut Attempt,
+        grant: &mut Grant,
+        now: Nanos,
+    ) -> Step {
+        if self.claim_probe(objection, request, attempt, now) {
+            return match self.admit(request, attempt, grant, now) {
+                Step::Refused(_) => Step::Refused(objection),
+                step => step,
+            };
+        }
+        match self.queue_up(objection, request, attempt, now) {
+            Ok(until) => Step::Wait { until },
+            Err(circumstance) => {
+                self.stop_waiting(attempt, now);
+                let patterns = &self.shared.patterns;
+                if let Some(since) = attempt.probe.take()
+                    && let Some(pattern) = request.probe_as.and_then(|key| patterns.find(&key))
+                {
+                    patterns.get(pattern).return_probe(since);
+                }
+                Step::Refused(objection.given(circumstance))
+            }
+        }
+    }
+
+    fn claim_probe(
+        &self,
+        objection: Objection,
+        request: &Request<'_>,
+        attempt: &mut Attempt,
+        now: Nanos,
+    ) -> bool {
+        let interval = self.policy.settings.probe_interval;
+        let spec = &self.policy.budgets[objection.budget].spec;
+        let due_to_estimate = objection.cause.limit_on_estimate(spec).is_some();
+        let may_probe = due_to_estimate && interval > 0 && attempt.probe.is_none();
+        let Some(key) = request.probe_as.filter(|_| may_probe) else {
+            return false;
+        };
+        let patterns = &self.shared.patterns;
+        let pattern =
+            (patterns.find(&key)).unwrap_or_else(|| patterns.insert(&key, now, self.host));
+        attempt.probe = patterns.get(pattern).refuse_or_probe(now, interval);
+        attempt.probe.is_some()
+    }
+
+    /// Returns when to try again if nothing wakes the statement, or why it cannot wait.
+    fn queue_up(
+        &self,
+        Objection { budget, cause, .. }: Objection,
+        request: &Request<'_>,
+        attempt: &mut Attempt,
+        now: Nanos,
+    ) -> Result<Nanos, Circumstance> {
+        let matched = request.matches.iter().find(|it| it.budget == budget);
+        let budget = &self.policy.budgets[budget];
+        let (Some(matched), Some(lack), 1..) = (matched, cause.lack(), budget.spec.max_wait) else {
+            return Err(Circumstance::None);
+        };
+        if !could_wait(budget, cause, &request.needs) {
+            return Err(Circumstance::CannotWait);
+        }
+        let waited = now - attempt.rank.arrived;
+        if waited >= budget.spec.max_wait {
+            return Err(Circumstance::WaitedOut(waited));
+        }
+        if let Cause::Unhealthy { threshold, .. } | Cause::Stale { threshold, .. } = cause {
+            attempt.held_by_health = Some((budget.id, threshold));
+            self.restart_release(budget);
+        }
+
+        let found = self.shared.buckets.find(budget.id, matched.key);
+        let bucket =
+            (found.or_else(|| self.insert_bucket(&matched, now))).ok_or(Circumstance::QueueFull)?;
+        match &mut attempt.place {
+            Some(place) if place.bucket == bucket => {
+                if std::mem::replace(&mut place.lack, lack) != lack {
+                    self.queue().note_lack(self.process, lack);
+                }
+            }
+            // What it lacks may have come just before it joined, with nobody there to wake.
+            _ => return self.join(budget, bucket, lack, attempt, now).map(|()| now),
+        }
+
+        let mut until = attempt.rank.arrived + budget.spec.max_wait;
+        if let Some(since) = attempt.blocking_since {
+            let holder = self.shared.buckets.get(bucket).overdraft_holder();
+            let stuck = now - since >= OVERDRAFT_PATIENCE
+                && holder.is_some_and(|holder| self.host.is_waiting_for_lock(holder));
+            if attempt.rank.read_only || stuck {
+                return Err(Circumstance::BlockedOthers(waited));
+            }
+            until = until.min(now + OVERDRAFT_RETRY);
+        }
+        if let Cause::Share { .. } = cause
+            && self.queue().ahead_of(attempt.rank, bucket).is_none()
+        {
+            until = until.min(now.saturating_add(cause.retry_after(budget, 0).unwrap_or(0)));
+        }
+        Ok(attempt.release_at.take().map_or(until, |at| at.min(until)))
+    }
+
+    fn join(
+        &self,
+        budget: &LiveBudget,
+        bucket: BucketRef,
+        lack: Lack,
+        attempt: &mut Attempt,
+        now: Nanos,
+    ) -> Result<(), Circumstance> {
+        self.stop_waiting(attempt, now);
+        let room = Room {
+            in_bucket: budget.spec.max_waiting.unwrap_or(u32::MAX),
+            in_all: self.policy.settings.max_waiting,
+        };
+        match self.queue().join(attempt.rank, bucket, lack, room) {
+            Ok(()) => {
+                attempt.place = Some(Place {
+                    bucket,
+                    budget: budget.id,
+                    since: now,
+                    lack,
+                });
+                Ok(())
+            }
+            Err(JoinFailure::Evicted) => Ok(()),
+            Err(JoinFailure::Full) => Err(Circumstance::QueueFull),
+        }
+    }
+
+    /// Leaves the queue, if the statement is in one.
+    #[inline]
+    pub fn stop_waiting(&self, attempt: &mut Attempt, now: Nanos) {
+        if let Some(place) = attempt.place.take() {
+            self.queue().leave(self.process, place.bucket);
+            if let Some(outcomes) = self.shared.fixed.counters.outcomes(place.budget) {
+                let waited = (now - place.since).max(0) / MICROSECOND;
+                outcomes.waited_micros.fetch_add(waited as u64, Relaxed);
+            }
+        }
+    }
+
+    /// For a statement that nothing else holds back any more: is it its turn after a recovery?
+    #[cold]
+    pub(super) fn await_release(
+        &self,
+        request: &Request<'_>,
+        attempt: &mut Attempt,
+        now: Nanos,
+    ) -> Result<(), Objection> {
+        let Some((id, threshold)) = attempt.held_by_health else {
+            return Ok(());
+        };
+        let mut positions = request.matches.iter().map(|matched| matched.budget);
+        if let Some(position) = positions.find(|&at| self.policy.budgets[at].id == id)
+            && let budget = &self.policy.budgets[position]
+            && budget.spec.mode == Mode::Enforce
+            && now - attempt.rank.arrived < budget.spec.max_wait
+            && attempt.blocking_since.is_none()
+            && let Err(at) = self.pass_release(budget, now)
+        {
+            attempt.release_at = Some(at);
+            let (lack, waiting) = (Lack::Health(threshold), 1);
+            return Err(Objection::new(position, Cause::Behind { lack, waiting }));
+        }
+        attempt.held_by_health = None;
+        Ok(())
+    }
+
+    /// Notes that a waiter saw one of the budget's metrics over its threshold.
+    pub fn restart_release(&self, budget: &LiveBudget) {
+        if let Some(outcomes) = self.shared.fixed.counters.outcomes(budget.id) {
+            outcomes.release.restart();
+        }
+    }
+
+    /// Lets one waiter go after a recovery, or says when to ask again.
+    pub fn pass_release(&self, budget: &LiveBudget, now: Nanos) -> Result<(), Nanos> {
+        match self.shared.fixed.counters.outcomes(budget.id) {
+            Some(outcomes) if !budget.thresholds.is_empty() => {
+                (outcomes.release).pass(now, self.policy.settings.sample_interval)
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! The latest sample of each metric. Samplers write it; statements only read it.
+
+use crate::config::{BuiltinMetric, CustomMetric, MAX_CUSTOM_METRICS, Unit};
+use crate::shared::text::AtomicText;
+use crate::time::{Nanos, SECOND};
+use bytemuck::Zeroable;
+use serde::{Deserialize, Serialize};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Metric {
+    Builtin(BuiltinMetric),
+    /// `definition` keeps a reload from showing one query's sample as another's.
+    Custom {
+        position: u8,
+        definition: u64,
+    },
+}
+
+impl Metric {
+    pub fn custom(position: usize, metric: &CustomMetric) -> Self {
+        Self::Custom {
+            position: position as u8,
+            definition: crate::policy::stable_hash(metric),
+        }
+    }
+
+    pub fn unit(self) -> Unit {
+        match self {
+            Self::Builtin(metric) => metric.unit(),
+            Self::Custom { .. } => Unit::Number,
+        }
+    }
+
+    /// Whether a statement that waited for this metric could be what keeps it high, by the snapshot
+    /// and locks that it holds.
+    pub fn is_held_up_by_waiters(self, on_standby: bool) -> bool {
+        match self {
+            Self::Builtin(BuiltinMetric::XminAge) => true,
+            Self::Builtin(BuiltinMetric::ReplicationLag) => on_standby,
+            _ => false,
+        }
+    }
+
+    fn place(self) -> (usize, u64) {
+        match self {
+            Self::Builtin(metric) => (metric as usize, 1),
+            Self::Custom {
+                position,
+                definition,
+            } => (BuiltinMetric::ALL.len() + position as usize, definition),
+        }
+    }
+}
+
+/// In the metric's unit; durations in milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Reading {
+    pub value: f64,
+    /// Where the value is bound to go, if that is known. Thresholds apply to the greater of the two.
+    pub projected: f64,
+}
+
+impl From<f64> for Reading {
+    fn from(value: f64) -> Self {
+        let projected = value;
+        Self { value, projected }
+    }
+}
+
+impl Reading {
+    pub fn worst(self) -> f64 {
+        self.value.max(self.projected)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Sample {
+    /// `None` if the sampling failed.
+    pub reading: Option<Reading>,
+    pub at: Nanos,
+}
+
+impl Sample {
+    /// The reading, unless it is stale.
+    pub fn fresh(self, now: Nanos, sample_interval: Nanos) -> Option<Reading> {
+        (self.reading).filter(|_| now - self.at <= (4 * sample_interval).max(SECOND))
+    }
+}
+
+#[derive(Zeroable)]
+#[repr(align(64))]
+struct Entry {
+    definition: AtomicU64,
+    at: AtomicI64,
+    value: AtomicU64,
+    projected: AtomicU64,
+    failed: AtomicBool,
+    error: AtomicText<479>,
+}
+
+#[derive(Zeroable)]
+pub struct Board([Entry; BuiltinMetric::ALL.len() + MAX_CUSTOM_METRICS]);
+
+impl Board {
+    pub fn post(&self, metric: Metric, result: Result<Reading, &str>, now: Nanos) {
+        let (index, definition) = metric.place();
+        let entry = &self.0[index];
+        match result {
+            Ok(reading) => {
+                entry.value.store(reading.value.to_bits(), Relaxed);
+                entry.projected.store(reading.projected.to_bits(), Relaxed);
+            }
+            Err(error) => entry.error.store(error),
+        }
+        entry.failed.store(result.is_err(), Release);
+        entry.at.store(now, Release);
+        entry.definition.store(definition, Release);
+    }
+
+    fn entry(&self, metric: Metric) -> Option<&Entry> {
+        let (index, definition) = metric.place();
+        Some(&self.0[index]).filter(|entry| entry.definition.load(Acquire) == definition)
+    }
+
+    /// `None` if the metric was never sampled.
+    pub fn latest(&self, metric: Metric) -> Option<Sample> {
+        let entry = self.entry(metric)?;
+        let at = entry.at.load(Acquire);
+        let reading = (!entry.failed.load(Acquire)).then(|| Reading {
+            value: f64::from_bits(entry.value.load(Relaxed)),
+            projected: f64::from_bits(entry.projected.load(Relaxed)),
+        });
+        Some(Sample { reading, at })
+    }
+
+    /// Why the latest sample failed, if it did.
+    pub fn error(&self, metric: Metric) -> Option<String> {
+        let entry = self.entry(metric)?;
+        entry.failed.load(Acquire).then(|| entry.error.load())
+    }
+}

@@ -1,0 +1,126 @@
+//! The cost model: what a plan will cost, learned from the statements before it.
+
+mod patterns;
+pub mod plan_cost;
+mod server_rates;
+
+pub use patterns::{Averages, Pattern, PatternKey, PatternRef, PatternTable};
+pub use server_rates::ServerRates;
+
+use crate::config::Measure;
+use crate::shared::{Host, Shared};
+use crate::time::{MICROSECOND, MINUTE, Nanos};
+use bytemuck::Zeroable;
+
+/// A statement that takes less is measured in a batch, and teaches nothing unless it has a budget.
+pub const SHORT: Nanos = 250 * MICROSECOND;
+
+/// Keeps the arithmetic on estimates far from overflow.
+const LONGEST_ESTIMATE: Nanos = 10 * 365 * 24 * 60 * MINUTE;
+
+/// Time used, or expected to be, by both measures.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Zeroable)]
+pub struct Cost {
+    pub cpu: Nanos,
+    pub wall: Nanos,
+}
+
+impl Cost {
+    pub fn by(self, measure: Measure) -> Nanos {
+        match measure {
+            Measure::Cpu => self.cpu,
+            Measure::Wall => self.wall,
+        }
+    }
+
+    fn estimated(cpu: f64, wall: f64) -> Self {
+        Self {
+            cpu: (cpu as Nanos).min(LONGEST_ESTIMATE),
+            wall: (wall as Nanos).min(LONGEST_ESTIMATE),
+        }
+    }
+}
+
+impl std::ops::AddAssign for Cost {
+    fn add_assign(&mut self, other: Self) {
+        self.cpu += other.cpu;
+        self.wall += other.wall;
+    }
+}
+
+/// A statement as the model sees it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Subject {
+    pub key: PatternKey,
+    /// Zero without a plan, and otherwise from [`plan_cost::floored`].
+    pub plan_cost: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Forecast {
+    pub estimate: Cost,
+    /// The pattern is well known, and this run should be cheap.
+    pub short: bool,
+}
+
+/// The runs of one pattern to learn from. `used` and the subject's plan cost are their means.
+#[derive(Clone, Copy, Debug)]
+pub struct Lesson {
+    pub subject: Subject,
+    pub runs: u32,
+    pub used: Cost,
+    pub kind: LessonKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LessonKind {
+    Finished,
+    /// Finished, but too cheap to be worth a new pattern.
+    Trivial,
+    /// Cut short, so the whole would have cost more.
+    Failed,
+    /// Finished as a probe, which proves the averages wrong.
+    Probe,
+}
+
+/// Runs before a pattern is trusted to be short.
+const WELL_KNOWN: u64 = 32;
+
+impl Shared<'_> {
+    pub fn forecast(&self, subject: &Subject) -> Forecast {
+        let pattern = self.patterns.find(&subject.key);
+        let averages = pattern.map(|found| self.patterns.get(found).averages());
+        let Some(averages) = averages.filter(|averages| averages.calls > 0) else {
+            let estimate = self.fixed.rates.estimate(subject.plan_cost);
+            let short = false;
+            return Forecast { estimate, short };
+        };
+        let estimate = averages.estimate(subject.plan_cost);
+        let short = averages.calls >= WELL_KNOWN && estimate.cpu < SHORT;
+        Forecast { estimate, short }
+    }
+
+    pub fn learn(&self, lesson: &Lesson, now: Nanos, host: &impl Host) {
+        let Lesson { subject, used, .. } = lesson;
+        let found = self.patterns.find(&subject.key);
+        let mut used = *used;
+        match lesson.kind {
+            LessonKind::Trivial if found.is_none() => return,
+            LessonKind::Failed => {
+                let expected = self.forecast(subject).estimate;
+                if used.cpu <= expected.cpu.max(SHORT) && used.wall <= expected.wall.max(SHORT) {
+                    return;
+                }
+                used.cpu = used.cpu.max(expected.cpu);
+                used.wall = used.wall.max(expected.wall);
+            }
+            _ => {}
+        }
+        let found = found.unwrap_or_else(|| self.patterns.insert(&subject.key, now, host));
+        let pattern = self.patterns.get(found);
+        let averages = pattern.learn(&Lesson { used, ..*lesson }, now);
+        if lesson.kind != LessonKind::Failed {
+            self.fixed.rates.vote(found.identity, &averages);
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Joins budgets, rules and metrics, and finds the names that lead nowhere.
+
+use super::sources::Part;
+use super::{ListedRule, MetricLimit, Policy, Setting, known_metrics, stable_hash};
+use crate::config::{self, Budget, CustomMetric, Rule};
+use crate::rules::RuleSet;
+use std::collections::HashMap;
+
+pub(super) struct Compiled {
+    pub budgets: Vec<CompiledBudget>,
+    pub rules: RuleSet,
+    pub listing: Vec<ListedRule>,
+    pub custom_metrics: Vec<CustomMetric>,
+    pub hash: u64,
+    /// About the entries that are inert, with the setting that holds each.
+    pub problems: Vec<(Setting, String)>,
+}
+
+pub(super) struct CompiledBudget {
+    pub spec: Budget,
+    pub source: Setting,
+    pub thresholds: Vec<MetricLimit>,
+    pub problem: Option<String>,
+}
+
+pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compiled {
+    let (mut specs, mut rules, mut custom_metrics) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut budget_sources, mut rule_sources) = (Vec::new(), Vec::new());
+    for (setting, part) in parts {
+        budget_sources.extend(part.document.budgets.iter().map(|_| setting));
+        rule_sources.extend((1..=part.document.rules.len()).map(|number| (setting, number)));
+        specs.extend(part.document.budgets);
+        rules.extend(part.document.rules);
+        custom_metrics.extend(part.metrics);
+    }
+    let hash = policy_hash(&specs, &rules, &custom_metrics);
+    let (rule_set, inert_rules) = RuleSet::compile(&rules, &specs);
+
+    let metrics: Vec<_> = known_metrics(&custom_metrics).collect();
+    let budgets: Vec<_> = (specs.into_iter().zip(budget_sources))
+        .map(|(spec, source)| resolve_thresholds(spec, source, &metrics))
+        .collect();
+    let mut problems = Vec::new();
+    let mut flawed_budgets = HashMap::new();
+    for budget in &budgets {
+        if let Some(problem) = &budget.problem {
+            let problem = format!("budget \"{}\": {problem}", budget.spec.name);
+            flawed_budgets.insert(&budget.spec.name, problem.clone());
+            problems.push((budget.source, problem));
+        }
+    }
+
+    let mut listing: Vec<_> = (rules.into_iter().zip(&rule_sources))
+        .map(|(rule, &(source, _))| ListedRule {
+            source,
+            problem: (rule.budget.as_ref()).and_then(|name| flawed_budgets.get(name).cloned()),
+            budget: rule.budget,
+            json: rule.json,
+            expires_at: rule.expires_at,
+            inert: false,
+        })
+        .collect();
+    for inert in inert_rules {
+        let (source, number) = rule_sources[inert.index];
+        problems.push((source, format!("rule {number}: {}", inert.problem)));
+        listing[inert.index].inert = true;
+        listing[inert.index].problem = Some(inert.problem);
+    }
+    Compiled {
+        budgets,
+        rules: rule_set,
+        listing,
+        custom_metrics,
+        hash,
+        problems,
+    }
+}
+
+fn resolve_thresholds(
+    spec: Budget,
+    source: Setting,
+    metrics: &[(&str, crate::health::board::Metric)],
+) -> CompiledBudget {
+    let (mut thresholds, mut unknown) = (Vec::new(), Vec::new());
+    for threshold in &spec.thresholds {
+        let name = threshold.metric.clone();
+        if let Some(&(_, metric)) = metrics.iter().find(|(known, _)| *known == name) {
+            let limit = threshold.limit;
+            thresholds.push(MetricLimit {
+                name,
+                metric,
+                limit,
+            });
+        } else if unknown.len() < 4 {
+            let nearest = config::nearest(&name, metrics.iter().map(|(known, _)| *known));
+            let hint = nearest.map_or(String::new(), |near| format!(" (did you mean {near:?}?)"));
+            unknown.push(format!("unknown metric {name:?} is ignored{hint}"));
+        }
+    }
+    CompiledBudget {
+        spec,
+        source,
+        thresholds,
+        problem: (!unknown.is_empty()).then(|| unknown.join("; ")),
+    }
+}
+
+fn policy_hash(budgets: &[Budget], rules: &[Rule], metrics: &[CustomMetric]) -> u64 {
+    let budgets = budgets.iter().map(|budget| {
+        let mut budget = budget.clone();
+        (budget.thresholds).sort_by(|one, other| one.metric.cmp(&other.metric));
+        stable_hash(&postcard::to_stdvec(&budget).ok())
+    });
+    let rules = rules.iter().map(|rule| {
+        let tags = (rule.tags.iter().map(stable_hash)).fold(0, u64::wrapping_add);
+        let names = (
+            &rule.username,
+            &rule.role,
+            &rule.database,
+            &rule.application_name,
+        );
+        let statement = (tags, rule.remote_address, rule.query_id, &rule.command);
+        let effect = (&rule.budget, &rule.each, rule.exempt, rule.expires_at);
+        stable_hash(&(names, statement, effect))
+    });
+    let entries = budgets.chain(rules).chain(metrics.iter().map(stable_hash));
+    entries.fold(0, u64::wrapping_add)
+}
+
+/// What would be wrong with these values of `budgets` and `rules`, beside the other settings in force.
+/// `None` for the budgets stands for those in force.
+pub fn validate(budgets: Option<&str>, rules: &str, in_force: &Policy) -> Vec<(Setting, String)> {
+    let mut problems = Vec::new();
+    let mut note = |setting: Setting, error: config::ConfigError| {
+        problems.extend(error.problems.into_iter().map(|problem| (setting, problem)));
+    };
+    let parsed = config::parse_budgets(budgets.unwrap_or_default().as_bytes());
+    let new_budgets = parsed.map_err(|error| note(Setting::Budgets, error));
+    let parsed = config::parse_rules(rules.as_bytes());
+    let new_rules = parsed.map_err(|error| note(Setting::Rules, error));
+    // Without the budgets, every rule would seem to name a missing one.
+    let Ok(new_budgets) = new_budgets else {
+        return problems;
+    };
+
+    let (mut offered, mut kept) = (Part::default(), Part::default());
+    for live in &in_force.budgets {
+        if budgets.is_some() && live.source == Setting::Budgets {
+            continue;
+        }
+        let name = &live.spec.name;
+        if new_budgets.iter().any(|budget| budget.name == *name) {
+            let source = live.source.name();
+            let problem = format!("budget name \"{name}\" is repeated: {source} has it too");
+            problems.push((Setting::Budgets, problem));
+        } else {
+            kept.document.budgets.push(Budget::named(name));
+        }
+    }
+    kept.metrics.clone_from(&in_force.custom_metrics);
+    kept.document.rules = new_rules.unwrap_or_default();
+    offered.document.budgets = new_budgets;
+    problems.extend(compile([(Setting::Budgets, offered), (Setting::Rules, kept)]).problems);
+    problems
+}

@@ -1,0 +1,155 @@
+//! The compiled policy: everything a backend needs to judge a statement.
+
+mod compile;
+mod loader;
+mod sources;
+
+pub use compile::validate;
+pub use loader::{Loader, Reloaded};
+pub use sources::{Offer, Setting};
+
+use crate::config::{Budget, BuiltinMetric, CustomMetric, MAX_BUDGETS};
+use crate::health::board::Metric;
+use crate::rules::RuleSet;
+use crate::shared::bucket::{Bucket, Drain};
+use crate::time::{Nanos, UnixMicros};
+use serde::{Deserialize, Serialize};
+use std::hash::{Hash, Hasher};
+
+/// Leaves room for throttles beside a full policy.
+pub const BUDGET_SLOTS: usize = MAX_BUDGETS + 240;
+
+/// The settings that are one value each.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    pub enabled: bool,
+    /// As set or detected.
+    pub cpus: f64,
+    pub max_waiting: u32,
+    pub probe_interval: Nanos,
+    pub sample_interval: Nanos,
+    pub ignore_standbys: Vec<String>,
+}
+
+/// A budget's place among the counters, and a serial number. It lasts as long as the name does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct BudgetId(pub u64);
+
+impl BudgetId {
+    fn new(serial: u64, slot: usize) -> Self {
+        Self(serial << 16 | slot as u64)
+    }
+
+    pub fn slot(self) -> usize {
+        usize::from(self.0 as u16)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MetricLimit {
+    pub name: String,
+    pub metric: Metric,
+    pub limit: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LiveBudget {
+    pub id: BudgetId,
+    pub spec: Budget,
+    pub source: Setting,
+    pub drain: Drain,
+    /// The size of its buckets, if it has a share.
+    pub burst: Option<Nanos>,
+    /// The thresholds whose metric exists.
+    pub thresholds: Vec<MetricLimit>,
+    pub problem: Option<String>,
+}
+
+impl LiveBudget {
+    pub fn debt(&self, bucket: &Bucket, now: Nanos) -> Nanos {
+        self.burst.map_or(0, |_| bucket.debt(&self.drain, now))
+    }
+
+    pub fn empty_in(&self, bucket: &Bucket, now: Nanos) -> Nanos {
+        match self.debt(bucket, now) {
+            0 => 0,
+            debt => self.drain.time_to_drain(debt),
+        }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Policy {
+    pub settings: Settings,
+    pub budgets: Vec<LiveBudget>,
+    /// The position in `budgets` for each slot.
+    positions: Vec<u16>,
+    pub rules: RuleSet,
+    pub custom_metrics: Vec<CustomMetric>,
+    /// Of what the budgets, rules and custom metrics mean, however they are spelt and ordered.
+    pub hash: u64,
+    pub config_error: Option<String>,
+    pub config_warning: Option<String>,
+}
+
+impl Policy {
+    pub fn budget_with_id(&self, id: BudgetId) -> Option<&LiveBudget> {
+        let position = *self.positions.get(id.slot())?;
+        (self.budgets.get(usize::from(position))).filter(|budget| budget.id == id)
+    }
+
+    pub fn position_of(&self, name: &str) -> Option<usize> {
+        (self.budgets.iter()).position(|budget| budget.spec.name == name)
+    }
+
+    /// Every metric that a threshold could name.
+    pub fn known_metrics(&self) -> impl Iterator<Item = (&str, Metric)> {
+        known_metrics(&self.custom_metrics)
+    }
+
+    /// The metrics worth sampling: those of the budgets that are not off.
+    pub fn metrics_in_use(&self) -> Vec<Metric> {
+        let is_on = |budget: &&LiveBudget| budget.spec.mode != crate::config::Mode::Off;
+        let mut in_use = Vec::new();
+        for threshold in (self.budgets.iter().filter(is_on)).flat_map(|budget| &budget.thresholds) {
+            if !in_use.contains(&threshold.metric) {
+                in_use.push(threshold.metric);
+            }
+        }
+        in_use
+    }
+}
+
+fn known_metrics(custom: &[CustomMetric]) -> impl Iterator<Item = (&str, Metric)> {
+    let builtin = BuiltinMetric::ALL.into_iter();
+    let custom = custom.iter().enumerate();
+    (builtin.map(|metric| (metric.name(), Metric::Builtin(metric))))
+        .chain(custom.map(|(at, metric)| (metric.name.as_str(), Metric::custom(at, metric))))
+}
+
+/// A rule as the `rules` view shows it. Statements do not need these, so they travel apart.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ListedRule {
+    pub source: Setting,
+    pub budget: Option<String>,
+    pub json: String,
+    pub expires_at: Option<UnixMicros>,
+    pub inert: bool,
+    pub problem: Option<String>,
+}
+
+/// The same on every server that runs this version.
+pub(crate) fn stable_hash(value: &impl Hash) -> u64 {
+    struct Bytes(Vec<u8>);
+    impl Hasher for Bytes {
+        fn write(&mut self, bytes: &[u8]) {
+            self.0.extend_from_slice(bytes);
+        }
+        fn finish(&self) -> u64 {
+            xxhash_rust::xxh3::xxh3_64(&self.0)
+        }
+    }
+    let mut bytes = Bytes(Vec::with_capacity(256));
+    value.hash(&mut bytes);
+    bytes.finish()
+}

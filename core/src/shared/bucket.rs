@@ -1,0 +1,211 @@
+//! One bucket: its debt, its slots and its count of waiters, on one cache line.
+
+use super::ProcessId;
+use crate::time::Nanos;
+use bytemuck::Zeroable;
+use serde::{Deserialize, Serialize};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
+
+/// Levels count in ticks, since nanoseconds would overflow after a year of draining 300 CPUs.
+const TICK: Nanos = 32;
+
+fn ticks(time: Nanos) -> i64 {
+    time.saturating_add(TICK / 2).div_euclid(TICK)
+}
+
+/// How much a budget's buckets could have drained by any moment. A bucket's debt is its level less
+/// that amount, so nothing has to sweep, and a new rate changes no debt.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Drain {
+    since: Nanos,
+    drained_before: i64,
+    /// In CPUs.
+    rate: f64,
+}
+
+impl Drain {
+    pub fn new(rate: f64, now: Nanos) -> Self {
+        Self {
+            since: now,
+            // Far above the level of a new bucket, even for a clock read before `since`.
+            drained_before: 1 << 48,
+            rate,
+        }
+    }
+
+    pub fn with_rate(self, rate: f64, now: Nanos) -> Self {
+        if rate == self.rate {
+            return self;
+        }
+        Self {
+            since: now,
+            drained_before: self.drained(now),
+            rate,
+        }
+    }
+
+    fn drained(&self, now: Nanos) -> i64 {
+        let since_then = (now - self.since) as f64 * self.rate / TICK as f64;
+        self.drained_before.saturating_add(since_then as i64)
+    }
+
+    pub fn time_to_drain(&self, debt: Nanos) -> Nanos {
+        (debt as f64 / self.rate).ceil() as Nanos
+    }
+}
+
+/// The slots in use, the waiters, and a count of evictions that is odd during one. They share a word
+/// so that nobody can enter a bucket that has just been given to another key.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Users(u64);
+
+const ONE_RUNNING: u64 = 1;
+const ONE_WAITING: u64 = 1 << 20;
+const ONE_EVICTION_STEP: u64 = 1 << 40;
+
+impl Users {
+    pub fn running(self) -> u32 {
+        (self.0 % ONE_WAITING) as u32
+    }
+
+    pub fn waiting(self) -> u32 {
+        (self.0 % ONE_EVICTION_STEP / ONE_WAITING) as u32
+    }
+
+    pub(super) fn is_idle(self) -> bool {
+        self.0.is_multiple_of(ONE_EVICTION_STEP)
+    }
+
+    fn is_being_evicted(self) -> bool {
+        self.0 & ONE_EVICTION_STEP != 0
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub enum EntryFailure {
+    Full { running: u32 },
+    Evicted,
+}
+
+#[derive(Zeroable)]
+#[repr(align(64))]
+pub struct Bucket {
+    users: AtomicU64,
+    level: AtomicI64,
+    /// The identity of the budget and key that it serves.
+    owner: AtomicU64,
+    /// One more than the process that was let in over the limit, or zero.
+    overdraft: AtomicU32,
+}
+
+impl Bucket {
+    pub fn users(&self) -> Users {
+        Users(self.users.load(SeqCst))
+    }
+
+    pub(super) fn is_owned_by(&self, identity: u64) -> bool {
+        self.owner.load(SeqCst) == identity
+    }
+
+    pub(super) fn take_slot(&self, identity: u64, limit: u32) -> Result<u32, EntryFailure> {
+        let before = self.enter(identity, ONE_RUNNING, limit)?;
+        Ok(before.running() + 1)
+    }
+
+    pub(super) fn add_waiter(&self, identity: u64) -> Result<(), EntryFailure> {
+        self.enter(identity, ONE_WAITING, u32::MAX).map(drop)
+    }
+
+    fn enter(&self, identity: u64, step: u64, limit: u32) -> Result<Users, EntryFailure> {
+        let mut users = self.users();
+        loop {
+            if users.is_being_evicted() || !self.is_owned_by(identity) {
+                return Err(EntryFailure::Evicted);
+            }
+            let running = users.running();
+            if running >= limit {
+                return Err(EntryFailure::Full { running });
+            }
+            match (self.users).compare_exchange_weak(users.0, users.0 + step, SeqCst, SeqCst) {
+                Ok(_) => return Ok(users),
+                Err(changed) => users = Users(changed),
+            }
+        }
+    }
+
+    /// Returns whether anyone waits here.
+    pub fn free_slot(&self) -> bool {
+        Users(self.users.fetch_sub(ONE_RUNNING, SeqCst)).waiting() > 0
+    }
+
+    pub(super) fn remove_waiter(&self) {
+        self.users.fetch_sub(ONE_WAITING, SeqCst);
+    }
+
+    /// Hands an idle bucket to another identity. `relabel` runs while nobody can enter.
+    pub(super) fn hand_over(&self, identity: u64, relabel: impl FnOnce()) -> bool {
+        let idle = self.users();
+        let closed = idle.0.wrapping_add(ONE_EVICTION_STEP);
+        if !idle.is_idle() || (self.users.compare_exchange(idle.0, closed, SeqCst, SeqCst)).is_err()
+        {
+            return false;
+        }
+        self.owner.store(identity, SeqCst);
+        self.forgive();
+        relabel();
+        (self.users).store(closed.wrapping_add(ONE_EVICTION_STEP), SeqCst);
+        true
+    }
+
+    pub fn debt(&self, drain: &Drain, now: Nanos) -> Nanos {
+        debt_at(self.level.load(Relaxed), drain.drained(now))
+    }
+
+    /// Adds `amount` if `fits` accepts the present debt. Either way, returns that debt.
+    pub fn add_debt(
+        &self,
+        amount: Nanos,
+        drain: &Drain,
+        now: Nanos,
+        fits: impl Fn(Nanos) -> bool,
+    ) -> Result<Nanos, Nanos> {
+        let drained = drain.drained(now);
+        let raised = |level: i64| {
+            fits(debt_at(level, drained)).then(|| level.max(drained).saturating_add(ticks(amount)))
+        };
+        match self.level.fetch_update(Relaxed, Relaxed, raised) {
+            Ok(level) => Ok(debt_at(level, drained)),
+            Err(level) => Err(debt_at(level, drained)),
+        }
+    }
+
+    /// Replaces an amount added earlier, as if the right one had been added then.
+    pub fn correct_debt(&self, added: Nanos, right: Nanos) {
+        self.level.fetch_add(ticks(right) - ticks(added), Relaxed);
+    }
+
+    pub fn forgive(&self) {
+        self.level.store(0, Relaxed);
+    }
+
+    /// Takes the one place over the limit, unless another process has it.
+    pub fn take_overdraft(&self, process: ProcessId) -> bool {
+        (self
+            .overdraft
+            .compare_exchange(0, process + 1, SeqCst, SeqCst))
+        .is_ok()
+    }
+
+    pub fn overdraft_holder(&self) -> Option<ProcessId> {
+        self.overdraft.load(SeqCst).checked_sub(1)
+    }
+
+    pub fn free_overdraft(&self) {
+        self.overdraft.store(0, SeqCst);
+    }
+}
+
+fn debt_at(level: i64, drained: i64) -> Nanos {
+    level.saturating_sub(drained).max(0).saturating_mul(TICK)
+}

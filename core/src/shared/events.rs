@@ -1,0 +1,87 @@
+//! The last refusals, warnings and cancels.
+
+use super::bucket_table::KEY_BYTES;
+use super::text::Text;
+use crate::config::MAX_NAME_BYTES;
+use crate::tags::Tags;
+use crate::time::UnixMicros;
+use bytemuck::Zeroable;
+
+const KEPT: usize = 1000;
+const TAGS_BYTES: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Zeroable)]
+#[repr(u8)]
+pub enum Outcome {
+    Refused = 0,
+    Warned,
+    Cancelled,
+}
+
+impl Outcome {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Refused => "refused",
+            Self::Warned => "warned",
+            Self::Cancelled => "cancelled",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Zeroable)]
+pub struct Event {
+    pub at: UnixMicros,
+    pub pid: i32,
+    pub budget: Text<MAX_NAME_BYTES>,
+    /// Empty without `each`.
+    pub key: Text<KEY_BYTES>,
+    pub keyed: bool,
+    pub outcome: Outcome,
+    pub reason: Text<MAX_NAME_BYTES>,
+    /// NaN where there is none.
+    pub value: f64,
+    pub threshold: f64,
+    pub username: Text<128>,
+    /// Zero where there is none.
+    pub query_id: i64,
+    pub tags: Text<TAGS_BYTES>,
+}
+
+/// A JSON object of the tags that fit.
+pub fn tags_as_json(tags: &Tags) -> Text<TAGS_BYTES> {
+    let mut json = String::from("{");
+    for (key, value) in tags.iter() {
+        if json.len() + key.len() + value.len() >= TAGS_BYTES {
+            continue;
+        }
+        let comma = if json.len() > 1 { "," } else { "" };
+        let (key, value) = (serde_json::json!(key), serde_json::json!(value));
+        let member = format!("{comma}{key}:{value}");
+        if json.len() + member.len() < TAGS_BYTES {
+            json += &member;
+        }
+    }
+    Text::new(&(json + "}"))
+}
+
+#[derive(Zeroable)]
+pub struct Events {
+    recorded: usize,
+    ring: [Event; KEPT],
+}
+
+impl Events {
+    pub fn record(&mut self, event: &Event) {
+        self.ring[self.recorded % KEPT] = *event;
+        self.recorded += 1;
+    }
+
+    pub fn oldest_first(&self) -> Vec<Event> {
+        let kept = self.recorded.saturating_sub(KEPT)..self.recorded;
+        kept.map(|number| self.ring[number % KEPT]).collect()
+    }
+
+    pub fn clear(&mut self) {
+        self.recorded = 0;
+    }
+}

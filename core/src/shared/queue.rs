@@ -1,0 +1,143 @@
+//! The statements that wait, in all buckets together. Waiters fill the front of the array.
+
+use super::bucket_table::{BucketRef, BucketTable};
+use super::{Host, ProcessId};
+use crate::time::Nanos;
+use bytemuck::Zeroable;
+
+/// Lower goes first: transactions that have written, then by arrival.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Zeroable)]
+pub struct Rank {
+    pub read_only: bool,
+    pub arrived: Nanos,
+    pub process: ProcessId,
+}
+
+/// What a waiter is short of.
+#[derive(Clone, Copy, Debug, PartialEq, Zeroable)]
+#[repr(u8)]
+pub enum Lack {
+    Slot = 0,
+    Capacity,
+    /// With the position of the threshold in its budget.
+    Health(u8),
+}
+
+#[derive(Clone, Copy, Zeroable)]
+pub struct Waiter {
+    present: bool,
+    lack: Lack,
+    bucket: u32,
+    rank: Rank,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum JoinFailure {
+    Full,
+    Evicted,
+}
+
+/// The most waiters allowed.
+#[derive(Clone, Copy)]
+pub struct Room {
+    pub in_bucket: u32,
+    pub in_all: u32,
+}
+
+pub struct Queue<'a, H> {
+    pub buckets: &'a BucketTable<'a>,
+    pub host: &'a H,
+}
+
+fn present(waiters: &mut [Waiter]) -> &mut [Waiter] {
+    let count = waiters.partition_point(|waiter| waiter.present);
+    &mut waiters[..count]
+}
+
+fn first_in(waiters: &[Waiter], bucket: u32) -> Option<&Waiter> {
+    let here = waiters.iter().filter(|waiter| waiter.bucket == bucket);
+    here.min_by_key(|waiter| waiter.rank)
+}
+
+impl<H: Host> Queue<'_, H> {
+    /// What the first in line lacks, if it goes before `rank`.
+    pub fn ahead_of(&self, rank: Rank, bucket: BucketRef) -> Option<Lack> {
+        self.host.with_waiters(|waiters| {
+            let first = first_in(present(waiters), bucket.index)?;
+            (first.rank < rank).then_some(first.lack)
+        })
+    }
+
+    pub fn join(
+        &self,
+        rank: Rank,
+        bucket: BucketRef,
+        lack: Lack,
+        room: Room,
+    ) -> Result<(), JoinFailure> {
+        self.host.with_waiters(|waiters| {
+            let count = present(waiters).len();
+            if count >= waiters.len().min(room.in_all as usize)
+                || self.buckets.get(bucket).users().waiting() >= room.in_bucket
+            {
+                return Err(JoinFailure::Full);
+            }
+            (self.buckets.add_waiter(bucket)).map_err(|_| JoinFailure::Evicted)?;
+            waiters[count] = Waiter {
+                present: true,
+                lack,
+                bucket: bucket.index,
+                rank,
+            };
+            Ok(())
+        })
+    }
+
+    pub fn note_lack(&self, process: ProcessId, lack: Lack) {
+        self.host.with_waiters(|waiters| {
+            let mut waiters = present(waiters).iter_mut();
+            if let Some(waiter) = waiters.find(|waiter| waiter.rank.process == process) {
+                waiter.lack = lack;
+            }
+        });
+    }
+
+    /// Leaves, and wakes the next in line if this process was the first.
+    pub fn leave(&self, process: ProcessId, bucket: BucketRef) {
+        let next = self.host.with_waiters(|waiters| {
+            let waiters = present(waiters);
+            let at = (waiters.iter()).position(|waiter| waiter.rank.process == process)?;
+            let (rank, last) = (waiters[at].rank, waiters.len() - 1);
+            waiters.swap(at, last);
+            waiters[last].present = false;
+            self.buckets.get(bucket).remove_waiter();
+            let next = first_in(&waiters[..last], bucket.index)?;
+            (next.rank > rank).then_some(next.rank.process)
+        });
+        if let Some(process) = next {
+            self.host.wake(process);
+        }
+    }
+
+    pub fn wake_first(&self, bucket: BucketRef) {
+        let first = self.host.with_waiters(|waiters| {
+            first_in(present(waiters), bucket.index).map(|waiter| waiter.rank.process)
+        });
+        if let Some(process) = first {
+            self.host.wake(process);
+        }
+    }
+
+    /// Wakes the first of every line: for news that no bucket hears, such as a health sample.
+    pub fn wake_every_first(&self) {
+        let mut lines: Vec<(u32, Rank)> = self.host.with_waiters(|waiters| {
+            let waiters = present(waiters).iter();
+            waiters.map(|waiter| (waiter.bucket, waiter.rank)).collect()
+        });
+        lines.sort_unstable();
+        lines.dedup_by_key(|(bucket, _)| *bucket);
+        for (_, rank) in lines {
+            self.host.wake(rank.process);
+        }
+    }
+}
