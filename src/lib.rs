@@ -1,1 +1,31 @@
+//! The Postgres side of traffic_control: hooks, settings, shared memory and SQL functions.
+//! The logic is in `traffic_control_core`.
+
+mod health;
+mod hooks;
+mod pg;
+mod policy;
+mod settings;
+mod shmem;
+mod sql;
+mod statement;
+
+use pg::report::{Report, boundary};
+use pgrx::pg_sys;
+
 pgrx::pg_module_magic!();
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn _PG_init() {
+    boundary(|| {
+        // SAFETY: a flag that only this thread writes.
+        if !unsafe { pg_sys::process_shared_preload_libraries_in_progress } {
+            return Report::not_preloaded().warn();
+        }
+        settings::install();
+        shmem::install();
+        hooks::install();
+        health::install();
+        Ok(())
+    });
+}

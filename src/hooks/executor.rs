@@ -1,0 +1,136 @@
+//! The planner and executor hooks: queries and DML.
+
+use super::shielded;
+use crate::pg::compat::{self, AroundRun};
+use crate::pg::report::catch;
+use crate::pg::{clock, global, raw};
+use crate::statement::{self, cutoff, describe, portal};
+use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query, QueryDesc};
+use std::ffi::{c_char, c_int};
+
+static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
+static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
+static mut NEXT_FINISH: pg_sys::ExecutorFinish_hook_type = None;
+
+pub fn install() {
+    // SAFETY: hooks are set once, while the library loads.
+    unsafe {
+        NEXT_PLANNER = (&raw mut pg_sys::planner_hook).replace(Some(plan));
+        NEXT_START = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start));
+        NEXT_FINISH = (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(finish));
+    }
+    compat::hook_executor_run::<Run>();
+}
+
+/// Times planning, so that a statement which is slow to plan is not taken for a cheap one.
+unsafe extern "C-unwind" fn plan(
+    query: *mut Query,
+    text: *const c_char,
+    options: c_int,
+    params: ParamListInfo,
+) -> *mut PlannedStmt {
+    // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
+    unsafe {
+        let planned_before = shielded(|| Ok(statement::planning_so_far()));
+        let began = planned_before.map(|before| clock::now() - before);
+        let plan = NEXT_PLANNER.unwrap_or(raw::standard_planner)(query, text, options, params);
+        if let Some(began) = began {
+            statement::set_planning_time(clock::now() - began);
+        }
+        plan
+    }
+}
+
+unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
+    // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
+    unsafe {
+        let next = || NEXT_START.unwrap_or(raw::standard_ExecutorStart)(query, flags);
+        if statement::is_open() {
+            if statement::is_running(&*query) {
+                return watch(next);
+            }
+            shielded(|| {
+                statement::cursors::adopt_if_opening(&*query);
+                Ok(())
+            });
+        } else if let Some(utility) = super::utility::take_if_this_is_its_plan() {
+            shielded(|| statement::begin_planned_utility(&utility, &*query));
+        }
+        next();
+    }
+}
+
+struct Run;
+
+impl AroundRun for Run {
+    #[inline]
+    unsafe fn around(query: *mut QueryDesc, count: u64, next: impl FnOnce()) {
+        // SAFETY: Postgres passes a started query, and this frame owns nothing.
+        unsafe {
+            let is_ours = match statement::is_open() {
+                true => statement::is_running(&*query),
+                false => shielded(|| begin(&*query)),
+            };
+            if !is_ours {
+                return next();
+            }
+            watch(next);
+            // A SELECT's portal may be finished much later, and does no work then.
+            if portal::reads_in_pieces(&*query) {
+                let suspended = count > 0 && (*(*query).estate).es_processed == count;
+                shielded(|| statement::end(suspended));
+            }
+        }
+    }
+}
+
+/// Opens a statement or a piece of one, if that is what this run is.
+#[inline]
+fn begin(query: &QueryDesc) -> crate::pg::report::Fallible<bool> {
+    let Some(portal) = portal::running(query).filter(|_| statement::is_governing()) else {
+        return Ok(false);
+    };
+    if !portal::is_executed_by_client(portal, query) {
+        // The commit runs what is left of a cursor `WITH HOLD`.
+        if statement::cursors::is_known(portal) {
+            statement::begin_piece(portal, portal, &describe::query(portal, query), false);
+        }
+    } else if query.already_executed {
+        statement::begin_piece(portal, portal, &describe::query(portal, query), true);
+    } else {
+        statement::begin_query(portal, query)?;
+    }
+    Ok(statement::is_open())
+}
+
+/// AFTER triggers run here, so DML holds its slot until this returns.
+unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
+    // SAFETY: passes on the argument that Postgres gave, from a frame that owns nothing.
+    unsafe {
+        let next = || NEXT_FINISH.unwrap_or(raw::standard_ExecutorFinish)(query);
+        if !statement::is_running(&*query) {
+            return next();
+        }
+        watch(next);
+        if portal::is_last_plan(global!(ActivePortal), &*query) {
+            shielded(|| statement::end(false));
+        }
+    }
+}
+
+/// Runs a part of the open statement, and gives our message to a cancel that is ours.
+///
+/// # Safety
+/// No frame between `next` and Postgres owns anything to drop.
+#[inline]
+unsafe fn watch(next: impl FnOnce()) {
+    if !cutoff::is_armed() {
+        return next();
+    }
+    // SAFETY: the caller's promise.
+    unsafe {
+        if let Err(thrown) = catch(next) {
+            statement::explain_error(thrown).rethrow();
+        }
+    }
+}

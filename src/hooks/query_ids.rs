@@ -1,0 +1,42 @@
+//! Turns query ids on without changing what `EXPLAIN VERBOSE` prints.
+
+use crate::pg::report::catch;
+use crate::pg::{Local, global};
+use pgrx::pg_sys::ComputeQueryIdType::{COMPUTE_QUERY_ID_AUTO, COMPUTE_QUERY_ID_REGRESS};
+use pgrx::pg_sys::{self};
+use std::cell::Cell;
+use std::ffi::c_int;
+
+/// No other library asked for ids.
+static ONLY_FOR_US: Local<Cell<bool>> = Local(Cell::new(false));
+
+pub fn after_all_preloads() {
+    ONLY_FOR_US.set(!global!(query_id_enabled));
+    // SAFETY: sets a flag.
+    unsafe { pg_sys::EnableQueryId() };
+}
+
+/// Runs an `EXPLAIN` in the mode where Postgres computes ids but does not print them.
+///
+/// # Safety
+/// No frame between `explain` and Postgres owns anything to drop.
+pub unsafe fn hidden_from(explain: impl FnOnce()) {
+    let (auto, hidden) = (
+        COMPUTE_QUERY_ID_AUTO as c_int,
+        COMPUTE_QUERY_ID_REGRESS as c_int,
+    );
+    if !ONLY_FOR_US.get() || global!(compute_query_id) != auto {
+        return explain();
+    }
+    // SAFETY: the caller's promise; the setting is put back unless the statement itself changed it.
+    unsafe {
+        pg_sys::compute_query_id = hidden;
+        let result = catch(explain);
+        if pg_sys::compute_query_id == hidden {
+            pg_sys::compute_query_id = auto;
+        }
+        if let Err(thrown) = result {
+            thrown.rethrow();
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! The ends of transactions and of the process, where a statement is settled if nothing else did.
+
+use super::quietly;
+use crate::pg::{clock, global, process};
+use crate::{shmem, statement};
+use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
+use std::ffi::c_void;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub fn install() {
+    // SAFETY: the callbacks are static, and children of the postmaster inherit them.
+    unsafe {
+        pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
+        pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
+    }
+}
+
+unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
+    match event {
+        XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE => ended(false, true),
+        XactEvent::XACT_EVENT_ABORT => ended(true, true),
+        XactEvent::XACT_EVENT_PARALLEL_COMMIT | XactEvent::XACT_EVENT_PARALLEL_ABORT => {
+            quietly(report_to_leader)
+        }
+        _ => {}
+    }
+}
+
+unsafe extern "C-unwind" fn subtransaction_event(
+    event: SubXactEvent::Type,
+    _: SubTransactionId,
+    _: SubTransactionId,
+    _: *mut c_void,
+) {
+    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+        ended(true, false);
+    }
+}
+
+#[inline]
+fn ended(aborted: bool, whole_transaction: bool) {
+    // With a portal still active, a function or procedure ended it, and the statement goes on.
+    if !global!(ActivePortal).is_null() && !global!(proc_exit_inprogress) {
+        return;
+    }
+    quietly(|| {
+        statement::abandon();
+        // Postgres forgets the statement's text before it aborts for an error, but not for ROLLBACK.
+        if aborted && global!(debug_query_string).is_null() {
+            statement::discard_cpu();
+        } else if whole_transaction {
+            statement::transaction_ended();
+        }
+    });
+}
+
+/// A leader waits for its workers to exit before its statement ends, even after an error.
+fn report_to_leader() {
+    if let Some((segment, leader)) = shmem::segment().zip(process::leader()) {
+        (segment.processes[leader as usize].worker_cpu).fetch_add(clock::cpu(), Relaxed);
+    }
+}

@@ -1,0 +1,154 @@
+//! Everything that differs between Postgres 15, 16, 17 and 18.
+
+use super::report::{Fallible, catch};
+use pgrx::pg_sys::{self, PlannedStmt, Query, QueryDesc, ScanDirection};
+use std::ffi::{CStr, c_void};
+
+/// Before 18, the planner adds a huge cost to a node that an `enable_*` setting forbids.
+pub const COSTS_MAY_HOLD_A_PENALTY: bool = cfg!(not(feature = "pg18"));
+
+unsafe extern "C-unwind" {
+    #[cfg(not(feature = "pg18"))]
+    fn standard_ExecutorRun(
+        query: *mut QueryDesc,
+        direction: ScanDirection::Type,
+        count: u64,
+        once: bool,
+    );
+    #[cfg(feature = "pg18")]
+    fn standard_ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64);
+
+    #[cfg(feature = "pg15")]
+    fn ExecCheckRTPerms(tables: *mut pg_sys::List, raise: bool) -> bool;
+    #[cfg(not(feature = "pg15"))]
+    fn ExecCheckPermissions(
+        tables: *mut pg_sys::List,
+        permissions: *mut pg_sys::List,
+        raise: bool,
+    ) -> bool;
+}
+
+/// What an `ExecutorRun` hook does, without the parameters that come and go.
+pub trait AroundRun {
+    /// # Safety
+    /// As for `ExecutorRun`; `next` runs the rest of the chain.
+    unsafe fn around(query: *mut QueryDesc, count: u64, next: impl FnOnce());
+}
+
+macro_rules! executor_run_hook {
+    ($($extra:ident: $type:ty)?) => {
+        pub fn hook_executor_run<Hook: AroundRun>() {
+            static mut NEXT: pg_sys::ExecutorRun_hook_type = None;
+
+            unsafe extern "C-unwind" fn run<Hook: AroundRun>(
+                query: *mut QueryDesc,
+                direction: ScanDirection::Type,
+                count: u64,
+                $($extra: $type)?
+            ) {
+                // SAFETY: passes on the arguments that Postgres gave.
+                unsafe {
+                    let next = NEXT.unwrap_or(standard_ExecutorRun);
+                    Hook::around(query, count, || next(query, direction, count, $($extra)?));
+                }
+            }
+
+            // SAFETY: hooks are set once, while the library loads.
+            unsafe { NEXT = (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run::<Hook>)) };
+        }
+    };
+}
+#[cfg(not(feature = "pg18"))]
+executor_run_hook!(once: bool);
+#[cfg(feature = "pg18")]
+executor_run_hook!();
+
+/// As `pg_stat_statements` shows it. It is unsigned before 18.
+#[allow(clippy::unnecessary_cast)]
+pub fn query_id(statement: &PlannedStmt) -> Option<i64> {
+    Some(statement.queryId as i64).filter(|&id| id != 0)
+}
+
+/// The id that parse analysis gives to a utility statement.
+///
+/// # Safety
+/// `statement` is a utility statement from `text`, and query ids are on.
+#[allow(clippy::unnecessary_cast)]
+pub unsafe fn compute_utility_id(statement: &PlannedStmt, text: *const std::ffi::c_char) -> i64 {
+    let mut query = Query {
+        type_: pg_sys::NodeTag::T_Query,
+        commandType: pg_sys::CmdType::CMD_UTILITY,
+        utilityStmt: statement.utilityStmt,
+        stmt_location: statement.stmt_location,
+        stmt_len: statement.stmt_len,
+        ..Query::default()
+    };
+    let _only_15_hashes_the_text = text;
+    // SAFETY: the caller's promise; it writes only to `query`.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        pg_sys::JumbleQuery(&raw mut query, text);
+        #[cfg(not(feature = "pg15"))]
+        pg_sys::JumbleQuery(&raw mut query);
+    }
+    query.queryId as i64
+}
+
+/// Raises the error that executing the plan would, if the user may not use its tables.
+pub fn check_permissions(plan: &PlannedStmt) -> Fallible<bool> {
+    // SAFETY: the lists belong to a whole plan, and the closure owns nothing.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return catch(|| ExecCheckRTPerms(plan.rtable, true));
+        #[cfg(not(feature = "pg15"))]
+        return catch(|| ExecCheckPermissions(plan.rtable, plan.permInfos, true));
+    }
+}
+
+/// The `procLink` of each lock that this backend has in a partition of the lock table.
+///
+/// # Safety
+/// The caller holds that partition's lock.
+pub unsafe fn my_lock_links(partition: usize) -> impl Iterator<Item = *const c_void> {
+    // SAFETY: a backend has a list for each partition. That of 15 has another type, but this layout.
+    let head: *const pg_sys::dlist_node =
+        unsafe { &raw const (*pg_sys::MyProc).myProcLocks[partition] }.cast();
+    let next = move |link: &*const pg_sys::dlist_node| {
+        // SAFETY: the caller's promise; the list is a ring through its head.
+        Some(unsafe { (**link).next }.cast_const()).filter(|&next| next != head && !next.is_null())
+    };
+    std::iter::successors(next(&head), next).map(<*const _>::cast)
+}
+
+/// A setting's record, or null.
+pub fn find_setting(name: &CStr) -> *mut pg_sys::config_generic {
+    // SAFETY: searches the table of settings, which has that many entries.
+    #[cfg(feature = "pg15")]
+    unsafe {
+        let all = std::slice::from_raw_parts(
+            pg_sys::get_guc_variables(),
+            pg_sys::GetNumConfigOptions() as usize,
+        );
+        let found = all
+            .iter()
+            .find(|&&setting| CStr::from_ptr((*setting).name) == name);
+        found.copied().unwrap_or(std::ptr::null_mut())
+    }
+    // SAFETY: searches the table of settings.
+    #[cfg(not(feature = "pg15"))]
+    unsafe {
+        pg_sys::find_option(name.as_ptr(), false, true, pg_sys::DEBUG5 as i32)
+    }
+}
+
+/// Of type `Extension`. From 17 it has a name of its own.
+pub fn wait_event() -> u32 {
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    return pg_sys::PG_WAIT_EXTENSION;
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    {
+        static EVENT: std::sync::OnceLock<u32> = std::sync::OnceLock::new();
+        // SAFETY: only processes with shared memory sleep.
+        *EVENT.get_or_init(|| unsafe { pg_sys::WaitEventExtensionNew(c"TrafficControl".as_ptr()) })
+    }
+}

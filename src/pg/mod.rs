@@ -1,0 +1,76 @@
+//! Safe ways to use Postgres, with no knowledge of budgets.
+
+pub mod clock;
+pub mod compat;
+pub mod encoding;
+pub mod locks;
+pub mod process;
+pub mod raw;
+pub mod report;
+pub mod sleep;
+
+use pgrx::pg_sys;
+use std::ffi::{CStr, c_char};
+
+/// A static that belongs to one process.
+pub struct Local<T>(pub T);
+
+// SAFETY: a Postgres process calls this library from one thread, and signal handlers use no `Local`.
+unsafe impl<T> Sync for Local<T> {}
+
+impl<T> std::ops::Deref for Local<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// Reads one of Postgres's global variables.
+macro_rules! global {
+    ($name:ident) => {{
+        // SAFETY: this thread is the only one, and a signal handler writes only whole words.
+        #[allow(unused_unsafe)]
+        unsafe {
+            pgrx::pg_sys::$name
+        }
+    }};
+}
+pub(crate) use global;
+
+/// The bytes of a C string, or none for a null pointer.
+///
+/// # Safety
+/// `text` is null, or a C string that lasts for `'a`.
+pub unsafe fn bytes<'a>(text: *const c_char) -> &'a [u8] {
+    if text.is_null() {
+        return &[];
+    }
+    // SAFETY: the caller's promise.
+    unsafe { CStr::from_ptr(text) }.to_bytes()
+}
+
+/// The items of a list of pointers.
+///
+/// # Safety
+/// `list` is null or a list of pointers, which stays unchanged while the iterator is used.
+pub unsafe fn items<T>(
+    list: *mut pg_sys::List,
+) -> impl DoubleEndedIterator<Item = *mut T> + ExactSizeIterator {
+    // SAFETY: the caller's promise.
+    let (cells, length) = unsafe { list.as_ref() }.map_or((std::ptr::null_mut(), 0), |list| {
+        (list.elements, list.length)
+    });
+    // SAFETY: a list has `length` cells.
+    (0..length as usize).map(move |at| unsafe { (*cells.add(at)).ptr_value.cast() })
+}
+
+/// The type of a node; `T_Invalid` for a null pointer.
+///
+/// # Safety
+/// `node` is null or a node.
+pub unsafe fn tag<T>(node: *const T) -> pg_sys::NodeTag {
+    // SAFETY: every node starts with its tag.
+    unsafe { node.cast::<pg_sys::Node>().as_ref() }
+        .map_or(pg_sys::NodeTag::T_Invalid, |node| node.type_)
+}

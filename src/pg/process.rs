@@ -1,0 +1,76 @@
+//! This process and the others of the server.
+
+use super::{global, raw};
+use pgrx::pg_sys::{self, PGPROC};
+use traffic_control_core::shared::ProcessId;
+
+/// The processes that can run statements or be workers; they come first in the process array.
+pub fn count() -> usize {
+    global!(MaxBackends) as usize
+}
+
+/// The entry lasts as long as shared memory does, but other processes write to it.
+pub fn entry(process: ProcessId) -> *mut PGPROC {
+    // SAFETY: `ProcGlobal` is set before any process but the postmaster starts.
+    unsafe { (*pg_sys::ProcGlobal).allProcs }.wrapping_add(process as usize)
+}
+
+pub fn id_of(process: *mut PGPROC) -> ProcessId {
+    ((process.addr() - entry(0).addr()) / size_of::<PGPROC>()) as ProcessId
+}
+
+pub fn me() -> ProcessId {
+    id_of(global!(MyProc))
+}
+
+pub fn wake(process: ProcessId) {
+    // SAFETY: anyone may set a process's latch, whether or not it is running.
+    unsafe { pg_sys::SetLatch(&raw mut (*entry(process)).procLatch) }
+}
+
+pub fn is_waiting_for_lock(process: ProcessId) -> bool {
+    // SAFETY: reads one word without following it.
+    !unsafe { (&raw const (*entry(process)).waitLock).read_volatile() }.is_null()
+}
+
+/// The process that this parallel worker works for.
+pub fn leader() -> Option<ProcessId> {
+    // SAFETY: a worker has an entry, and only it changes this field.
+    let leader = unsafe { (*pg_sys::MyProc).lockGroupLeader };
+    (!leader.is_null()).then(|| id_of(leader))
+}
+
+/// The pids of this backend's parallel workers. Safe in a signal handler.
+pub fn parallel_workers() -> impl Iterator<Item = i32> {
+    let me = global!(MyProc);
+    let others = (0..count() as ProcessId)
+        .map(entry)
+        .filter(move |&other| other != me);
+    others.filter_map(move |other| {
+        // SAFETY: reads two words without following them.
+        let (leader, pid) = unsafe {
+            (
+                (&raw const (*other).lockGroupLeader).read_volatile(),
+                (&raw const (*other).pid).read_volatile(),
+            )
+        };
+        (leader == me && pid != 0).then_some(pid)
+    })
+}
+
+#[inline]
+pub fn serves_a_client() -> bool {
+    global!(MyBackendType) == pg_sys::BackendType::B_BACKEND && !global!(IsBinaryUpgrade)
+}
+
+#[inline]
+pub fn has_written() -> bool {
+    // SAFETY: reads a variable.
+    unsafe { raw::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId }
+}
+
+#[inline]
+pub fn on_standby() -> bool {
+    // SAFETY: reads a flag.
+    unsafe { raw::RecoveryInProgress() }
+}

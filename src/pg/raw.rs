@@ -1,0 +1,80 @@
+//! Postgres functions declared without pgrx's wrapper.
+//!
+//! The wrapper turns an error into a panic and loses most of its fields, and costs a `sigsetjmp`.
+//! These are the functions whose errors a client may see, those on the path of every statement, and
+//! those that pgrx lacks. One that can raise an error is called only in `report::catch`, or from
+//! frames that own nothing to drop.
+
+use pgrx::pg_sys::{
+    CommandTag, DestReceiver, List, Oid, ParamListInfo, PlannedStmt, ProcessUtilityContext, Query,
+    QueryCompletion, QueryDesc, QueryEnvironment, RawParseMode, RawStmt, TimestampTz,
+    TransactionId,
+};
+use std::ffi::{c_char, c_int, c_void};
+
+unsafe extern "C-unwind" {
+    pub fn errstart(level: c_int, domain: *const c_char) -> bool;
+    pub fn errcode(sqlstate: c_int) -> c_int;
+    pub fn errmsg_internal(format: *const c_char, ...) -> c_int;
+    pub fn errdetail_internal(format: *const c_char, ...) -> c_int;
+    pub fn errhint(format: *const c_char, ...) -> c_int;
+    pub fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
+    pub fn geterrcode() -> c_int;
+    pub fn geterrposition() -> c_int;
+    pub fn errposition(position: c_int) -> c_int;
+    pub fn internalerrposition(position: c_int) -> c_int;
+    pub fn internalerrquery(query: *const c_char) -> c_int;
+    pub fn pg_re_throw() -> !;
+    pub fn ProcessInterrupts();
+    pub fn ParamsErrorCallback(data: *mut c_void);
+
+    pub fn standard_planner(
+        query: *mut Query,
+        text: *const c_char,
+        options: c_int,
+        params: ParamListInfo,
+    ) -> *mut PlannedStmt;
+    pub fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    pub fn standard_ExecutorFinish(query: *mut QueryDesc);
+    pub fn standard_ProcessUtility(
+        statement: *mut PlannedStmt,
+        text: *const c_char,
+        read_only_tree: bool,
+        context: ProcessUtilityContext::Type,
+        params: ParamListInfo,
+        environment: *mut QueryEnvironment,
+        destination: *mut DestReceiver,
+        completion: *mut QueryCompletion,
+    );
+
+    pub fn raw_parser(text: *const c_char, mode: RawParseMode::Type) -> *mut List;
+    pub fn pg_analyze_and_rewrite_varparams(
+        statement: *mut RawStmt,
+        text: *const c_char,
+        types: *mut *mut Oid,
+        count: *mut c_int,
+        environment: *mut QueryEnvironment,
+    ) -> *mut List;
+    pub fn pg_plan_queries(
+        queries: *mut List,
+        text: *const c_char,
+        options: c_int,
+        params: ParamListInfo,
+    ) -> *mut List;
+
+    pub fn GetUserId() -> Oid;
+    pub fn GetTopTransactionIdIfAny() -> TransactionId;
+    pub fn GetCurrentStatementStartTimestamp() -> TimestampTz;
+    pub fn GetCommandTagName(tag: CommandTag::Type) -> *const c_char;
+    pub fn RecoveryInProgress() -> bool;
+
+    pub fn RegisterTimeout(id: c_int, handler: extern "C" fn()) -> c_int;
+    pub fn enable_timeout_every(id: c_int, first: TimestampTz, period_millis: c_int);
+    pub fn disable_timeout(id: c_int, keep_indicator: bool);
+    pub fn get_timeout_indicator(id: c_int, reset: bool) -> bool;
+}
+
+/// `STATEMENT_TIMEOUT` in `TimeoutId`.
+pub const STATEMENT_TIMEOUT: c_int = 3;
+/// Any id from `USER_TIMEOUT` up, which differs between versions, asks for a free one.
+pub const ANY_USER_TIMEOUT: c_int = 1000;

@@ -1,0 +1,149 @@
+//! The postmaster's part in a reload: compile the policy once, before any backend hears of it.
+//!
+//! Postgres has no hook for a reload, and calls a setting's hooks only if the files mention it, one
+//! setting at a time. But it checks `client_encoding` in every reload, between reading the files and
+//! applying them. So we chain to that check, and read all our settings from the files together.
+
+use super::files::{Files, read_policy_file};
+use super::{CPUS, ENABLED, IGNORE_STANDBYS, MAX_WAITING, POLICY, PROBE_INTERVAL, SAMPLE_INTERVAL};
+use crate::pg::report::{Report, contain};
+use crate::pg::{Local, clock, compat, global};
+use crate::policy;
+use pgrx::pg_sys::{self, GucSource};
+use std::cell::{LazyCell, RefCell};
+use std::ffi::{c_char, c_void};
+use std::rc::Rc;
+use traffic_control_core::policy::{ListedRule, Loader, Policy, Setting, Settings};
+use traffic_control_core::time::{MILLISECOND, Nanos};
+
+#[derive(Default)]
+struct State {
+    loader: Loader,
+    /// Compiled, but there was no memory to publish it.
+    unpublished: Option<(Rc<Policy>, Vec<ListedRule>)>,
+}
+
+static STATE: Local<LazyCell<RefCell<State>>> = Local(LazyCell::new(RefCell::default));
+static mut NEXT_CHECK: pg_sys::GucStringCheckHook = None;
+
+pub fn install(at_start: [Vec<u8>; 5]) {
+    let hidden = Files::read().and_then(|files| files.hidden_values());
+    load(at_start, settings(&Files::default()), hidden);
+    let client_encoding: *mut pg_sys::config_string =
+        compat::find_setting(c"client_encoding").cast();
+    // SAFETY: it is a string setting in every version, and its record is static.
+    unsafe { NEXT_CHECK = (*client_encoding).check_hook.replace(check_client_encoding) };
+}
+
+unsafe extern "C-unwind" fn check_client_encoding(
+    value: *mut *mut c_char,
+    extra: *mut *mut c_void,
+    source: GucSource::Type,
+) -> bool {
+    if !global!(IsUnderPostmaster) && source == GucSource::PGC_S_DYNAMIC_DEFAULT {
+        reload_or_log();
+    }
+    // SAFETY: passes on the arguments that Postgres gave.
+    unsafe { NEXT_CHECK.is_none_or(|next| next(value, extra, source)) }
+}
+
+fn reload_or_log() {
+    let reload = || {
+        if let Some(files) = Files::read() {
+            let texts = POLICY
+                .each_ref()
+                .map(|setting| setting.given(files.value(setting.name)));
+            load(texts, settings(&files), files.hidden_values());
+        }
+        Ok(())
+    };
+    let cause = match contain(reload) {
+        Ok(Ok(())) => return,
+        Ok(Err(thrown)) => {
+            thrown.discard();
+            "out of memory".to_owned()
+        }
+        Err(fault) => fault,
+    };
+    Report::note(format!("the policy was not reloaded: {cause}")).log();
+}
+
+fn settings(files: &Files) -> Settings {
+    let millis = |setting: &super::Integer| {
+        Nanos::from(setting.given(files.value(setting.name))) * MILLISECOND
+    };
+    let standbys = IGNORE_STANDBYS.given(files.value(IGNORE_STANDBYS.name));
+    let standbys = String::from_utf8_lossy(&standbys);
+    let standbys = standbys
+        .split(',')
+        .map(|name| name.trim().trim_matches('"').to_owned());
+    let cpus = CPUS.given(files.value(CPUS.name));
+    Settings {
+        enabled: ENABLED.given(files.value(ENABLED.name)),
+        cpus: if cpus > 0.0 { cpus } else { detect_cpus() },
+        max_waiting: MAX_WAITING
+            .given(files.value(MAX_WAITING.name))
+            .unsigned_abs(),
+        probe_interval: millis(&PROBE_INTERVAL),
+        sample_interval: millis(&SAMPLE_INTERVAL),
+        ignore_standbys: standbys.filter(|name| !name.is_empty()).collect(),
+    }
+}
+
+fn detect_cpus() -> f64 {
+    // SAFETY: an empty set is all zeros; the call fills it, or fails and leaves it empty.
+    let allowed = unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        libc::sched_getaffinity(0, size_of_val(&set), &raw mut set);
+        libc::CPU_COUNT(&set)
+    };
+    let allowed = match allowed {
+        0 => std::thread::available_parallelism().map_or(1.0, |cpus| cpus.get() as f64),
+        _ => f64::from(allowed),
+    };
+    let quota = traffic_control_core::cpus::cgroup_quota(|path| std::fs::read_to_string(path).ok());
+    quota.map_or(allowed, |quota| quota.min(allowed))
+}
+
+fn load(texts: [Vec<u8>; 5], settings: Settings, hidden: Option<String>) {
+    hidden
+        .iter()
+        .for_each(|warning| Report::note(warning).log());
+    let mut offer = texts.map(Ok);
+    let file = &mut offer[Setting::PolicyFile as usize];
+    *file = read_policy_file(file.as_deref().unwrap_or_default());
+
+    let State {
+        loader,
+        unpublished,
+    } = &mut *STATE.borrow_mut();
+    if let Some(reloaded) =
+        loader.reload(&policy::last_seen(), offer, settings, hidden, clock::now())
+    {
+        for error in &reloaded.errors {
+            Report::note(error)
+                .hint("The last good value, if any, stays in force.")
+                .log();
+        }
+        (reloaded.problems.iter()).for_each(|problem| Report::note(problem).log());
+        *unpublished = Some((Rc::new(reloaded.policy), reloaded.listing));
+    }
+    if let Some((policy, listing)) = unpublished {
+        match policy::publish(policy, listing) {
+            Ok(()) => *unpublished = None,
+            Err(error) => Report::note(format!("the new policy is not in force: {error}"))
+                .hint("Reload again.")
+                .log(),
+        }
+        return_free_memory();
+    }
+}
+
+/// Every page that the postmaster keeps makes each new connection's `fork` slower.
+fn return_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: touches only memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,251 @@
+//! `explain`: what would happen to a statement, found by planning it.
+
+use super::call::{Call, row};
+use super::cooperate::consult;
+use crate::pg::report::{Fallible, Report, catch};
+use crate::pg::{clock, compat, items, raw, tag};
+use crate::settings;
+use crate::statement::describe::{self, Description, Treatment, Utility};
+use crate::statement::{identity, plan, session};
+use pgrx::pg_sys::NodeTag::*;
+use pgrx::pg_sys::{self, Datum, List, Node, Oid, PlannedStmt, RawParseMode, RawStmt};
+use serde_json::Value;
+use std::ffi::{c_char, c_void};
+use std::ptr::{null, null_mut};
+use traffic_control_core::config::Mode;
+use traffic_control_core::rules::Matches;
+use traffic_control_core::time::as_millis;
+
+pub fn explain(call: &Call) -> Fallible<Datum> {
+    // SAFETY: the argument is a C string that lasts for the call.
+    let described = call
+        .c_string(0)
+        .map(|sql| unsafe { describe_text(sql) })
+        .transpose()?;
+    let policy = call.policy();
+    let Some(description) = described
+        .flatten()
+        .filter(|_| policy.settings.enabled && !settings::bypass())
+    else {
+        return call.return_rows([]);
+    };
+    identity::refresh();
+    let (facts, syntax) = session::with(|session| {
+        (
+            session
+                .classifier
+                .facts_of(description.text(), description.kind),
+            session.classifier.syntax(),
+        )
+    });
+    let estimate = call
+        .segment
+        .shared
+        .forecast(&description.subject(identity::role(), syntax))
+        .estimate;
+    let tags = Value::Object(
+        facts
+            .tags
+            .iter()
+            .map(|(key, value)| (key.to_owned(), value.into()))
+            .collect(),
+    );
+    let mut matches = Matches::default();
+    policy.rules.find(&facts, clock::date(), &mut matches);
+    call.return_rows(matches.iter().map(|matched| {
+        let budget = &policy.budgets[matched.budget];
+        let cause = consult(call, &policy, budget, matched.key, estimate).err();
+        row! {
+            budget: budget.spec.name,
+            key: matched.key,
+            tags: tags,
+            estimate_ms: as_millis(estimate.by(budget.spec.measure)),
+            admitted: cause.is_none() || budget.spec.mode != Mode::Enforce,
+            reason: cause.map(|cause| cause.reason(budget)),
+            mode: budget.spec.mode.name(),
+            query_id: facts.query_id,
+        }
+    }))
+}
+
+/// `None` for a statement that is never refused.
+///
+/// # Safety
+/// `sql` is a C string that outlives the result.
+unsafe fn describe_text(sql: *const c_char) -> Fallible<Option<Description>> {
+    // SAFETY: the caller's promise. All the nodes are in the call's memory.
+    unsafe {
+        let mut statements = items::<RawStmt>(quoting(sql, || {
+            raw::raw_parser(sql, RawParseMode::RAW_PARSE_DEFAULT)
+        })?);
+        let (Some(statement), None) = (statements.next(), statements.next()) else {
+            return Err(Report::invalid_argument(
+                "Traffic Control: explain() takes exactly one statement",
+            )
+            .error());
+        };
+        let command = pg_sys::CreateCommandTag((*statement).stmt);
+        let plans = plan_statement(copy(statement), sql, &[])?;
+        let Some(main) = main_plan(plans) else {
+            return Ok(None);
+        };
+        if main.utilityStmt.is_null() {
+            let description = describe::planned(main, sql, command, plan::cost(items(plans)));
+            return Ok(Some(description).filter(|_| !plan::plan_only_consults_us(main)));
+        }
+        let utility = Utility::new(
+            null_mut(),
+            main,
+            sql,
+            command,
+            describe::treatment(main.utilityStmt),
+        );
+        match utility.treatment {
+            Treatment::Free | Treatment::FreeAndCostly | Treatment::Fetch => Ok(None),
+            Treatment::ByAverage => Ok(Some(utility.description)),
+            Treatment::ByPlan | Treatment::Execute | Treatment::Declare => {
+                describe_inner(&utility, statement).map(Some)
+            }
+        }
+    }
+}
+
+/// Describes a utility statement by the query that it would run.
+///
+/// # Safety
+/// `outer` is that statement, as parsed.
+unsafe fn describe_inner(utility: &Utility, outer: *mut RawStmt) -> Fallible<Description> {
+    // SAFETY: the tags say what the nodes are. What belongs to a prepared statement is copied.
+    unsafe {
+        let (mut inner, mut sql, mut types) = (copy(outer), utility.description.sql, Vec::new());
+        let mut prepared = null();
+        while let Some(query) = query_in((*inner).stmt) {
+            (*inner).stmt = query;
+        }
+        if tag((*inner).stmt) == T_ExecuteStmt {
+            let name = (*(*inner).stmt.cast::<pg_sys::ExecuteStmt>()).name;
+            let source = &*(*pg_sys::FetchPreparedStatement(name, true)).plansource;
+            types.extend((0..source.num_params as usize).map(|at| *source.param_types.add(at)));
+            (inner, sql) = (
+                copy(source.raw_parse_tree),
+                pg_sys::pstrdup(source.query_string),
+            );
+            prepared = sql;
+        }
+        if inner.is_null() {
+            return Ok(utility.description);
+        }
+        let command = pg_sys::CreateCommandTag((*inner).stmt);
+        let plans = plan_statement(inner, sql, &types)?;
+        let cost = plan::cost(items(plans));
+        Ok(utility.around(
+            main_plan(plans).map(|main| describe::planned(main, sql, command, cost)),
+            cost,
+            prepared,
+        ))
+    }
+}
+
+/// # Safety
+/// `statement` is a statement as parsed.
+unsafe fn query_in(statement: *mut Node) -> Option<*mut Node> {
+    // SAFETY: the tag says what the node is.
+    let query = unsafe {
+        match tag(statement) {
+            T_ExplainStmt => (*statement.cast::<pg_sys::ExplainStmt>()).query,
+            T_CreateTableAsStmt => (*statement.cast::<pg_sys::CreateTableAsStmt>()).query,
+            T_DeclareCursorStmt => (*statement.cast::<pg_sys::DeclareCursorStmt>()).query,
+            T_CopyStmt => (*statement.cast::<pg_sys::CopyStmt>()).query,
+            T_SelectStmt => {
+                // SELECT INTO is its own query, without the target.
+                let select = &mut *statement.cast::<pg_sys::SelectStmt>();
+                select.intoClause = null_mut();
+                null_mut()
+            }
+            _ => null_mut(),
+        }
+    };
+    (!query.is_null()).then_some(query)
+}
+
+/// Plans a statement, which may have parameters, and checks that the user may run it.
+///
+/// # Safety
+/// `statement` was parsed from `sql`, and may be changed.
+unsafe fn plan_statement(
+    statement: *mut RawStmt,
+    sql: *const c_char,
+    types: &[Oid],
+) -> Fallible<*mut List> {
+    // SAFETY: the caller's promise. Analysis may grow the array of types, so it is in Postgres's memory.
+    unsafe {
+        let (mut known, mut count) = (
+            pg_sys::palloc(size_of_val(types)).cast::<Oid>(),
+            types.len() as i32,
+        );
+        known.copy_from(types.as_ptr(), types.len());
+        let plans = quoting(sql, || {
+            let queries = raw::pg_analyze_and_rewrite_varparams(
+                statement,
+                sql,
+                &raw mut known,
+                &raw mut count,
+                null_mut(),
+            );
+            raw::pg_plan_queries(
+                queries,
+                sql,
+                pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
+                null_mut(),
+            )
+        })?;
+        for plan in items::<PlannedStmt>(plans) {
+            compat::check_permissions(&*plan)?;
+        }
+        Ok(plans)
+    }
+}
+
+/// # Safety
+/// `plans` is a list of plans that lasts for `'a`.
+unsafe fn main_plan<'a>(plans: *mut List) -> Option<&'a PlannedStmt> {
+    // SAFETY: the caller's promise.
+    let all = || unsafe { items::<PlannedStmt>(plans).map(|plan| &*plan) };
+    all().find(|plan| plan.canSetTag).or_else(|| all().next())
+}
+
+/// # Safety
+/// `statement` is null or a node.
+unsafe fn copy(statement: *mut RawStmt) -> *mut RawStmt {
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::copyObjectImpl(statement.cast()) }.cast()
+}
+
+/// Runs a step so that the position of an error points into `sql`, not into the call of `explain`.
+///
+/// # Safety
+/// As for [`catch`].
+unsafe fn quoting<R>(sql: *const c_char, step: impl FnOnce() -> R) -> Fallible<R> {
+    unsafe extern "C-unwind" fn relocate(sql: *mut c_void) {
+        // SAFETY: called while an error is being built, with the text below.
+        unsafe {
+            if let position @ 1.. = raw::geterrposition() {
+                raw::errposition(0);
+                raw::internalerrposition(position);
+                raw::internalerrquery(sql.cast());
+            }
+        }
+    }
+    // SAFETY: the caller's promise; `catch` takes the context off the stack again.
+    unsafe {
+        let mut context = pg_sys::ErrorContextCallback {
+            previous: pg_sys::error_context_stack,
+            callback: Some(relocate),
+            arg: sql.cast_mut().cast(),
+        };
+        catch(|| {
+            pg_sys::error_context_stack = &raw mut context;
+            step()
+        })
+    }
+}

@@ -1,0 +1,44 @@
+//! The functions behind the extension's SQL objects.
+
+mod call;
+mod cooperate;
+mod explain;
+mod manage;
+mod throttle;
+mod views;
+
+/// Exports functions under the names that the install script gives, with Postgres's calling convention.
+macro_rules! export {
+    ($($symbol:ident => $function:path,)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C-unwind" fn $symbol(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+            // SAFETY: Postgres passes the call, with the arguments that the install script declares.
+            crate::pg::report::boundary(|| $function(&unsafe { call::Call::new(info) }?))
+        }
+
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($symbol)))]
+            extern "C" fn convention() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+        };
+    )*};
+}
+
+export! {
+    traffic_control_budgets => views::budgets,
+    traffic_control_buckets => views::buckets,
+    traffic_control_rules => views::rules,
+    traffic_control_patterns => views::patterns,
+    traffic_control_metrics => views::metrics,
+    traffic_control_events => views::events,
+    traffic_control_usage => views::usage,
+    traffic_control_status => views::status,
+    traffic_control_check => cooperate::check,
+    traffic_control_wait => cooperate::wait,
+    traffic_control_explain => explain::explain,
+    traffic_control_validate => manage::validate,
+    traffic_control_reset => manage::reset,
+    traffic_control_throttle => throttle::throttle,
+    traffic_control_unthrottle => throttle::unthrottle,
+}

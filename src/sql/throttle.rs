@@ -1,0 +1,174 @@
+//! `throttle` and `unthrottle`, which keep `traffic_control.throttles` in postgresql.auto.conf.
+
+use super::call::Call;
+use crate::pg::report::{Fallible, Report};
+use crate::pg::{clock, global, items, sleep};
+use crate::policy;
+use crate::settings::files::{self, Files};
+use crate::settings::name_of;
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, Datum, LOCKTAG, RawParseMode};
+use std::ffi::CString;
+use traffic_control_core::config::{ConfigError, throttles};
+use traffic_control_core::policy::{Policy, Setting};
+use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+
+const RELOAD_PATIENCE: Nanos = 10 * SECOND;
+
+pub fn throttle(call: &Call) -> Fallible<Datum> {
+    let required = |position: usize, name: &str| {
+        let missing = || {
+            Report::invalid_argument(format!("Traffic Control: the {name} must not be null"))
+                .error()
+        };
+        call.jsonb(position).ok_or_else(missing)
+    };
+    let (rule, budget, duration) = (
+        required(0, "rule")?,
+        required(1, "budget")?,
+        call.interval(2),
+    );
+    if duration.is_some_and(|duration| duration <= 0) {
+        return Err(
+            Report::invalid_argument("Traffic Control: the duration must be above zero")
+                .hint("A null duration never expires.")
+                .error(),
+        );
+    }
+    let edit = Edit::begin()?;
+    let (policy, date) = (call.policy(), clock::date());
+    let expires_at = duration.map(|duration| date + duration / MICROSECOND);
+    let is_taken =
+        |name: &str| source_of(&policy, name).is_some_and(|source| source != Setting::Throttles);
+    let (value, name) =
+        throttles::add(&edit.old_value, &rule, &budget, expires_at, date, &is_taken)
+            .map_err(rejected)?;
+    edit.commit(call, &value, |policy| {
+        source_of(policy, &name) == Some(Setting::Throttles)
+    })?;
+    Ok(call.return_text(&name))
+}
+
+pub fn unthrottle(call: &Call) -> Fallible<Datum> {
+    let name = call.text(0).unwrap_or_default();
+    let edit = Edit::begin()?;
+    let Some(value) = throttles::remove(&edit.old_value, &name, clock::date()).map_err(rejected)?
+    else {
+        let text = format!("Traffic Control: throttle \"{name}\" does not exist");
+        let hint = "Only a budget whose source in traffic_control.budgets is throttles can be removed this way.";
+        return Err(Report::new(PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT, text)
+            .hint(hint)
+            .error());
+    };
+    edit.commit(call, &value, |policy| {
+        source_of(policy, &name) != Some(Setting::Throttles)
+    })?;
+    Ok(Datum::null())
+}
+
+fn source_of(policy: &Policy, budget: &str) -> Option<Setting> {
+    Some(policy.budgets[policy.position_of(budget)?].source)
+}
+
+fn rejected(error: ConfigError) -> crate::pg::report::Thrown {
+    Report::invalid_argument(format!("Traffic Control: {error}")).error()
+}
+
+/// An advisory lock in no database, which no client can take or collide with.
+const LOCK: LOCKTAG = LOCKTAG {
+    locktag_field1: 0,
+    locktag_field2: u32::from_be_bytes(*b"traf"),
+    locktag_field3: u32::from_be_bytes(*b"fic!"),
+    locktag_field4: 1,
+    locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
+    locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
+};
+const EXCLUSIVE: i32 = pg_sys::ExclusiveLock as i32;
+
+/// A change of the setting, alone from its reading to the reload. After an error, the abort unlocks.
+struct Edit {
+    old_value: String,
+    in_main_file: bool,
+}
+
+impl Edit {
+    fn begin() -> Fallible<Self> {
+        let name = name_of(Setting::Throttles);
+        let unfit = |why: &str| {
+            let text = format!("Traffic Control: cannot change throttles, since {why}");
+            Report::new(PgSqlErrorCode::ERRCODE_CONFIG_FILE_ERROR, text)
+        };
+        if files::is_on_command_line(name) {
+            return Err(unfit("the server's command line sets it").error());
+        }
+        // SAFETY: takes a transaction's lock, in a transaction.
+        unsafe { pg_sys::LockAcquire(&LOCK, EXCLUSIVE, false, false) };
+        let files = Files::read().ok_or_else(|| {
+            unfit("a configuration file has a syntax error")
+                .hint("pg_file_settings shows where.")
+                .error()
+        })?;
+        Ok(Self {
+            old_value: files
+                .value(name)
+                .unwrap_or_default()
+                .to_string_lossy()
+                .into_owned(),
+            in_main_file: files.is_in_main_file(name),
+        })
+    }
+
+    /// Stores the value, reloads, and waits until the policy `shows` the change.
+    fn commit(self, call: &Call, value: &str, shows: impl Fn(&Policy) -> bool) -> Fallible<()> {
+        let version = policy::version(call.segment);
+        self.alter_system(value);
+        // SAFETY: what `pg_reload_conf()` does. A single-user server has no postmaster.
+        unsafe {
+            libc::kill(
+                if global!(IsUnderPostmaster) {
+                    pg_sys::PostmasterPid
+                } else {
+                    pg_sys::MyProcPid
+                },
+                libc::SIGHUP,
+            )
+        };
+        let deadline = clock::now() + RELOAD_PATIENCE;
+        let is_reloaded = || value == self.old_value || policy::version(call.segment) != version;
+        while !(is_reloaded() && shows(&call.policy())) {
+            if clock::now() >= deadline {
+                Report::note("the change is stored, but is not in force yet")
+                    .hint("The server log says why the reload failed.")
+                    .warn()?;
+                break;
+            }
+            sleep::until(clock::now() + 10 * MILLISECOND)?;
+        }
+        // SAFETY: `begin` took it.
+        unsafe { pg_sys::LockRelease(&LOCK, EXCLUSIVE, false) };
+        Ok(())
+    }
+
+    /// Runs the statement directly, since a function may not send it.
+    fn alter_system(&self, value: &str) {
+        let name = name_of(Setting::Throttles).to_string_lossy();
+        let sql = if value.is_empty() && !self.in_main_file {
+            format!("ALTER SYSTEM RESET {name}")
+        } else {
+            format!(
+                "ALTER SYSTEM SET {name} = E'{}'",
+                value.replace('\\', "\\\\").replace('\'', "''")
+            )
+        };
+        let sql = CString::new(sql).unwrap_or_default();
+        // SAFETY: the text is one ALTER SYSTEM statement, which checks the user's privilege itself.
+        unsafe {
+            for statement in items::<pg_sys::RawStmt>(pg_sys::raw_parser(
+                sql.as_ptr(),
+                RawParseMode::RAW_PARSE_DEFAULT,
+            )) {
+                pg_sys::AlterSystemSetConfigFile((*statement).stmt.cast());
+            }
+        }
+    }
+}

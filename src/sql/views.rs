@@ -1,0 +1,213 @@
+//! The rows of the views.
+
+use super::call::{Call, row};
+use crate::pg::clock;
+use crate::pg::report::{Fallible, Report};
+use crate::policy;
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Datum;
+use serde_json::{Value, json};
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::config::SessionThrottle;
+use traffic_control_core::time::{MILLISECOND, as_millis, iso_8601};
+
+pub fn budgets(call: &Call) -> Fallible<Datum> {
+    let (policy, shared) = (call.policy(), &call.segment.shared);
+    let mut users: HashMap<_, (u32, u32)> = HashMap::new();
+    for listed in shared.buckets.list(&policy) {
+        let (here, (running, waiting)) = (
+            listed.bucket.users(),
+            users.entry(listed.budget.id).or_default(),
+        );
+        *running += here.running();
+        *waiting += here.waiting();
+    }
+    let counters = &shared.fixed.counters;
+    call.return_rows(policy.budgets.iter().filter_map(|budget| {
+        let (spec, outcomes) = (&budget.spec, counters.outcomes(budget.id)?);
+        let (running, waiting) = users.get(&budget.id).copied().unwrap_or_default();
+        let thresholds = spec
+            .thresholds
+            .iter()
+            .map(|it| (it.metric.clone(), json!(it.limit)));
+        Some(row! {
+            name: spec.name,
+            mode: spec.mode.name(),
+            measure: spec.measure.name(),
+            max_concurrency: spec.max_concurrency,
+            per_query_limit_ms: spec.per_query_limit.map(as_millis),
+            server_share: spec.server_share,
+            burst_limit_ms: budget.burst.map(as_millis),
+            warning_threshold: spec.warning_threshold,
+            max_wait_ms: as_millis(spec.max_wait),
+            max_waiting: spec.max_waiting,
+            refusal_delay_ms: as_millis(spec.refusal_delay),
+            cancel_after_ms: as_millis(spec.cancel_after),
+            reject_percent: spec.reject_percent,
+            session_throttle: spec.session_throttle.map(throttle_as_json),
+            thresholds: (!spec.thresholds.is_empty()).then(|| Value::Object(thresholds.collect())),
+            on_stale: spec.on_stale.name(),
+            running: running,
+            waiting: waiting,
+            admitted: counters.admitted(budget.id),
+            refused: outcomes.refused.load(Relaxed),
+            warned: outcomes.warned.load(Relaxed),
+            cancelled: outcomes.cancelled.load(Relaxed),
+            admitted_over_limit: outcomes.admitted_over_limit.load(Relaxed),
+            used_ms: counters.used_millis(budget.id),
+            waited_ms: outcomes.waited_micros.load(Relaxed) as f64 / 1000.0,
+            source: budget.source.name(),
+            problem: budget.problem,
+        })
+    }))
+}
+
+fn throttle_as_json(throttle: SessionThrottle) -> Value {
+    json!({
+        "max_qps": throttle.max_qps,
+        "throttling_duration_ms": throttle.throttling_duration.map(as_millis),
+        "sampling_duration_ms": as_millis(throttle.sampling_duration),
+        "continuous_duration_ms": as_millis(throttle.continuous_duration),
+    })
+}
+
+pub fn buckets(call: &Call) -> Fallible<Datum> {
+    let policy = call.policy();
+    call.return_rows(call.segment.shared.buckets.list(&policy).map(|listed| {
+        let (budget, users, now) = (listed.budget, listed.bucket.users(), clock::now());
+        row! {
+            budget: budget.spec.name,
+            key: listed.key(),
+            debt_ms: as_millis(budget.debt(listed.bucket, now)),
+            burst_limit_ms: budget.burst.map(as_millis),
+            empty_in_ms: as_millis(budget.empty_in(listed.bucket, now)),
+            running: users.running(),
+            waiting: users.waiting(),
+        }
+    }))
+}
+
+pub fn rules(call: &Call) -> Fallible<Datum> {
+    let listing = policy::listing(call.segment).map_err(|error| {
+        Report::new(
+            PgSqlErrorCode::ERRCODE_IO_ERROR,
+            format!("Traffic Control: could not read the rules: {error}"),
+        )
+        .error()
+    })?;
+    let date = clock::date();
+    call.return_rows(listing.into_iter().zip(1_usize..).map(|(rule, position)| {
+        row! {
+            position: position,
+            budget: rule.budget,
+            // Read and written again, so that it has no \u escapes, which some databases reject.
+            rule: serde_json::from_str::<Value>(&rule.json).ok(),
+            active: !rule.inert && rule.expires_at.is_none_or(|expiry| date < expiry),
+            problem: rule.problem,
+            expires_at: rule.expires_at.and_then(iso_8601),
+            source: rule.source.name(),
+        }
+    }))
+}
+
+pub fn patterns(call: &Call) -> Fallible<Datum> {
+    call.return_rows(call.segment.shared.patterns.list().map(|pattern| {
+        let (key, averages) = (pattern.key(), pattern.averages());
+        let cpu_ms = averages.cpu / MILLISECOND as f64;
+        let plan_cost = Some(averages.plan_cost).filter(|&cost| cost > 0.0);
+        row! {
+            user_id: key.user,
+            database_id: key.database,
+            query_id: (!key.by_text).then_some(key.query_id),
+            calls: averages.calls,
+            avg_cpu_ms: cpu_ms,
+            avg_wall_ms: averages.wall / MILLISECOND as f64,
+            avg_plan_cost: plan_cost,
+            k: plan_cost.map(|cost| cpu_ms / cost),
+        }
+    }))
+}
+
+pub fn metrics(call: &Call) -> Fallible<Datum> {
+    let (policy, board) = (call.policy(), &call.segment.shared.fixed.health);
+    let in_use = policy.metrics_in_use();
+    call.return_rows(
+        policy
+            .known_metrics()
+            .filter(|(_, metric)| in_use.contains(metric))
+            .map(|(name, metric)| {
+                let sample = board.latest(metric);
+                let reading = sample.and_then(|sample| sample.reading);
+                let fresh = sample
+                    .and_then(|sample| sample.fresh(clock::now(), policy.settings.sample_interval));
+                row! {
+                    name: name,
+                    value: reading.map(|reading| reading.value),
+                    projected: reading.map(|reading| reading.worst()),
+                    sampled_at: sample.and_then(|sample| iso_8601(clock::date_of(sample.at))),
+                    stale: fresh.is_none(),
+                    error: board.error(metric),
+                }
+            }),
+    )
+}
+
+pub fn events(call: &Call) -> Fallible<Datum> {
+    let events = call.segment.events.with(|events| events.oldest_first());
+    call.return_rows(events.iter().map(|event| {
+        row! {
+            at: iso_8601(event.at),
+            pid: event.pid,
+            budget: event.budget.as_str(),
+            key: event.keyed.then(|| event.key.as_str()),
+            outcome: event.outcome.name(),
+            reason: event.reason.as_str(),
+            value: event.value,
+            threshold: event.threshold,
+            username: event.username.as_str(),
+            query_id: Some(event.query_id).filter(|&id| id != 0),
+            tags: event.tags.as_str(),
+        }
+    }))
+}
+
+pub fn usage(call: &Call) -> Fallible<Datum> {
+    let now = clock::now();
+    let report = call.segment.usage.with(|usage| usage.report(now));
+    let span = report.span.min(now - call.segment.created_at);
+    let capacity = call.policy().settings.cpus * span as f64;
+    call.return_rows(report.rows.iter().map(|entry| {
+        let cpu = entry.load.cost.cpu;
+        row! {
+            kind: entry.kind.name(),
+            key: entry.key,
+            value: entry.value,
+            statements: entry.load.statements,
+            used_ms: as_millis(cpu),
+            wall_ms: as_millis(entry.load.cost.wall),
+            share: 100.0 * cpu as f64 / report.total.cost.cpu.max(cpu) as f64,
+            server_share: 100.0 * cpu as f64 / capacity,
+            rule: entry.rule(),
+        }
+    }))
+}
+
+pub fn status(call: &Call) -> Fallible<Datum> {
+    let (policy, shared) = (call.policy(), &call.segment.shared);
+    let totals = &shared.fixed.totals;
+    call.return_rows([row! {
+        enabled: policy.settings.enabled,
+        cpus: policy.settings.cpus,
+        policy_hash: format!("{:016x}", policy.hash),
+        config_error: policy.config_error,
+        config_warning: policy.config_warning,
+        buckets_used: shared.buckets.list(&policy).count(),
+        buckets_evicted: totals.buckets_evicted.load(Relaxed),
+        buckets_unavailable: totals.buckets_unavailable.load(Relaxed),
+        patterns_used: shared.patterns.list().count(),
+        patterns_evicted: totals.patterns_evicted.load(Relaxed),
+        faults: totals.faults.load(Relaxed),
+        version: env!("CARGO_PKG_VERSION"),
+    }])
+}

@@ -1,0 +1,162 @@
+//! Statements that run in pieces: cursors, and portals that a client reads a few rows at a time.
+
+use super::describe::Description;
+use super::{OPEN, portal, session};
+use crate::hooks::quietly;
+use crate::pg::{Local, clock};
+use crate::shmem;
+use pgrx::pg_sys::{self, MemoryContextCallback, Portal, PortalStatus, QueryDesc};
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::ffi::c_void;
+use std::rc::Rc;
+use traffic_control_core::gate::Probation;
+use traffic_control_core::model::{Cost, Lesson, LessonKind};
+use traffic_control_core::rules::Facts;
+
+#[derive(Clone, Default)]
+pub struct Cursor {
+    /// Those of the statement that opened it. A portal needs none, as each piece has the same text.
+    pub facts: Option<Rc<Facts>>,
+    /// By all its pieces so far.
+    pub used: Cost,
+    pub probe: Option<Probation>,
+    /// What its first piece would have taught. The model hears of the whole when it closes.
+    lesson: Option<Lesson>,
+    /// The plan is not that of the statement that opened it, so it has nothing to teach.
+    adopted: bool,
+}
+
+static CURSORS: Local<RefCell<BTreeMap<Portal, Cursor>>> = Local(RefCell::new(BTreeMap::new()));
+
+#[inline]
+pub fn is_known(portal: Portal) -> bool {
+    CURSORS.borrow().contains_key(&portal)
+}
+
+fn remember(portal: Portal, cursor: Cursor) {
+    // SAFETY: the portal is alive. Its memory goes when it does, however that happens, and takes the
+    // callback with it.
+    unsafe {
+        let memory = (*portal).portalContext;
+        let callback: *mut MemoryContextCallback =
+            pg_sys::MemoryContextAllocZero(memory, size_of::<MemoryContextCallback>()).cast();
+        (*callback).func = Some(closed);
+        (*callback).arg = portal.cast();
+        pg_sys::MemoryContextRegisterResetCallback(memory, callback);
+    }
+    CURSORS.borrow_mut().insert(portal, cursor);
+}
+
+unsafe extern "C-unwind" fn closed(portal: *mut c_void) {
+    quietly(|| {
+        let cursor = CURSORS.borrow_mut().remove(&portal.cast());
+        if let Some(Cursor {
+            lesson: Some(lesson),
+            used,
+            adopted: false,
+            ..
+        }) = cursor
+        {
+            learn(&Lesson { used, ..lesson });
+        }
+    });
+}
+
+fn learn(lesson: &Lesson) {
+    if let Some(segment) = shmem::segment() {
+        segment.shared.learn(lesson, clock::now(), segment);
+    }
+}
+
+fn facts_of_open_statement() -> Option<Rc<Facts>> {
+    session::with(|session| {
+        if session.current.shared_facts.is_none() {
+            session.current.shared_facts = Some(Rc::new(session.facts().clone()));
+        }
+        session.current.shared_facts.clone()
+    })
+}
+
+/// The open statement is the `DECLARE` of this cursor, and so its first piece.
+pub fn declare(cursor: Portal) {
+    let facts = facts_of_open_statement();
+    remember(
+        cursor,
+        Cursor {
+            facts,
+            ..Cursor::default()
+        },
+    );
+    session::with(|session| {
+        (session.current.may_defer, session.current.cursor) = (false, Some(cursor))
+    });
+}
+
+/// A function may open a cursor for the client to fetch. Those fetches have its statement's budgets.
+#[inline]
+pub fn adopt_if_opening(query: &QueryDesc) {
+    // SAFETY: the portal is the active one.
+    let is_opening = |&portal: &Portal| unsafe {
+        (*portal).status == PortalStatus::PORTAL_DEFINED && (*portal).visible
+    };
+    if let Some(cursor) = portal::running(query)
+        .filter(|&portal| portal != OPEN.get())
+        .filter(is_opening)
+        && session::with(|session| !session.context.policy.rules.is_empty())
+    {
+        let facts = facts_of_open_statement();
+        remember(
+            cursor,
+            Cursor {
+                facts,
+                adopted: true,
+                ..Cursor::default()
+            },
+        );
+    }
+}
+
+/// What is known of a cursor of which `piece` is about to run.
+pub fn recall(cursor: Portal, piece: &Description) -> Cursor {
+    if !is_known(cursor) {
+        // A FETCH says nothing of the plan, while a portal whose first piece was short still has it.
+        let adopted = piece.plan_cost == 0.0;
+        remember(
+            cursor,
+            Cursor {
+                adopted,
+                ..Cursor::default()
+            },
+        );
+    }
+    CURSORS.borrow().get(&cursor).cloned().unwrap_or_default()
+}
+
+/// Teaches the model about the statement that just ended, unless more pieces of it may follow.
+pub fn learn_now_or_at_close(lesson: Lesson, suspended: bool) {
+    let (portal, cursor, probe) = session::with(|session| {
+        let probe = Probation::of(&session.grant, &session.context.policy);
+        (
+            session.current.description.portal,
+            session.current.cursor,
+            probe,
+        )
+    });
+    let cursor = match cursor {
+        Some(cursor) => cursor,
+        None if suspended => {
+            remember(portal, Cursor::default());
+            portal
+        }
+        None => return learn(&lesson),
+    };
+    if let Some(cursor) = CURSORS.borrow_mut().get_mut(&cursor) {
+        cursor.used += lesson.used;
+        cursor.probe = cursor.probe.or(probe);
+        let whole = cursor.lesson.get_or_insert(lesson);
+        if lesson.kind == LessonKind::Failed || whole.kind == LessonKind::Trivial {
+            whole.kind = lesson.kind;
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The life of a client's statement: describe, classify, admit, run, settle.
+//!
+//! At most one statement is open at a time. Whatever runs meanwhile is nested in it, and is its cost.
+
+mod admission;
+pub mod announce;
+pub mod cursors;
+pub mod cutoff;
+pub mod describe;
+pub mod identity;
+pub mod plan;
+pub mod portal;
+pub mod session;
+mod settlement;
+
+pub use admission::HeldBack;
+pub use settlement::{abandon, discard_cpu, end, transaction_ended};
+
+use crate::pg::report::{Fallible, Report, Thrown, contain};
+use crate::pg::{Local, clock, global, process};
+use crate::shmem;
+use bytemuck::Zeroable;
+use describe::{Description, Treatment, Utility};
+use pgrx::pg_sys::{Portal, QueryDesc};
+use std::cell::{Cell, LazyCell};
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::log_limit::{Line, LogLimit};
+use traffic_control_core::time::Nanos;
+
+/// The portal of the open statement, or null.
+static OPEN: Local<Cell<Portal>> = Local(Cell::new(std::ptr::null_mut()));
+/// The time spent planning since the last statement ended.
+static PLANNING: Local<Cell<Nanos>> = Local(Cell::new(0));
+
+#[inline]
+pub fn is_open() -> bool {
+    !OPEN.get().is_null()
+}
+
+/// Whether this is a plan of the open statement itself, rather than one nested in it.
+#[inline]
+pub fn is_running(query: &QueryDesc) -> bool {
+    is_open() && portal::running(query) == Some(OPEN.get())
+}
+
+/// Whether this connection's next statement is governed. It takes up a new policy, so it is not for
+/// use while a statement is open.
+#[inline]
+pub fn is_governing() -> bool {
+    process::serves_a_client() && session::with(session::Session::follow_settings)
+}
+
+/// `None` if planning that starts now needs no timing.
+#[inline]
+pub fn planning_so_far() -> Option<Nanos> {
+    (!is_open() && is_governing()).then(|| PLANNING.get())
+}
+
+pub fn set_planning_time(time: Nanos) {
+    PLANNING.set(time);
+}
+
+/// Opens the statement, unless it is refused.
+#[inline]
+pub fn begin(description: &Description) -> Fallible<()> {
+    identity::refresh();
+    admission::admit(description)
+}
+
+#[inline]
+pub fn begin_query(portal: Portal, query: &QueryDesc) -> Fallible<()> {
+    if plan::only_consults_us(query) {
+        discard_cpu();
+        return Ok(());
+    }
+    begin(&describe::query(portal, query))
+}
+
+/// Opens a utility statement whose plan is about to start.
+pub fn begin_planned_utility(utility: &Utility, query: &QueryDesc) -> Fallible<()> {
+    if utility.treatment == Treatment::Execute && plan::only_consults_us(query) {
+        return Ok(());
+    }
+    begin(&utility.with_plan(query))?;
+    if utility.treatment == Treatment::Declare {
+        cursors::declare(global!(ActivePortal));
+    }
+    Ok(())
+}
+
+/// Opens a statement that has already run, so that it is counted and charged.
+pub fn begin_too_late(description: &Description) {
+    identity::refresh();
+    admission::force(description, None, false);
+    session::with(|session| session.gate().count_admission(&session.grant));
+}
+
+/// Opens a later piece of `cursor`, which runs in `portal`. `fallback` describes it if the statement
+/// that opened the cursor left nothing to go by.
+pub fn begin_piece(portal: Portal, cursor: Portal, fallback: &Description, may_stop: bool) {
+    identity::refresh();
+    let description = Description {
+        portal,
+        ..*fallback
+    };
+    admission::force(
+        &description,
+        Some(cursor).filter(|cursor| !cursor.is_null()),
+        may_stop,
+    );
+}
+
+/// Puts our own error in the place of the cancel that our timer caused.
+#[cold]
+pub fn explain_error(thrown: Thrown) -> Thrown {
+    let Some(measure) = cutoff::cause_of_error() else {
+        return thrown;
+    };
+    match contain(|| Ok(session::with(|session| session.announce_cutoff(measure)))) {
+        Ok(Ok(Some(report))) => {
+            thrown.discard();
+            report.error()
+        }
+        Ok(Err(other)) => other,
+        Ok(Ok(None)) | Err(_) => thrown,
+    }
+}
+
+/// After a panic in our code: gives back whatever the statement holds, and logs the fault.
+#[cold]
+pub fn recover(fault: String) {
+    static LOG: Local<LazyCell<LogLimit>> = Local(LazyCell::new(LogLimit::zeroed));
+    OPEN.set(std::ptr::null_mut());
+    cutoff::disarm();
+    let _nothing_more_to_try = contain(|| {
+        session::if_started(session::Session::give_up);
+        if let Some(segment) = shmem::segment() {
+            segment.shared.fixed.totals.faults.fetch_add(1, Relaxed);
+        }
+        if LOG.offer(clock::now()) == Line::Write {
+            Report::note(format!(
+                "internal fault, so the statement is not governed: {fault}"
+            ))
+            .log();
+        }
+        Ok(())
+    });
+}

@@ -1,0 +1,221 @@
+//! A connection's own state.
+//!
+//! It is borrowed only for steps that cannot raise a Postgres error or end the process, since the
+//! abort and exit callbacks need it too.
+
+use super::describe::Description;
+use super::{PLANNING, identity, settlement};
+use crate::pg::{Local, clock, process};
+use crate::shmem::{self, Segment};
+use crate::{policy, settings};
+use pgrx::pg_sys::{self, Datum, Portal};
+use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::connection::classifier::Classifier;
+use traffic_control_core::connection::meter::Meter;
+use traffic_control_core::connection::pacing::Streak;
+use traffic_control_core::connection::throttle::Throttles;
+use traffic_control_core::connection::usage_sampler::UsageSampler;
+use traffic_control_core::gate::{Account, Attempt, Gate, Grant};
+use traffic_control_core::model::Subject;
+use traffic_control_core::policy::Policy;
+use traffic_control_core::rules::Facts;
+use traffic_control_core::shared::ProcessId;
+use traffic_control_core::time::Nanos;
+
+/// The statement that is open, or about to be.
+pub struct Current {
+    pub description: Description,
+    pub subject: Subject,
+    pub started: Nanos,
+    pub planning: Nanos,
+    /// If it turns out short, it may be measured in a batch.
+    pub may_defer: bool,
+    /// The cursor or portal that it is a piece of.
+    pub cursor: Option<Portal>,
+    /// Its facts, once a cursor has needed them.
+    pub shared_facts: Option<Rc<Facts>>,
+}
+
+/// What the commit needs to know about the statements before it.
+#[derive(Default)]
+pub struct Tail {
+    /// Those of the transaction's last statement that had any.
+    pub accounts: Vec<Account>,
+    pub ended_at: Nanos,
+    pub was_costly: bool,
+}
+
+/// What a gate is made of, apart so that it can be borrowed beside the rest of a session.
+pub struct Context {
+    pub segment: &'static Segment,
+    /// It stays the same while a statement runs.
+    pub policy: Rc<Policy>,
+    policy_version: u64,
+    pub process: ProcessId,
+}
+
+impl Context {
+    #[inline]
+    pub fn gate(&self) -> Gate<'_, Segment> {
+        self.segment.gate(&self.policy, self.process)
+    }
+
+    #[inline]
+    pub fn is_outdated(&self) -> bool {
+        policy::version(self.segment) != self.policy_version
+    }
+}
+
+pub struct Session {
+    pub context: Context,
+    /// Statements are governed, and so the meter runs.
+    pub governed: bool,
+    pub classifier: Classifier,
+    pub current: Current,
+    pub attempt: Attempt,
+    pub grant: Grant,
+    pub meter: Meter,
+    pub tail: Tail,
+    pub usage: UsageSampler,
+    pub streak: Streak,
+    pub throttles: Throttles,
+    pub dice: u64,
+}
+
+static SESSION: Local<OnceCell<RefCell<Session>>> = Local(OnceCell::new());
+
+#[inline]
+pub fn with<R>(step: impl FnOnce(&mut Session) -> R) -> R {
+    step(&mut SESSION.get_or_init(start).borrow_mut())
+}
+
+#[inline]
+pub fn if_started<R>(step: impl FnOnce(&mut Session) -> R) -> Option<R> {
+    SESSION.get().map(|session| step(&mut session.borrow_mut()))
+}
+
+#[cold]
+fn start() -> RefCell<Session> {
+    let segment = shmem::segment().expect("hooks and functions run only with shared memory");
+    let (process, now) = (process::me(), clock::now());
+    let seed = now as u64 ^ u64::from(process) << 48;
+    // SAFETY: the callback is static. It runs while this process can still take locks.
+    unsafe { pg_sys::on_shmem_exit(Some(exit), Datum::null()) };
+    RefCell::new(Session {
+        context: Context {
+            segment,
+            policy: policy::last_seen(),
+            policy_version: 0,
+            process,
+        },
+        governed: false,
+        classifier: Classifier::default(),
+        current: Current {
+            description: Description::NOTHING,
+            subject: Subject::default(),
+            started: now,
+            planning: 0,
+            may_defer: false,
+            cursor: None,
+            shared_facts: None,
+        },
+        attempt: Attempt::new(process, false, now),
+        grant: Grant::default(),
+        meter: Meter::new(seed),
+        tail: Tail::default(),
+        usage: UsageSampler::default(),
+        streak: Streak::default(),
+        throttles: Throttles::default(),
+        dice: seed,
+    })
+}
+
+/// `FATAL` does not unwind, and outside a transaction it aborts nothing.
+unsafe extern "C-unwind" fn exit(_: i32, _: Datum) {
+    crate::hooks::quietly(|| {
+        // Its portal may be gone by now.
+        with(|session| session.current.description.sql = std::ptr::null());
+        settlement::abandon();
+        with(|session| {
+            session.discard_cpu();
+            session.enter_remaining_usage();
+            let me = session.context.segment.my_process();
+            me.held_back.store(false, Relaxed);
+            me.worker_cpu.store(0, Relaxed);
+        });
+    });
+}
+
+impl Session {
+    pub fn gate(&self) -> Gate<'_, Segment> {
+        self.context.gate()
+    }
+
+    /// Takes up the policy in force and `bypass`, and returns whether statements are governed.
+    #[inline]
+    pub fn follow_settings(&mut self) -> bool {
+        if self.context.is_outdated() {
+            self.take_up_policy();
+        }
+        let governed = self.context.policy.settings.enabled && !settings::bypass();
+        if governed != self.governed {
+            // What ran ungoverned is charged to nobody.
+            self.discard_cpu();
+            self.governed = governed;
+        }
+        governed
+    }
+
+    #[cold]
+    fn take_up_policy(&mut self) {
+        self.context.policy_version = policy::version(self.context.segment);
+        self.context.policy = policy::current(self.context.segment);
+        self.classifier.forget();
+        self.throttles.follow(&self.context.policy);
+    }
+
+    /// Makes `description` the current statement, with no budgets yet.
+    #[inline]
+    pub fn take_up(&mut self, description: &Description) {
+        self.current.description = *description;
+        self.current.subject = description.subject(identity::role(), self.classifier.syntax());
+        self.current.planning = PLANNING.replace(0);
+        (self.current.may_defer, self.current.cursor) = (true, None);
+        self.current.shared_facts = None;
+        self.grant.clear();
+    }
+
+    #[inline]
+    pub fn classify(&mut self) {
+        let (rules, description) = (&self.context.policy.rules, &self.current.description);
+        if rules.is_empty() {
+            self.classifier.skip();
+        } else {
+            self.classifier
+                .classify(rules, description.text(), description.kind, clock::date);
+        }
+        if !description.prepared.is_null() {
+            self.facts();
+            self.current.description.prepared = std::ptr::null();
+        }
+    }
+
+    /// The current statement's facts, with its tags.
+    pub fn facts(&mut self) -> &Facts {
+        if !self.classifier.is_described() {
+            let description = &self.current.description;
+            self.classifier
+                .describe(description.text(), description.kind);
+        }
+        self.classifier.facts()
+    }
+
+    /// Leaves the queue, and returns whatever the statement holds.
+    pub fn give_up(&mut self) {
+        let gate = self.context.gate();
+        gate.stop_waiting(&mut self.attempt, clock::now());
+        gate.revoke(&mut self.grant);
+    }
+}
