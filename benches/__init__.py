@@ -1,0 +1,1 @@
+"""Whole-server benchmarks, each beside its peers. `python -m benches --help` lists them."""

@@ -1,0 +1,104 @@
+"""Greedy clients: each sends its next statement as soon as it has an answer, refusal or not."""
+
+import itertools
+import select
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from pg_test.harness import Cluster, wait_until
+
+from . import kernel, wire
+
+
+@dataclass
+class Tally:
+    """What a group of clients got in a stretch of time. CPU is in seconds, by the kernel."""
+
+    seconds: float = 0
+    completed: int = 0
+    failed: int = 0
+    #: Of the statements that ran, even if they timed out.
+    admitted_cpu: float = 0
+    refused_cpu: float = 0
+
+    def admitted_share(self, cpus: int) -> float:
+        return 100 * self.admitted_cpu / (self.seconds * cpus)
+
+    def total_share(self, cpus: int) -> float:
+        return 100 * (self.admitted_cpu + self.refused_cpu) / (self.seconds * cpus)
+
+
+@dataclass
+class _Client:
+    connection: wire.Wire
+    group: str
+    messages: Iterator[bytes]
+    cpu: float = 0
+
+    def send(self) -> None:
+        self.connection.socket.sendall(next(self.messages))
+
+    def take_cpu(self) -> float:
+        before, self.cpu = self.cpu, kernel.cpu_seconds(self.connection.pid)
+        return self.cpu - before
+
+
+class Load:
+    """Named groups of greedy clients, served by this thread while `run` runs."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._clients: dict[int, _Client] = {}
+        self._poll = select.epoll()
+
+    def __enter__(self) -> "Load":
+        return self
+
+    def __exit__(self, failure: object, *_details: object) -> None:
+        self._poll.close()
+        for client in self._clients.values():
+            client.connection.socket.close()
+        if failure is None:
+            pids = [client.connection.pid for client in self._clients.values()]
+            terminate = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = ANY(%s)"
+            wait_until(lambda: not self._cluster.sql(terminate, [pids]), "the clients to leave")
+
+    def add(self, group: str, clients: int, statements: Sequence[str], **settings: str) -> None:
+        """Start clients that each go round and round these statements."""
+        messages = [wire.query(statement) for statement in statements]
+        connections = [wire.Wire(wire.address(self._cluster), **settings) for _ in range(clients)]
+        for connection in connections:
+            client = _Client(connection, group, itertools.cycle(messages))
+            self._clients[connection.socket.fileno()] = client
+            self._poll.register(connection.socket, select.EPOLLIN)
+            client.send()
+
+    def run(self, seconds: float) -> dict[str, Tally]:
+        tallies = {client.group: Tally() for client in self._clients.values()}
+        for client in self._clients.values():
+            client.take_cpu()
+        start = time.monotonic()
+        while (left := start + seconds - time.monotonic()) > 0:
+            for descriptor, _ in self._poll.poll(left):
+                client = self._clients[descriptor]
+                self._answer(client, tallies[client.group])
+        for client in self._clients.values():
+            # An unfinished statement that has used any CPU to speak of was admitted.
+            tallies[client.group].admitted_cpu += client.take_cpu()
+            tallies[client.group].seconds = time.monotonic() - start
+        return tallies
+
+    @staticmethod
+    def _answer(client: _Client, tally: Tally) -> None:
+        try:
+            client.connection.receive()
+            tally.completed += 1
+        except wire.ServerError as error:
+            if error.sqlstate not in (wire.REFUSED, wire.CANCELLED):
+                raise
+            tally.failed += 1
+            if error.sqlstate == wire.REFUSED:
+                tally.refused_cpu += client.take_cpu()
+        tally.admitted_cpu += client.take_cpu()
+        client.send()
