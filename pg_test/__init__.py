@@ -1,0 +1,1 @@
+"""Tests of the extension on real, throwaway Postgres servers."""
