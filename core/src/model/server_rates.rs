@@ -10,6 +10,8 @@ const BUILT_IN: f64 = 3_000.0;
 /// So that it takes several patterns to outvote the built-in value.
 const BUILT_IN_VOTES: usize = 3;
 const VOTES: usize = 32;
+/// A rate this many times above or below the built-in one says that the plan's cost is no guide.
+const PLAUSIBLE: f64 = 100.0;
 /// Below this cost, time goes to planning, the protocol or a function more than to the plan.
 const SMALLEST_TELLING_PLAN: f64 = 1_000.0;
 
@@ -28,6 +30,9 @@ impl Election {
     }
 
     fn vote(&self, voter: u64, rate: f64) {
+        if !(BUILT_IN / PLAUSIBLE..=BUILT_IN * PLAUSIBLE).contains(&rate) {
+            return;
+        }
         self.votes[voter as usize % VOTES].store(rate.to_bits(), Relaxed);
         // Positive floats sort as their bits do.
         let mut votes = [BUILT_IN.to_bits(); VOTES + BUILT_IN_VOTES];

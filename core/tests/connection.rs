@@ -1,0 +1,182 @@
+//! One connection over time: its meter, its throttle and its memory of texts.
+
+mod server;
+
+use server::{MS, START, Server, Statement};
+use traffic_control_core::config::SessionThrottle;
+use traffic_control_core::connection::classifier::{Classifier, Kind, Text};
+use traffic_control_core::connection::meter::{Meter, Run};
+use traffic_control_core::connection::throttle::{Pace, Window};
+use traffic_control_core::model::Subject;
+use traffic_control_core::time::{MICROSECOND, Nanos, SECOND};
+
+const US: Nanos = MICROSECOND;
+
+/// Runs statements of (tags, wall time, CPU including the overhead), and returns the milliseconds
+/// charged to budgets `a` and `b` and the number of times that the CPU clock was read.
+fn meter(statements: impl Iterator<Item = (&'static str, Nanos, Nanos)>) -> (f64, f64, usize) {
+    let rules = r#"[{"budget": "a", "tags": {"to": "a"}}, {"budget": "b", "tags": {"to": "b"}}]"#;
+    let server = Server::new(64, r#"[{"name": "a"}, {"name": "b"}]"#, rules);
+    let (gate, mut meter) = (server.gate(1), Meter::new(7));
+    let (mut now, mut cpu_clock, mut readings) = (START, 0, 0);
+    for (tags, wall, cpu) in statements {
+        let mut statement = Statement::new(1, tags, 0, now).admitted(&server);
+        (now, cpu_clock) = (now + wall.max(cpu), cpu_clock + cpu);
+        if meter.can_defer(wall, now) {
+            let subject = &Subject::default();
+            meter.defer(
+                &Run {
+                    holds: &statement.grant.holds,
+                    subject,
+                    wall,
+                },
+                &gate,
+            );
+            gate.release(&mut statement.grant);
+        } else {
+            readings += 1;
+            statement.finish(&server, meter.measure(wall, cpu_clock, now, &gate).cpu);
+        }
+    }
+    meter.flush(cpu_clock, now, &gate);
+    let used = |name| {
+        server
+            .shared
+            .fixed
+            .counters
+            .used_millis(server.budget(name).id)
+    };
+    (used("a"), used("b"), readings)
+}
+
+fn assert_near(value: f64, expected: f64, percent: f64) {
+    assert!(
+        (value - expected).abs() <= expected * percent / 100.0,
+        "{value} is not {expected}"
+    );
+}
+
+#[test]
+fn a_flood_is_charged_its_overhead_with_few_readings() {
+    let (a, _, readings) = meter(std::iter::repeat_n(("to=a", 5 * US, 60 * US), 20_000));
+    assert_near(a, 1200.0, 0.5);
+    assert!(readings < 20_000 / 50, "{readings}");
+}
+
+#[test]
+fn a_lock_wait_is_not_cpu() {
+    let wall = |run| if run % 100 == 0 { 50 * MS } else { 5 * US };
+    let (a, ..) = meter((0..20_000).map(|run| ("to=a", wall(run), 40 * US)));
+    assert_near(a, 800.0, 0.5);
+}
+
+#[test]
+fn neighbours_on_one_connection_pay_for_themselves() {
+    let mix = [("to=a", 5 * US, 70 * US), ("", 5 * US, 70 * US)].repeat(10);
+    let mix = mix.into_iter().chain([("to=b", 2 * MS, 2 * MS + 65 * US)]);
+    let (a, b, _) = meter(mix.cycle().take(21 * 1000));
+    assert_near(a, 700.0, 5.0);
+    assert_near(b, 2065.0, 5.0);
+}
+
+/// The times at which a client that sends a statement every `gap` gets them run, until `end` or
+/// until it is disconnected.
+fn throttled(limit: SessionThrottle, gap: Nanos, end: Nanos) -> (Vec<Nanos>, Option<Nanos>) {
+    let (mut window, mut now, mut ran) = (Window::default(), START, Vec::new());
+    while now < START + end {
+        match window.pace(&limit, true, now) {
+            Pace::Free => {}
+            // A sleep lasts whole milliseconds.
+            Pace::Delay { until, .. } => now += (until - now + MS - 1) / MS * MS,
+            Pace::Disconnect { .. } => return (ran, Some(now - START)),
+        }
+        ran.push(now - START);
+        now += gap;
+    }
+    (ran, None)
+}
+
+fn limit(max_qps: f64) -> SessionThrottle {
+    SessionThrottle {
+        max_qps,
+        throttling_duration: None,
+        sampling_duration: 250 * MS,
+        continuous_duration: 2 * SECOND,
+    }
+}
+
+#[test]
+fn max_qps_is_held_at_any_rate() {
+    for max_qps in [0.5, 2.0, 4.0, 10.0, 20.0, 33.0, 400.0, 3000.0] {
+        let (ran, closed) = throttled(limit(max_qps), 50 * US, 100 * SECOND);
+        assert_near(ran.len() as f64 / 100.0, max_qps, 3.0);
+        assert_eq!(closed, None);
+    }
+}
+
+#[test]
+fn a_fast_client_runs_free_for_two_seconds_and_is_closed_at_twelve() {
+    let (throttling_duration, sampling_duration) = (Some(10 * SECOND), 10 * SECOND);
+    let limit = SessionThrottle {
+        throttling_duration,
+        sampling_duration,
+        ..limit(400.0)
+    };
+    let (ran, closed) = throttled(limit, 500 * US, 60 * SECOND);
+    assert_eq!(ran.iter().filter(|&&at| at < 2 * SECOND).count(), 4000);
+    assert_near(closed.unwrap() as f64, 12e9, 0.1);
+    assert_eq!(throttled(limit, 2600 * US, 60 * SECOND).1, None);
+}
+
+#[test]
+fn a_quiet_spell_ends_continuous_throttling() {
+    let throttling_duration = Some(3 * SECOND);
+    let limit = SessionThrottle {
+        throttling_duration,
+        ..limit(10.0)
+    };
+    for (quiet, survives) in [(2500 * MS, true), (1500 * MS, false)] {
+        let (mut window, mut now, mut closed) = (Window::default(), START, false);
+        for statement in 0..100 {
+            now += if statement % 10 == 0 { quiet } else { MS };
+            match window.pace(&limit, true, now) {
+                Pace::Delay { until, .. } => now = until,
+                pace => closed |= pace != Pace::Free,
+            }
+        }
+        assert_eq!(!closed, survives);
+    }
+}
+
+#[test]
+fn a_remembered_match_lasts_no_longer_than_what_it_depends_on() {
+    let rules = r#"[{"budget": "a", "tags": {"job": "x"}, "role": "r", "command": "SELECT",
+        "expires_at": "1970-01-01T00:00:01Z"}]"#;
+    let server = Server::new(64, r#"{"name": "a"}"#, rules);
+    let mut classifier = Classifier::default();
+    let matches = |classifier: &mut Classifier, sql: &str, command, date| {
+        let text = Text {
+            sql: sql.as_bytes(),
+            ..Text::default()
+        };
+        let kind = Kind {
+            command,
+            ..Kind::default()
+        };
+        classifier.classify(&server.policy.rules, text, kind, || date);
+        !classifier.matches().is_empty()
+    };
+    assert!(!matches(&mut classifier, "/*job=x*/", "SELECT", 0));
+    classifier.change_session(|facts, _, _| facts.role = "r".to_owned());
+    for (sql, command, date) in [
+        ("/*job=y*/", "SELECT", 0),
+        ("/*job=x*/", "UPDATE", 0),
+        ("/*job=x*/", "SELECT", 1_000_000),
+    ] {
+        assert!(matches(&mut classifier, "/*job=x*/", "SELECT", 0));
+        assert!(matches(&mut classifier, "/*job=x*/", "SELECT", 0));
+        assert!(!classifier.is_described(), "the second was remembered");
+        assert!(!matches(&mut classifier, sql, command, date));
+        classifier.forget();
+    }
+}
