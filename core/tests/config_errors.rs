@@ -65,6 +65,7 @@ fn bad_rules() {
         "role": " " => role: must not be empty
         "role": "a\u0000" => role: "a\0" contains a NUL
         "role": "\ud800" => role: a \u escape is half of a surrogate pair
+        "tags": {"job": null} => tags: job: a tag's value must not be null
         "tags": "job=x" => tags: expected an object, found "job=x"
         "tags": {"a\u0000": 1} => tags: "a\0" contains a NUL
         "tags": {"a": 1, " a": 2} => tags: key "a" is repeated

@@ -221,11 +221,7 @@ fn an_unknown_metric_takes_any_unit() {
 
 #[test]
 fn tags_and_names_keep_their_case_and_spelling() {
-    let tags = rule(
-        "tags",
-        r#"{"a": 1.50, "A": true, " b ": " X+y ", "c": "", "d": null}"#,
-    )
-    .tags;
+    let tags = rule("tags", r#"{"a": 1.50, "A": true, " b ": " X+y ", "c": ""}"#).tags;
     assert_eq!(
         tags,
         pairs(&[("a", "1.50"), ("A", "true"), ("b", "X+y"), ("c", "")])

@@ -3,7 +3,7 @@
 use super::command;
 use super::error::{Parsed, excerpt, quoted, suggestion};
 use super::fields::{Fields, distinct_and_present};
-use super::json::Json;
+use super::json::{Json, Kind};
 use super::model::{AddressBlock, EachKey, Rule};
 use super::value::{self, nonempty_text};
 use ipnet::IpNet;
@@ -63,7 +63,12 @@ pub(super) fn read(json: Json) -> Parsed<Rule> {
 }
 
 fn tags(json: Json) -> Parsed<Vec<(String, String)>> {
-    let members = distinct_and_present(json.members()?)?;
+    let members = json.members()?;
+    // Leaving the tag out would widen the rule, perhaps to every statement.
+    if let Some((key, _)) = members.iter().find(|member| member.1.kind() == Kind::Null) {
+        return Err(format!("{}: a tag's value must not be null", excerpt(key)));
+    }
+    let members = distinct_and_present(members)?;
     let mut tags = Vec::with_capacity(members.len());
     for (key, json) in members {
         if key.is_empty() {
@@ -112,6 +117,16 @@ fn network(address: IpAddr, bits: u8) -> Option<IpNet> {
         _ => IpNet::new(address, bits),
     };
     Some(net.ok()?.trunc())
+}
+
+impl std::fmt::Display for EachKey {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if let Self::Tag(key) = self {
+            return write!(out, "tags.{key}");
+        }
+        let known = EACH_KEYS.into_iter().find(|known| known.1 == *self);
+        out.write_str(known.map_or("", |known| known.0))
+    }
 }
 
 fn each_key(json: Json) -> Parsed<EachKey> {

@@ -63,8 +63,7 @@ impl<'a> Resolver<'a> {
             if first != key {
                 return Err(format!(
                     "budget \"{name}\" already has the each key \"{}\", and cannot also have \"{}\"",
-                    spell(first),
-                    spell(key)
+                    first, key
                 ));
             }
         }
@@ -81,20 +80,6 @@ impl<'a> Resolver<'a> {
         }
         problem
     }
-}
-
-fn spell(key: &EachKey) -> String {
-    let name = match key {
-        EachKey::Tag(key) => return format!("tags.{key}"),
-        EachKey::Username => "username",
-        EachKey::Role => "role",
-        EachKey::Database => "database",
-        EachKey::ApplicationName => "application_name",
-        EachKey::RemoteAddress => "remote_address",
-        EachKey::QueryId => "query_id",
-        EachKey::Command => "command",
-    };
-    name.to_owned()
 }
 
 #[derive(Default)]
