@@ -1,7 +1,7 @@
 //! Check hooks, which make `ALTER SYSTEM` and `SET` fail on a bad value. They also run in the
 //! postmaster, so they raise no error.
 
-use super::files;
+use super::files::{self, Files};
 use crate::pg::report::contain;
 use crate::pg::{bytes, encoding, global};
 use pgrx::pg_sys::{self, GucSource, GucStringCheckHook};
@@ -24,17 +24,29 @@ unsafe extern "C-unwind" fn policy<const SETTING: usize>(
 ) -> bool {
     // SAFETY: Postgres passes the new value.
     let text = unsafe { bytes(*value) };
-    verdict(|| match Setting::ALL[SETTING] {
-        // In a reload, the postmaster alone reads the file.
-        Setting::PolicyFile if global!(ActivePortal).is_null() => Ok(()),
-        Setting::PolicyFile => check(Setting::PolicyFile, &files::read_policy_file(text)?),
-        _ if text == super::POLICY[SETTING].get() => Ok(()),
-        setting => check(setting, text),
+    let setting = Setting::ALL[SETTING];
+    verdict(|| match global!(ActivePortal).is_null() {
+        true => check_in_reload(setting, text),
+        false => check_in_statement(setting, text),
     })
 }
 
-fn check(setting: Setting, text: &[u8]) -> Result<(), String> {
+/// Every process comes here in every reload, so it does no more than it must.
+fn check_in_reload(setting: Setting, text: &[u8]) -> Result<(), String> {
+    if setting == Setting::PolicyFile || text == super::POLICY[setting as usize].get() {
+        return Ok(());
+    }
     setting.check(text).map_err(|error| error.to_string())
+}
+
+/// For `ALTER SYSTEM` and `pg_file_settings`: would the next reload accept it?
+fn check_in_statement(setting: Setting, text: &[u8]) -> Result<(), String> {
+    let others = || files::offer(Files::read().unwrap_or_default().policy_texts());
+    match setting {
+        Setting::PolicyFile => setting.check_beside(&files::read_policy_file(text)?, &others()),
+        Setting::Budgets | Setting::Rules => setting.check_beside(text, &others()),
+        _ => setting.check(text).map_err(|error| error.to_string()),
+    }
 }
 
 pub unsafe extern "C-unwind" fn tags(

@@ -10,6 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::ptr::{null, null_mut};
 use traffic_control_core::config::MAX_FILE_BYTES;
+use traffic_control_core::policy::{Offer, Setting};
 
 type Values = BTreeMap<Vec<u8>, CString>;
 
@@ -42,6 +43,11 @@ impl Files {
         value
             .filter(|_| !is_on_command_line(name))
             .map(CString::as_c_str)
+    }
+
+    /// The values that a reload would give to the settings of [`Setting::ALL`].
+    pub fn policy_texts(&self) -> [Vec<u8>; 5] {
+        (super::POLICY.each_ref()).map(|setting| setting.given(self.value(setting.name)))
     }
 
     pub fn is_in_main_file(&self, name: &CStr) -> bool {
@@ -99,6 +105,14 @@ unsafe fn parse(file: *const c_char, required: bool) -> Option<Values> {
     // SAFETY: nothing refers to the list any more.
     unsafe { pg_sys::FreeConfigVariables(head) };
     parsed.then_some(values)
+}
+
+/// Puts the contents of the policy file in the place of its name.
+pub fn offer(texts: [Vec<u8>; 5]) -> Offer {
+    let mut offer = texts.map(Ok);
+    let file = &mut offer[Setting::PolicyFile as usize];
+    *file = read_policy_file(file.as_deref().unwrap_or_default());
+    offer
 }
 
 /// The contents of the file that `policy_file` names. Of one that is too large, enough to tell so.

@@ -4,8 +4,8 @@
 //! setting at a time. But it checks `client_encoding` in every reload, between reading the files and
 //! applying them. So we chain to that check, and read all our settings from the files together.
 
-use super::files::{Files, read_policy_file};
-use super::{CPUS, ENABLED, IGNORE_STANDBYS, MAX_WAITING, POLICY, PROBE_INTERVAL, SAMPLE_INTERVAL};
+use super::files::{self, Files};
+use super::{CPUS, ENABLED, IGNORE_STANDBYS, MAX_WAITING, PROBE_INTERVAL, SAMPLE_INTERVAL};
 use crate::pg::report::{Report, contain};
 use crate::pg::{Local, clock, compat, global};
 use crate::policy;
@@ -13,7 +13,7 @@ use pgrx::pg_sys::{self, GucSource};
 use std::cell::{LazyCell, RefCell};
 use std::ffi::{c_char, c_void};
 use std::rc::Rc;
-use traffic_control_core::policy::{ListedRule, Loader, Policy, Setting, Settings};
+use traffic_control_core::policy::{ListedRule, Loader, Policy, Settings};
 use traffic_control_core::time::{MILLISECOND, Nanos};
 
 #[derive(Default)]
@@ -50,10 +50,11 @@ unsafe extern "C-unwind" fn check_client_encoding(
 fn reload_or_log() {
     let reload = || {
         if let Some(files) = Files::read() {
-            let texts = POLICY
-                .each_ref()
-                .map(|setting| setting.given(files.value(setting.name)));
-            load(texts, settings(&files), files.hidden_values());
+            load(
+                files.policy_texts(),
+                settings(&files),
+                files.hidden_values(),
+            );
         }
         Ok(())
     };
@@ -109,9 +110,7 @@ fn load(texts: [Vec<u8>; 5], settings: Settings, hidden: Option<String>) {
     hidden
         .iter()
         .for_each(|warning| Report::note(warning).log());
-    let mut offer = texts.map(Ok);
-    let file = &mut offer[Setting::PolicyFile as usize];
-    *file = read_policy_file(file.as_deref().unwrap_or_default());
+    let offer = files::offer(texts);
 
     let State {
         loader,

@@ -38,6 +38,19 @@ impl Setting {
         self.parse(text).map(drop)
     }
 
+    /// Also checks that `text` agrees with what `others` has for the other settings.
+    pub fn check_beside(self, text: &[u8], others: &Offer) -> Result<(), String> {
+        let mut parts = Self::ALL.map(|setting| match &others[setting as usize] {
+            Ok(text) if setting != self => setting.parse(text).unwrap_or_default(),
+            _ => Part::default(),
+        });
+        parts[self as usize] = self.parse(text).map_err(|error| error.to_string())?;
+        match conflict(&parts) {
+            Some((other, cause)) if self == other || self == Self::PolicyFile => Err(cause),
+            _ => Ok(()),
+        }
+    }
+
     fn parse(self, text: &[u8]) -> Result<Part, ConfigError> {
         let mut part = Part::default();
         match self {
