@@ -209,7 +209,7 @@ CREATE FUNCTION _usage() RETURNS TABLE (
 CREATE VIEW usage AS SELECT * FROM _usage();
 
 COMMENT ON FUNCTION _usage IS 'The rows of the usage view.';
-COMMENT ON VIEW usage IS 'The load of statements that ended in the last five minutes, heaviest first, with or without rules. Cheap statements are sampled.';
+COMMENT ON VIEW usage IS 'The load of the last five minutes, heaviest first, with or without rules. Cheap statements are sampled.';
 COMMENT ON COLUMN usage.kind IS 'username, application_name or tag.';
 COMMENT ON COLUMN usage.key IS 'The name of the tag, or else the kind.';
 COMMENT ON COLUMN usage.value IS 'The user, application or value of the tag.';

@@ -35,11 +35,14 @@ pub struct Header {
 }
 
 #[derive(Zeroable)]
+#[repr(align(64))]
 pub struct PerProcess {
     /// This extension is making it wait.
     pub held_back: AtomicBool,
     /// What its finished parallel workers used, until it takes that for its statement.
     pub worker_cpu: AtomicI64,
+    /// The last reading of its CPU clock, up to which its use is settled. Zero while ungoverned.
+    pub cpu_settled: AtomicI64,
 }
 
 pub struct Segment {

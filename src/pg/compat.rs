@@ -152,3 +152,15 @@ pub fn wait_event() -> u32 {
         *EVENT.get_or_init(|| unsafe { pg_sys::WaitEventExtensionNew(c"TrafficControl".as_ptr()) })
     }
 }
+
+/// What `pg_stat_activity` is made from. The entries last until the transaction ends.
+pub fn backends<'a>() -> impl Iterator<Item = &'a pg_sys::PgBackendStatus> {
+    #[cfg(feature = "pg15")]
+    use pg_sys::pgstat_fetch_stat_local_beentry as entry;
+    #[cfg(not(feature = "pg15"))]
+    use pg_sys::pgstat_get_local_beentry_by_index as entry;
+    // SAFETY: takes this transaction's copy of the statuses.
+    let count = unsafe { pg_sys::pgstat_fetch_stat_numbackends() };
+    // SAFETY: the entries count from one.
+    (1..=count).filter_map(|number| Some(&unsafe { entry(number).as_ref() }?.backendStatus))
+}

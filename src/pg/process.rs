@@ -1,8 +1,9 @@
 //! This process and the others of the server.
 
-use super::{global, raw};
+use super::{clock, global, raw};
 use pgrx::pg_sys::{self, PGPROC};
 use traffic_control_core::shared::ProcessId;
+use traffic_control_core::time::Nanos;
 
 /// The processes that can run statements or be workers; they come first in the process array.
 pub fn count() -> usize {
@@ -40,13 +41,12 @@ pub fn leader() -> Option<ProcessId> {
     (!leader.is_null()).then(|| id_of(leader))
 }
 
-/// The pids of this backend's parallel workers. Safe in a signal handler.
-pub fn parallel_workers() -> impl Iterator<Item = i32> {
-    let me = global!(MyProc);
+/// The CPU that a backend's live parallel workers have used. Safe in a signal handler.
+pub fn cpu_of_workers(backend: ProcessId) -> Nanos {
     let others = (0..count() as ProcessId)
-        .map(entry)
-        .filter(move |&other| other != me);
-    others.filter_map(move |other| {
+        .filter(|&other| other != backend)
+        .map(entry);
+    let pids = others.filter_map(|other| {
         // SAFETY: reads two words without following them.
         let (leader, pid) = unsafe {
             (
@@ -54,8 +54,9 @@ pub fn parallel_workers() -> impl Iterator<Item = i32> {
                 (&raw const (*other).pid).read_volatile(),
             )
         };
-        (leader == me && pid != 0).then_some(pid)
-    })
+        (leader == entry(backend) && pid != 0).then_some(pid)
+    });
+    pids.map(clock::cpu_of).sum()
 }
 
 #[inline]

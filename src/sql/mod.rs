@@ -5,6 +5,7 @@ mod cooperate;
 mod explain;
 mod manage;
 mod throttle;
+mod usage;
 mod views;
 
 /// Exports functions under the names that the install script gives, with Postgres's calling convention.
@@ -32,7 +33,7 @@ export! {
     traffic_control_patterns => views::patterns,
     traffic_control_metrics => views::metrics,
     traffic_control_events => views::events,
-    traffic_control_usage => views::usage,
+    traffic_control_usage => usage::usage,
     traffic_control_status => views::status,
     traffic_control_check => cooperate::check,
     traffic_control_wait => cooperate::wait,

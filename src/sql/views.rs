@@ -172,27 +172,6 @@ pub fn events(call: &Call) -> Fallible<Datum> {
     }))
 }
 
-pub fn usage(call: &Call) -> Fallible<Datum> {
-    let now = clock::now();
-    let report = call.segment.usage.with(|usage| usage.report(now));
-    let span = report.span.min(now - call.segment.created_at);
-    let capacity = call.policy().settings.cpus * span as f64;
-    call.return_rows(report.rows.iter().map(|entry| {
-        let cpu = entry.load.cost.cpu;
-        row! {
-            kind: entry.kind.name(),
-            key: entry.key,
-            value: entry.value,
-            statements: entry.load.statements,
-            used_ms: as_millis(cpu),
-            wall_ms: as_millis(entry.load.cost.wall),
-            share: 100.0 * cpu as f64 / report.total.cost.cpu.max(cpu) as f64,
-            server_share: 100.0 * cpu as f64 / capacity,
-            rule: entry.rule(),
-        }
-    }))
-}
-
 pub fn status(call: &Call) -> Fallible<Datum> {
     let (policy, shared) = (call.policy(), &call.segment.shared);
     let totals = &shared.fixed.totals;

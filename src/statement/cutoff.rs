@@ -104,11 +104,7 @@ pub fn cause_of_error() -> Option<Measure> {
 fn cpu_with_workers() -> Nanos {
     // SAFETY: `arm` pointed it at shared memory.
     let finished = unsafe { &*FINISHED_WORKERS_CPU.load(SeqCst) }.load(SeqCst);
-    clock::cpu()
-        + finished
-        + process::parallel_workers()
-            .map(clock::cpu_of)
-            .sum::<Nanos>()
+    clock::cpu() + finished + process::cpu_of_workers(process::me())
 }
 
 /// Runs in a signal handler.

@@ -62,6 +62,13 @@ impl Context {
         self.segment.gate(&self.policy, self.process)
     }
 
+    /// Reads the CPU clock for the meter.
+    pub fn read_cpu(&self) -> Nanos {
+        let cpu = clock::cpu();
+        self.segment.my_process().cpu_settled.store(cpu, Relaxed);
+        cpu
+    }
+
     #[inline]
     pub fn is_outdated(&self) -> bool {
         policy::version(self.segment) != self.policy_version
@@ -139,11 +146,14 @@ unsafe extern "C-unwind" fn exit(_: i32, _: Datum) {
         with(|session| session.current.description.sql = std::ptr::null());
         settlement::abandon();
         with(|session| {
-            session.discard_cpu();
+            session.set_governed(false);
             session.enter_remaining_usage();
-            let me = session.context.segment.my_process();
-            me.held_back.store(false, Relaxed);
-            me.worker_cpu.store(0, Relaxed);
+            session
+                .context
+                .segment
+                .my_process()
+                .held_back
+                .store(false, Relaxed);
         });
     });
 }
@@ -161,11 +171,23 @@ impl Session {
         }
         let governed = self.context.policy.settings.enabled && !settings::bypass();
         if governed != self.governed {
-            // What ran ungoverned is charged to nobody.
-            self.discard_cpu();
-            self.governed = governed;
+            self.set_governed(governed);
         }
         governed
+    }
+
+    /// What runs ungoverned is charged to nobody.
+    #[cold]
+    fn set_governed(&mut self, governed: bool) {
+        self.discard_cpu();
+        self.governed = governed;
+        if !governed {
+            self.context
+                .segment
+                .my_process()
+                .cpu_settled
+                .store(0, Relaxed);
+        }
     }
 
     #[cold]

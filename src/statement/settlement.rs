@@ -124,7 +124,9 @@ impl Session {
     #[inline(never)]
     fn measure(&mut self, finished: bool, wall: Nanos, now: Nanos) -> Lesson {
         let gate = self.context.gate();
-        let measured = self.meter.measure(wall, clock::cpu(), now, &gate);
+        let measured = self
+            .meter
+            .measure(wall, self.context.read_cpu(), now, &gate);
         let workers = self
             .context
             .segment
@@ -201,7 +203,9 @@ impl Session {
 
     /// Settles the batch, and returns the CPU that is left over.
     fn flush(&mut self, now: Nanos) -> Nanos {
-        let measured = self.meter.flush(clock::cpu(), now, &self.context.gate());
+        let measured = self
+            .meter
+            .flush(self.context.read_cpu(), now, &self.context.gate());
         self.usage.add_batch(measured.batch);
         measured.cpu
             + self

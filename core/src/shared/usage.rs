@@ -172,7 +172,7 @@ pub struct Report {
     pub span: Nanos,
 }
 
-#[derive(Zeroable)]
+#[derive(Clone, Copy, Zeroable)]
 pub struct Usage {
     usernames: Group,
     applications: Group,

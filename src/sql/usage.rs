@@ -1,0 +1,83 @@
+//! The `usage` view: the statements that have ended, and the long ones that are still running.
+
+use super::call::{Call, row};
+use crate::pg::encoding::{database_charset, from_database};
+use crate::pg::report::Fallible;
+use crate::pg::{bytes, clock, compat, global, process};
+use pgrx::pg_sys::{self, BackendState, Datum, PgBackendStatus};
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::model::Cost;
+use traffic_control_core::rules::Facts;
+use traffic_control_core::shared::usage::{Load, Usage};
+use traffic_control_core::tags::Syntax;
+use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos, as_millis};
+
+/// A younger statement will be in the table soon enough.
+const LONG_RUNNING: Nanos = 500 * MILLISECOND;
+
+pub fn usage(call: &Call) -> Fallible<Datum> {
+    let now = clock::now();
+    let mut table: Box<Usage> = bytemuck::zeroed_box();
+    call.segment.usage.with(|shared| *table = *shared);
+    for (facts, load) in compat::backends().filter_map(|backend| running(call, backend)) {
+        table.add(&facts, load, now);
+    }
+    let report = table.report(now);
+    let span = report.span.min(now - call.segment.created_at);
+    let capacity = call.policy().settings.cpus * span as f64;
+    call.return_rows(report.rows.iter().map(|entry| {
+        let cpu = entry.load.cost.cpu;
+        row! {
+            kind: entry.kind.name(),
+            key: entry.key,
+            value: entry.value,
+            statements: entry.load.statements,
+            used_ms: as_millis(cpu),
+            wall_ms: as_millis(entry.load.cost.wall),
+            share: 100.0 * cpu as f64 / report.total.cost.cpu.max(cpu) as f64,
+            server_share: 100.0 * cpu as f64 / capacity,
+            rule: entry.rule(),
+        }
+    }))
+}
+
+/// What a backend's statement has used so far. It is known only as `pg_stat_activity` knows it.
+fn running(call: &Call, backend: &PgBackendStatus) -> Option<(Facts, Load)> {
+    let wall =
+        (clock::timestamp_in(0) - backend.st_activity_start_timestamp).saturating_mul(MICROSECOND);
+    let pid = backend.st_procpid;
+    if backend.st_state != BackendState::STATE_RUNNING
+        || wall < LONG_RUNNING
+        || pid == global!(MyProcPid)
+    {
+        return None;
+    }
+    // SAFETY: searches the process array.
+    let entry = Some(unsafe { pg_sys::BackendPidGetProc(pid) }).filter(|entry| !entry.is_null())?;
+    let id = process::id_of(entry);
+    let shared = call.segment.processes.get(id as usize)?;
+    let settled = Some(shared.cpu_settled.load(Relaxed))
+        .filter(|&cpu| cpu > 0 && !shared.held_back.load(Relaxed))?;
+    let cpu = (clock::cpu_of(pid) - settled).max(0)
+        + shared.worker_cpu.load(Relaxed)
+        + process::cpu_of_workers(id);
+
+    let mut facts = Facts::default();
+    let syntax = Syntax {
+        charset: database_charset(),
+        ..Syntax::default()
+    };
+    // SAFETY: a catalog lookup, and C strings of this transaction's copy of the backend's status.
+    unsafe {
+        facts.username = from_database(pg_sys::GetUserNameFromId((*entry).roleId, true));
+        facts.application_name = from_database(backend.st_appname);
+        facts.tags.scan(bytes(backend.st_activity_raw), syntax);
+    }
+    Some((
+        facts,
+        Load {
+            statements: 1,
+            cost: Cost { cpu, wall },
+        },
+    ))
+}
