@@ -1,0 +1,44 @@
+# Each target installs what it lacks (on Debian and Ubuntu) or names it (elsewhere).
+# The work is in scripts/; `make help` lists the targets.
+
+export PG_CONFIG DESTDIR PYTEST_ARGS PG_SOURCE
+
+.NOTPARALLEL:
+.PHONY: build install uninstall demo lint test test-versions regress bench package clean help
+
+build: ## Build the library for the Postgres that PG_CONFIG names
+	@scripts/build
+
+install: build ## Install into that Postgres, or under DESTDIR
+	@scripts/install
+
+uninstall: ## Remove what `install` installed
+	@scripts/uninstall
+
+demo: ## Show a budget protecting an application, on a throwaway server
+	@scripts/demo
+
+lint: ## Check formatting, lints and types of the Rust, Python and shell code
+	@scripts/lint
+
+test: lint ## Lint, then run the core tests and pg_test/ (PYTEST_ARGS go to pytest)
+	@scripts/test
+
+test-versions: ## Run pg_test/ on Postgres 16 and 18, fetched from PyPI
+	@scripts/test-versions
+
+regress: ## Compare Postgres's regression suite, from the tree PG_SOURCE, with and without us
+	@scripts/regress
+
+bench: ## Run the benchmarks (BENCH names some, and takes their options)
+	@scripts/bench $(BENCH)
+
+package: build ## Put a .deb and a tarball in dist/
+	@scripts/package
+
+clean: ## Remove everything that was built or downloaded
+	rm -rf target dist fuzz/target .mypy_cache .pytest_cache .ruff_cache
+	find . -name __pycache__ -type d -prune -exec rm -rf {} +
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
