@@ -66,9 +66,10 @@ def compare_counts(servers: dict[str, Cluster], batch: Batch, profiles: Path | N
     report.heading(
         "Counts per statement",
         "The same statement under callgrind and strace: a long connection less a short one. "
+        "Clocks are slowed to callgrind's pace, and each reading counts as about 40 instructions. "
         "Below stock's row is what each server adds to it.",
     )
-    if missing := [tool for tool in ("valgrind", "strace") if not shutil.which(tool)]:
+    if missing := [tool for tool in ("valgrind", "strace", "cc") if not shutil.which(tool)]:
         report.say(f"Not measured: install {' and '.join(missing)}.")
         return
     if profiles:

@@ -4,6 +4,7 @@ Each is the difference between a long and a short connection, which cancels star
 """
 
 import re
+import subprocess
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -24,7 +25,11 @@ _COUNTED_CALLS = {
 def by_callgrind(cluster: Cluster, batch: Batch, keep: Path | None = None) -> dict[str, float]:
     """Instructions, allocations and lock acquisitions. `keep` gets the long run's profile."""
     output = cluster.directory / "callgrind"
-    wrapper = ["valgrind", "--tool=callgrind", "--quiet", "--vgdb=no", "--compress-strings=no"]
+    slow_clock = cluster.directory / "slow_clock.so"
+    source = Path(__file__).with_name("slow_clock.c")
+    subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-o", slow_clock, source], check=True)
+    wrapper = ["env", f"LD_PRELOAD={slow_clock}", "valgrind", "--tool=callgrind", "--quiet"]
+    wrapper += ["--vgdb=no", "--compress-strings=no", f"--callgrind-out-file={output}.%p"]
 
     def read(pid: int) -> Counter[str]:
         profile = _when_complete(Path(f"{output}.{pid}"), "\ntotals:")
@@ -36,7 +41,7 @@ def by_callgrind(cluster: Cluster, batch: Batch, keep: Path | None = None) -> di
                 counts[name] += int(calls) if pattern.fullmatch(function) else 0
         return counts
 
-    return _per_statement(cluster, [*wrapper, f"--callgrind-out-file={output}.%p"], batch, 4, read)
+    return _per_statement(cluster, wrapper, batch, 4, read)
 
 
 def by_strace(cluster: Cluster, batch: Batch) -> dict[str, float]:
