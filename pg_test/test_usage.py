@@ -1,0 +1,118 @@
+"""The usage view: who is using the server, with or without rules.
+
+reset() leaves usage alone, so each test has a server of its own.
+"""
+
+import os
+from pathlib import Path
+
+import psycopg
+import pytest
+
+from pg_test.harness import attempt, wait_until
+
+HEAVY = "SELECT count(*) FROM generate_series(1, 200000)"
+
+
+@pytest.fixture
+def server(make_cluster):
+    return make_cluster()
+
+
+def tag_row(server, key, value):
+    [row] = server.view("usage", kind="tag", key=key, value=value)
+    return row
+
+
+def cpu_ms(connection):
+    stat = Path(f"/proc/{connection.info.backend_pid}/stat").read_text()
+    user, system = stat.rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) * 1000 / os.sysconf("SC_CLK_TCK")
+
+
+def test_the_heaviest_comes_first_before_any_rule_exists(server):
+    web, worker = (server.connect(application_name=name) for name in ("web", "worker"))
+    web.execute(f"{HEAVY} /*route='/cart'*/")
+    before = cpu_ms(worker)
+    for _ in range(15):
+        worker.execute(f"{HEAVY} /*job='report'*/")
+    by_kernel = cpu_ms(worker) - before
+
+    usage = server.view("usage")
+    assert [row["used_ms"] for row in usage] == sorted((r["used_ms"] for r in usage), reverse=True)
+    assert [(row["kind"], row["key"], row["value"], row["rule"]) for row in usage[:3]] == [
+        ("username", "username", "app", {"username": "app"}),
+        ("tag", "job", "report", {"tags": {"job": "report"}}),
+        ("application_name", "application_name", "worker", {"application_name": "worker"}),
+    ]
+    report = usage[1]
+    assert report["statements"] == 15
+    assert report["used_ms"] == pytest.approx(by_kernel, rel=0.2, abs=20)
+    assert 50 < report["share"] < 100
+    assert 0 < report["server_share"] < 100
+    assert sum(row["share"] for row in usage if row["kind"] == "username") == pytest.approx(100)
+
+
+def test_waiting_is_elapsed_time_but_not_cpu(server):
+    server.connect().execute("SELECT pg_sleep(0.3) /*job=nap*/")
+    row = tag_row(server, "job", "nap")
+    assert row["wall_ms"] >= 300
+    assert row["used_ms"] < 100
+
+
+def test_cheap_statements_are_sampled_in_proportion(server):
+    for name in ("a", "b"):
+        server.write_file(f"{name}.sql", f"SELECT 1 /*job={name}*/;")
+    scripts = ("-f", "data/a.sql@3", "-f", "data/b.sql@1")
+    server.run("pgbench", "-n", "-t", "40000", "--random-seed=1", *scripts)
+    counts = [tag_row(server, "job", name)["statements"] for name in ("a", "b")]
+    assert sum(counts) == pytest.approx(40_000, rel=0.1)
+    assert counts[0] / sum(counts) == pytest.approx(0.75, abs=0.15)
+
+
+def test_tags_with_endless_values_crowd_out_nothing(server):
+    app = server.connect()
+    app.execute(f"{HEAVY} /*job=early,order=heavy*/")
+    app.execute("SELECT count(*) FROM generate_series(1, 3000000) /*order=heavy*/")
+    # Slow enough for each to be entered, not sampled.
+    for n in range(300):
+        tags = f"job=flood,order={n},traceparent='00-{n:032x}-01',once_{n}=1"
+        app.execute(f"SELECT pg_sleep(0.002) /*{tags}*/")
+
+    assert tag_row(server, "job", "early")["statements"] == 1
+    assert tag_row(server, "job", "flood")["statements"] == 300
+    assert tag_row(server, "order", "heavy")["statements"] == 2
+    assert server.view("usage", key="traceparent") == []
+    assert len(server.view("usage", key="order")) <= 32
+    assert len({row["key"] for row in server.view("usage", kind="tag")}) <= 64
+
+
+def test_the_rule_of_each_row_matches_its_statements(server):
+    server.sql('CREATE ROLE "Zoë O\'Neil" LOGIN')
+    client = server.connect("Zoë O'Neil", application_name='my "app" + \\')
+    statement = f"{HEAVY} /*route='%2Fa+b%2F%3Aid',team%20name='caf%C3%A9'*/"
+    client.execute(statement)
+    ours = [row for row in server.view("usage") if row["value"] not in ("postgres", "harness")]
+    assert len(ours) == 4
+    for row in ours:
+        closed = {"name": "closed", "mode": "enforce", "max_concurrency": 0}
+        server.set_policy([closed], [{"budget": "closed", **row["rule"]}])
+        assert attempt(client, statement), row
+        assert not attempt(server.connect(), "SELECT 1"), row
+
+
+def test_a_value_too_long_to_keep_has_no_rule(server):
+    server.connect().execute(f"{HEAVY} /*note='{'日' * 200}'*/")
+    [row] = server.view("usage", key="note")
+    assert set(row["value"]) <= {"日", "…"}
+    assert row["rule"] is None
+
+
+def test_a_statement_that_fails_counts_too(server):
+    client = server.connect(options="-c statement_timeout=200")
+    endless = "SELECT count(*) FROM generate_series(1, 100000) a, generate_series(1, 100000) b"
+    with pytest.raises(psycopg.errors.QueryCanceled):
+        client.execute(f"{endless} /*job=runaway*/")
+    [row] = wait_until(lambda: server.view("usage", value="runaway"))
+    assert row["wall_ms"] > 100
+    assert row["used_ms"] > 0
