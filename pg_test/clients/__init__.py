@@ -1,0 +1,1 @@
+"""Clients that are programs of their own."""
