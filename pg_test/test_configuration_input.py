@@ -221,3 +221,51 @@ def test_a_bad_policy_file_leaves_the_last_good_one_in_force(cluster, app, kind)
         assert cause in str(raised.value).replace(",", "")
     finally:
         path.rmdir() if kind == "directory" else path.unlink(missing_ok=True)
+
+
+def test_a_policy_file_behind_a_link_that_is_swapped(cluster, app):
+    link = cluster.data_directory / "current.json"
+    for name, limits in [("closed.json", CLOSED), ("open.json", {})]:
+        link.unlink(missing_ok=True)
+        link.symlink_to(cluster.write_file(name, json.dumps(job_policy(report=limits))))
+        cluster.set_policy(policy_file=link)
+        assert (attempt(app, REPORT) is None) == (name == "open.json")
+
+
+def test_alter_system_reset_brings_back_postgresql_conf(cluster, app):
+    limit_jobs(cluster, report=CLOSED)
+    alter_system(cluster, "rules", "[]")
+    cluster.reload()
+    assert attempt(app, REPORT) is None
+    cluster.sql("ALTER SYSTEM RESET ALL")
+    cluster.reload()
+    refusal(app, REPORT)
+
+
+def test_a_bad_number_keeps_its_last_value_while_the_rest_of_a_reload_applies(cluster, app):
+    cluster.set_policy(cpus=3)
+    for typo in ("two", "-1", "NaN"):
+        mark = cluster.log_mark()
+        cluster.set_policy(**job_policy(report=CLOSED), cpus=typo, enabled="of course", rule="[]")
+        assert cluster.status()["cpus"] == 3
+        for name in ("cpus", "enabled", "rule"):
+            assert f'"traffic_control.{name}"' in cluster.log_since(mark)
+        refusal(app, REPORT)
+
+
+def test_a_server_starts_despite_bad_numbers_and_misspelled_settings(make_cluster):
+    typos = {"max_buckets": 1, "max_patterns": "lots", "tags": "report", "budget": "[]"}
+    settings = {f"traffic_control.{name}": value for name, value in typos.items()}
+    cluster = make_cluster(settings | job_settings(report=CLOSED))
+    for name in settings:
+        assert f'"{name}"' in cluster.log_since()
+    refusal(cluster.connect(), REPORT)
+
+
+def test_the_command_line_wins_and_other_settings_still_reload(make_cluster):
+    rules = json.dumps(job_policy(report={})["rules"])
+    arguments = ["-c", f"traffic_control.rules={rules}", "-c", "client_encoding=UTF8"]
+    cluster = make_cluster(arguments=arguments)
+    app = cluster.connect()
+    cluster.set_policy(job_policy(report=CLOSED)["budgets"], [])
+    refusal(app, REPORT)
