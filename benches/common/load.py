@@ -4,7 +4,7 @@ import itertools
 import select
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 from pg_test.harness import Cluster, wait_until
 
@@ -21,6 +21,9 @@ class Tally:
     #: Of the statements that ran, even if they timed out.
     admitted_cpu: float = 0
     refused_cpu: float = 0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     def admitted_share(self, cpus: int) -> float:
         return 100 * self.admitted_cpu / (self.seconds * cpus)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from pg_test.harness import Cluster
 
-ROWS_PER_SCALE = 100_000
+ACCOUNTS = 100_000
 TAGS = "/*action='show',app='shop',controller='orders'*/"
 POINT_SELECT = "SELECT abalance FROM pgbench_accounts WHERE aid = {}"
 
@@ -33,16 +33,16 @@ def policy(budget: object, rule: object) -> dict[str, object]:
     return {"traffic_control.budgets": [budget], "traffic_control.rules": [rule]}
 
 
-def server(settings: Mapping[str, object] | None = None, scale: int = 1) -> Cluster:
+def server(settings: Mapping[str, object] | None = None) -> Cluster:
     """A server with pgbench's tables. It has the extension unless `settings` preload otherwise."""
     settings = settings or {}
     cluster = Cluster({**_QUIET, **settings}, preload="shared_preload_libraries" not in settings)
-    cluster.run("pgbench", "--initialize", "--init-steps=dtGvp", f"--scale={scale}")
+    cluster.run("pgbench", "--initialize", "--init-steps=dtGvp")
     return cluster
 
 
 def account_ids(count: int) -> list[int]:
-    return random.Random(0).sample(range(1, ROWS_PER_SCALE + 1), count)
+    return random.Random(0).sample(range(1, ACCOUNTS + 1), count)
 
 
 def require_governed(cluster: Cluster, statements: int) -> None:
