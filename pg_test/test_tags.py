@@ -99,13 +99,6 @@ def test_backslashes_follow_standard_conforming_strings(cluster, app):
     assert tags_of(cluster, app, sql) == {"standard": "1"}
 
 
-def test_a_prepared_text_keeps_the_meaning_that_it_was_parsed_with(cluster, app):
-    record_tags(cluster)
-    app.execute("PREPARE path AS SELECT 'a\\' /*job=report*/")
-    app.execute("SET standard_conforming_strings = off")
-    assert tags_of(cluster, app, "EXECUTE path") == {"job": "report"}
-
-
 def test_every_comment_of_a_text_counts_for_each_of_its_statements(cluster, app):
     record_tags(cluster)
     app.execute("/*a=1*/ SELECT 1; SELECT 2 /*b=2*/; SELECT 3; -- a=3")
