@@ -1,0 +1,101 @@
+# Queries for prometheus-postgres-exporter: --extend.query-path=queries.yml
+#
+# Every label value is chosen by an administrator, so no client can create a time series.
+# That is why tags, application names and bucket keys are left out.
+
+traffic_control_status:
+  master: true
+  query: |
+    SELECT enabled::int, cpus,
+           (config_error IS NOT NULL)::int AS config_error,
+           (config_warning IS NOT NULL)::int AS config_warning,
+           (SELECT count(*) FROM traffic_control.budgets WHERE problem IS NOT NULL)
+             + (SELECT count(*) FROM traffic_control.rules WHERE problem IS NOT NULL) AS policy_problems,
+           buckets_used, current_setting('traffic_control.max_buckets')::int AS max_buckets,
+           patterns_used, current_setting('traffic_control.max_patterns')::int AS max_patterns,
+           buckets_evicted AS buckets_evicted_total,
+           buckets_unavailable AS buckets_unavailable_total,
+           patterns_evicted AS patterns_evicted_total,
+           faults AS faults_total
+    FROM traffic_control.status
+  metrics:
+    - enabled: {usage: GAUGE, description: "0 if every statement is admitted"}
+    - cpus: {usage: GAUGE, description: "The CPUs that make 100% of the server"}
+    - config_error: {usage: GAUGE, description: "1 if a setting was rejected at the last reload or start"}
+    - config_warning: {usage: GAUGE, description: "1 if postgresql.auto.conf hides a value in postgresql.conf"}
+    - policy_problems: {usage: GAUGE, description: "Budgets and rules that are ignored, wholly or in part"}
+    - buckets_used: {usage: GAUGE, description: "Buckets in the shared table"}
+    - max_buckets: {usage: GAUGE, description: "The size of the bucket table"}
+    - patterns_used: {usage: GAUGE, description: "Patterns in the shared table"}
+    - max_patterns: {usage: GAUGE, description: "The size of the pattern table"}
+    - buckets_evicted_total: {usage: COUNTER, description: "Buckets that were replaced while they had debt"}
+    - buckets_unavailable_total: {usage: COUNTER, description: "Times that a full table let a statement through"}
+    - patterns_evicted_total: {usage: COUNTER, description: "Patterns that were replaced"}
+    - faults_total: {usage: COUNTER, description: "Internal faults, each of which let a statement through"}
+
+traffic_control_policy:
+  master: true
+  query: SELECT policy_hash AS hash, version, 1 AS info FROM traffic_control.status
+  metrics:
+    - hash: {usage: LABEL, description: "Equal on servers with the same policy"}
+    - version: {usage: LABEL, description: "The version of the library"}
+    - info: {usage: GAUGE, description: "Always 1; the labels identify the policy and the library"}
+
+traffic_control_budget:
+  master: true
+  query: |
+    SELECT name AS budget, (mode = 'enforce')::int AS enforced,
+           running, waiting, max_concurrency,
+           server_share / 100 * (SELECT cpus FROM traffic_control.status) AS allowed_cpus,
+           coalesce(fullest, 0) AS fullest_bucket_ratio,
+           admitted AS admitted_total, refused AS refused_total,
+           warned AS warned_total, cancelled AS cancelled_total,
+           admitted_over_limit AS admitted_over_limit_total,
+           used_ms / 1000 AS used_seconds_total, waited_ms / 1000 AS waited_seconds_total
+    FROM traffic_control.budgets
+    LEFT JOIN (SELECT budget AS name, max(debt_ms / nullif(burst_limit_ms, 0)) AS fullest
+               FROM traffic_control.buckets GROUP BY budget) buckets USING (name)
+  metrics:
+    - budget: {usage: LABEL, description: "The name of the budget"}
+    - enforced: {usage: GAUGE, description: "1 in enforce mode"}
+    - running: {usage: GAUGE, description: "Statements that hold a slot"}
+    - waiting: {usage: GAUGE, description: "Statements in its queues"}
+    - max_concurrency: {usage: GAUGE, description: "Slots in one bucket; NaN if unlimited"}
+    - allowed_cpus: {usage: GAUGE, description: "server_share of one bucket, in CPUs; NaN if unlimited"}
+    - fullest_bucket_ratio: {usage: GAUGE, description: "The debt of its fullest bucket, over the burst limit"}
+    - admitted_total: {usage: COUNTER, description: "Statements that ran"}
+    - refused_total: {usage: COUNTER, description: "Statements refused"}
+    - warned_total: {usage: COUNTER, description: "Warnings given"}
+    - cancelled_total: {usage: COUNTER, description: "Statements stopped by cancel_after"}
+    - admitted_over_limit_total: {usage: COUNTER, description: "Statements let in because others were blocked on them"}
+    - used_seconds_total: {usage: COUNTER, description: "Time used, by the measure of the budget"}
+    - waited_seconds_total: {usage: COUNTER, description: "Time that statements were held back"}
+
+traffic_control_recent:
+  master: true
+  query: |
+    SELECT budget, outcome, reason, count(*) AS events
+    FROM traffic_control.events WHERE at > now() - interval '1 min'
+    GROUP BY budget, outcome, reason
+  metrics:
+    - budget: {usage: LABEL, description: "The name of the budget"}
+    - outcome: {usage: LABEL, description: "refused, warned or cancelled"}
+    - reason: {usage: LABEL, description: "The limit or metric"}
+    - events: {usage: GAUGE, description: "Those of the last 1,000 events that are from the last minute"}
+
+traffic_control_health:
+  master: true
+  query: SELECT name AS metric, value, stale::int FROM traffic_control.metrics
+  metrics:
+    - metric: {usage: LABEL, description: "The name of the health metric"}
+    - value: {usage: GAUGE, description: "The latest sample; durations in milliseconds"}
+    - stale: {usage: GAUGE, description: "1 if the sample failed or is too old to use"}
+
+traffic_control_usage:
+  master: true
+  query: |
+    SELECT value AS username, server_share / 100 AS server_ratio
+    FROM traffic_control.usage WHERE kind = 'username' ORDER BY used_ms DESC LIMIT 10
+  metrics:
+    - username: {usage: LABEL, description: "One of the ten heaviest login users"}
+    - server_ratio: {usage: GAUGE, description: "The part of all CPUs that the user took in the last five minutes"}

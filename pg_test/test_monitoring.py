@@ -1,0 +1,207 @@
+"""monitoring/, against the real exporter and promtool."""
+
+import contextlib
+import json
+import math
+import re
+import subprocess
+import urllib.request
+
+import pytest
+import yaml
+
+from pg_test.examples import Reader
+from pg_test.harness import PROJECT_ROOT, free_port, hold_slot, refusal, wait_until
+
+MONITORING = PROJECT_ROOT / "monitoring"
+QUERIES = yaml.safe_load((MONITORING / "queries.yml").read_text())
+ALERTS = [
+    rule
+    for group in yaml.safe_load((MONITORING / "alerts.yml").read_text())["groups"]
+    for rule in group["rules"]
+]
+DASHBOARD = json.loads((MONITORING / "dashboard.json").read_text())
+TARGETS = [target for panel in DASHBOARD["panels"] for target in panel["targets"]]
+GUIDE = (PROJECT_ROOT / "docs/monitoring.md").read_text()
+# Prometheus adds these to what it scrapes.
+TARGET_LABELS = {"job", "instance", "cluster"}
+
+
+class Scrape:
+    def __init__(self, text):
+        self.text = text
+        self.samples = [
+            (name, self._labels(labels), float(value))
+            for name, labels, value in re.findall(r"^(\w+)(?:\{(.*)\})? (\S+)$", text, re.MULTILINE)
+        ]
+        self.ours = [sample for sample in self.samples if sample[0].startswith("traffic_control_")]
+
+    @staticmethod
+    def _labels(text):
+        pairs = re.findall(r'(\w+)=("(?:[^"\\]|\\.)*")', text)
+        return {name: json.loads(value, strict=False) for name, value in pairs}
+
+    def value(self, name, **wanted):
+        [value] = [
+            value
+            for found, labels, value in self.samples
+            if found in (name, f"traffic_control_{name}") and wanted.items() <= labels.items()
+        ]
+        return value
+
+
+@pytest.fixture
+def scrape(cluster):
+    """Sets the exporter up as the guide says, and gives a function that scrapes it."""
+    with Reader(cluster, "docs/monitoring.md") as reader:
+        reader.psql()
+    address = f"127.0.0.1:{free_port()}"
+    command = [
+        "prometheus-postgres-exporter",
+        f"--web.listen-address={address}",
+        f"--extend.query-path={MONITORING / 'queries.yml'}",
+        # An old exporter's own queries fail on a new Postgres.
+        "--disable-default-metrics",
+        "--disable-settings-metrics",
+        "--no-collector.bgwriter",
+    ]
+    source = f"postgresql://prometheus@{cluster.host}:{cluster.port}/postgres?sslmode=disable"
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def fetch():
+        assert exporter.poll() is None, "the exporter has exited"
+        with contextlib.suppress(OSError), direct.open(f"http://{address}/metrics") as response:
+            return Scrape(response.read().decode())
+
+    def checked():
+        result = wait_until(fetch, "the exporter to answer")
+        assert result.value("pg_exporter_last_scrape_error") == 0
+        return result
+
+    environment = cluster.installation.environment() | {"DATA_SOURCE_NAME": source}
+    with subprocess.Popen(command, env=environment) as exporter:
+        yield checked
+        exporter.kill()
+
+
+@pytest.fixture
+def busy(cluster, app, scrape):
+    """A scrape of a server on which every query has something to report."""
+    cluster.set_policy(
+        [
+            {"name": "jobs", "mode": "enforce", "max_concurrency": 1, "server_share": 25},
+            {"name": "healthy", "thresholds": {"connection_usage": 99}},
+        ],
+        [{"budget": "jobs"}, {"budget": "typo"}],
+        cpus=8,
+    )
+    app.execute("SELECT count(*) FROM generate_series(1, 200000)")
+    wait_until(lambda: cluster.view("metrics", stale=False), "a sample")
+    with hold_slot(cluster):
+        refusal(app, "SELECT 1")
+        yield scrape()
+
+
+def promtool(*arguments, stdin=None):
+    result = subprocess.run(["promtool", *arguments], input=stdin, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_the_metrics_say_what_the_views_say(cluster, busy):
+    jobs = cluster.budget("jobs")
+    for name, expected in {
+        "enforced": 1,
+        "running": 1,
+        "admitted_total": 2,
+        "refused_total": 1,
+        "allowed_cpus": 2,
+        "used_seconds_total": pytest.approx(jobs["used_ms"] / 1000, rel=0.5),
+    }.items():
+        assert busy.value(f"budget_{name}", budget="jobs") == expected, name
+    assert math.isnan(busy.value("budget_allowed_cpus", budget="healthy"))
+    assert busy.value("recent_events", outcome="refused", reason="max_concurrency") == 1
+    assert 0 < busy.value("health_value", metric="connection_usage") < 99
+    assert 0 < busy.value("usage_server_ratio", username="app") < 1
+    assert busy.value("policy_info", hash=cluster.status()["policy_hash"]) == 1
+    assert busy.value("status_policy_problems") == 1
+    assert busy.value("status_config_error") == 0
+
+
+def test_every_declared_metric_is_exported_and_well_formed(busy):
+    declared = {
+        f"{prefix}_{column}"
+        for prefix, query in QUERIES.items()
+        for entry in query["metrics"]
+        for column, about in entry.items()
+        if about["usage"] != "LABEL"
+    }
+    assert {name for name, _, _ in busy.ours} == declared
+    ours = re.findall(r"^(?:# \w+ )?traffic_control_.*\n", busy.text, re.MULTILINE)
+    promtool("check", "metrics", stdin="".join(ours))
+
+
+def test_alerts_dashboard_and_guide_use_only_what_is_exported(busy):
+    labels_of = {name: set(labels) | TARGET_LABELS for name, labels, _ in busy.samples}
+    variables = [v["query"] for v in DASHBOARD["templating"]["list"] if v["type"] == "query"]
+    for text in (
+        *(f"{rule['expr']} {rule['annotations']['summary']}" for rule in ALERTS),
+        *(f"{target['expr']} {target['legendFormat']}" for target in TARGETS),
+        *variables,
+    ):
+        names = re.findall(r"\b(?:traffic_control|pg)_\w+", text)
+        assert names, text
+        assert set(names) <= set(labels_of), text
+        places = r"(?:by|on) \(([^)]*)\)|(\w+)(?:=~|!?=)\"|\$labels\.(\w+)|\{\{(\w+)\}\}"
+        used = set(re.findall(r"\w+", " ".join(map(" ".join, re.findall(places, text)))))
+        assert all(used <= labels_of[name] for name in names), text
+
+    in_guide = re.findall(r"`((?:budget|recent|health|usage|status|policy)_\w+)`", GUIDE)
+    assert in_guide
+    assert {f"traffic_control_{name}" for name in in_guide} <= set(labels_of)
+
+
+def test_clients_cannot_create_series(cluster, scrape):
+    cluster.set_policy(
+        [{"name": "tenants", "mode": "enforce", "server_share": 10}],
+        [{"budget": "tenants", "each": "tags.tenant"}],
+    )
+    app = cluster.connect(application_name="chosen_by_client")
+    for tenant in range(100):
+        app.execute(f"SELECT pg_sleep(0.002) /*tenant=chosen_by_client_{tenant}*/")
+    assert len(cluster.view("buckets")) == 100
+    result = scrape()
+    assert "chosen_by_client" not in result.text
+    series = [labels for _, labels, _ in result.ours if labels.get("budget") == "tenants"]
+    assert f"A budget is {len(series)} series" in GUIDE
+
+
+def test_budget_names_stay_text(cluster, scrape):
+    names = ['a"} 1 # b{c="', "back\\slash\\n", "'; DROP TABLE x; --", "日本語 🚦", "{{ $value }}"]
+    cluster.set_policy([{"name": name} for name in names])
+    result = scrape()
+    assert [result.value("budget_running", budget=name) for name in names] == [0] * len(names)
+
+
+def test_a_rejected_setting_shows(cluster, scrape):
+    cluster.set_policy("[")
+    assert scrape().value("status_config_error") == 1
+
+
+def test_the_alerts_pass_promtool_and_each_is_tested_and_documented():
+    promtool("check", "rules", "--lint-fatal", MONITORING / "alerts.yml")
+    promtool("test", "rules", MONITORING / "alerts_test.yml")
+    tests = yaml.safe_load((MONITORING / "alerts_test.yml").read_text())["tests"]
+    cases = [case for test in tests for case in test["alert_rule_test"]]
+    names = {rule["alert"] for rule in ALERTS}
+    assert {case["alertname"] for case in cases if case["exp_alerts"]} == names
+    assert set(re.findall(r"TrafficControl\w+", GUIDE)) == names
+
+
+def test_the_dashboard_queries_are_valid_promql(tmp_path):
+    rules = [
+        {"record": f"panel:query{n}", "expr": re.sub(r"\$__\w+", "5m", target["expr"])}
+        for n, target in enumerate(TARGETS)
+    ]
+    file = tmp_path / "rules.yml"
+    file.write_text(yaml.safe_dump({"groups": [{"name": "dashboard", "rules": rules}]}))
+    promtool("check", "rules", file)
