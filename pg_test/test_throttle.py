@@ -34,7 +34,8 @@ def names(cluster):
 def test_from_a_row_of_usage_to_a_limit_in_one_call(cluster, app):
     app.execute("SELECT count(*) FROM generate_series(1, 200000) /*culprit='yes'*/")
     name = cluster.scalar(
-        "SELECT traffic_control.throttle(rule, %s) FROM traffic_control.usage WHERE key = 'culprit'",
+        "SELECT traffic_control.throttle(rule, %s)"
+        " FROM traffic_control.usage WHERE key = 'culprit'",
         [Jsonb(CLOSED)],
     )
     assert f'budget "{name}"' in refusal(app, "SELECT 1 /*culprit='yes'*/").message_primary
