@@ -5,7 +5,7 @@ mod server;
 use server::{MS, START, Server, Statement};
 use traffic_control_core::config::SessionThrottle;
 use traffic_control_core::connection::classifier::{Classifier, Kind, Text};
-use traffic_control_core::connection::meter::{Meter, Run};
+use traffic_control_core::connection::meter::Meter;
 use traffic_control_core::connection::throttle::{Pace, Window};
 use traffic_control_core::model::Subject;
 use traffic_control_core::time::{MICROSECOND, Nanos, SECOND};
@@ -23,15 +23,7 @@ fn meter(statements: impl Iterator<Item = (&'static str, Nanos, Nanos)>) -> (f64
         let mut statement = Statement::new(1, tags, 0, now).admitted(&server);
         (now, cpu_clock) = (now + wall.max(cpu), cpu_clock + cpu);
         if meter.can_defer(wall, now) {
-            let subject = &Subject::default();
-            meter.defer(
-                &Run {
-                    holds: &statement.grant.holds,
-                    subject,
-                    wall,
-                },
-                &gate,
-            );
+            meter.defer(&statement.grant.holds, &Subject::default(), wall);
             gate.release(&mut statement.grant);
         } else {
             readings += 1;

@@ -4,7 +4,7 @@ use super::shielded;
 use crate::pg::compat::{self, AroundRun};
 use crate::pg::report::catch;
 use crate::pg::{clock, global, raw};
-use crate::statement::{self, cutoff, describe, portal};
+use crate::statement::{self, cutoff, describe, express, portal};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query, QueryDesc};
 use std::ffi::{c_char, c_int};
 
@@ -35,7 +35,7 @@ unsafe extern "C-unwind" fn plan(
         let began = planned_before.map(|before| clock::now() - before);
         let plan = NEXT_PLANNER.unwrap_or(raw::standard_planner)(query, text, options, params);
         if let Some(began) = began {
-            statement::set_planning_time(clock::now() - began);
+            statement::planning_ended(began);
         }
         plan
     }
@@ -44,11 +44,24 @@ unsafe extern "C-unwind" fn plan(
 unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
     unsafe {
-        let next = || NEXT_START.unwrap_or(raw::standard_ExecutorStart)(query, flags);
+        let next = move || NEXT_START.unwrap_or(raw::standard_ExecutorStart)(query, flags);
+        match statement::is_open() || super::utility::awaits_plan() {
+            true => start_within_statement(query, next),
+            false => next(),
+        }
+    }
+}
+
+/// # Safety
+/// As for `ExecutorStart`.
+#[inline(never)]
+unsafe fn start_within_statement(query: *mut QueryDesc, next: impl FnOnce()) {
+    // SAFETY: the caller's promise, and this frame owns nothing.
+    unsafe {
+        if statement::is_running(&*query) {
+            return watch(next);
+        }
         if statement::is_open() {
-            if statement::is_running(&*query) {
-                return watch(next);
-            }
             shielded(|| {
                 statement::cursors::adopt_if_opening(&*query);
                 Ok(())
@@ -67,20 +80,46 @@ impl AroundRun for Run {
     unsafe fn around(query: *mut QueryDesc, count: u64, next: impl FnOnce()) {
         // SAFETY: Postgres passes a started query, and this frame owns nothing.
         unsafe {
-            let is_ours = match statement::is_open() {
-                true => statement::is_running(&*query),
-                false => shielded(|| begin(&*query)),
-            };
-            if !is_ours {
-                return next();
+            if statement::is_open() || !shielded(|| Ok(express::begin(&*query))) {
+                return run(query, count, next);
             }
-            watch(next);
-            // A SELECT's portal may be finished much later, and does no work then.
-            if portal::reads_in_pieces(&*query) {
-                let suspended = count > 0 && (*(*query).estate).es_processed == count;
-                shielded(|| statement::end(suspended));
+            next();
+            if !shielded(|| Ok(express::end())) {
+                end_piece(&*query, count);
             }
         }
+    }
+}
+
+/// # Safety
+/// As for `ExecutorRun`.
+#[inline(never)]
+unsafe fn run(query: *mut QueryDesc, count: u64, next: impl FnOnce()) {
+    // SAFETY: the caller's promise, and this frame owns nothing.
+    unsafe {
+        let is_ours = match statement::is_open() {
+            true => statement::is_running(&*query),
+            false => shielded(|| begin(&*query)),
+        };
+        if !is_ours {
+            return next();
+        }
+        watch(next);
+        // A SELECT's portal may be finished much later, and does no work then.
+        if portal::reads_in_pieces(&*query) {
+            end_piece(&*query, count);
+        }
+    }
+}
+
+/// # Safety
+/// `query` has just been run for `count` rows, and no frame above owns anything to drop.
+#[inline(never)]
+unsafe fn end_piece(query: &QueryDesc, count: u64) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let suspended = count > 0 && (*query.estate).es_processed == count;
+        shielded(|| statement::end(suspended));
     }
 }
 
@@ -103,11 +142,25 @@ fn begin(query: &QueryDesc) -> crate::pg::report::Fallible<bool> {
     Ok(statement::is_open())
 }
 
-/// AFTER triggers run here, so DML holds its slot until this returns.
 unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
     // SAFETY: passes on the argument that Postgres gave, from a frame that owns nothing.
     unsafe {
-        let next = || NEXT_FINISH.unwrap_or(raw::standard_ExecutorFinish)(query);
+        let next = move || NEXT_FINISH.unwrap_or(raw::standard_ExecutorFinish)(query);
+        match statement::is_open() {
+            true => finish_within_statement(query, next),
+            false => next(),
+        }
+    }
+}
+
+/// AFTER triggers run here, so DML holds its slot until this returns.
+///
+/// # Safety
+/// As for `ExecutorFinish`.
+#[inline(never)]
+unsafe fn finish_within_statement(query: *mut QueryDesc, next: impl FnOnce()) {
+    // SAFETY: the caller's promise, and this frame owns nothing.
+    unsafe {
         if !statement::is_running(&*query) {
             return next();
         }

@@ -12,8 +12,8 @@ static ONLY_FOR_US: Local<Cell<bool>> = Local(Cell::new(false));
 
 pub fn after_all_preloads() {
     ONLY_FOR_US.set(!global!(query_id_enabled));
-    // SAFETY: sets a flag.
-    unsafe { pg_sys::EnableQueryId() };
+    // SAFETY: `EnableQueryId`, but also while the setting is off, since a reload may change that.
+    unsafe { pg_sys::query_id_enabled = true };
 }
 
 /// Runs an `EXPLAIN` in the mode where Postgres computes ids but does not print them.

@@ -23,6 +23,11 @@ pub fn install() {
     unsafe { NEXT = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(process)) };
 }
 
+#[inline]
+pub fn awaits_plan() -> bool {
+    AWAITING_PLAN.get().is_some()
+}
+
 /// Functions and triggers run their queries in an error context of their own, so a query that starts
 /// in the statement's context is the statement's plan.
 #[inline]

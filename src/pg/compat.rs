@@ -49,7 +49,7 @@ macro_rules! executor_run_hook {
                 // SAFETY: passes on the arguments that Postgres gave.
                 unsafe {
                     let next = NEXT.unwrap_or(standard_ExecutorRun);
-                    Hook::around(query, count, || next(query, direction, count, $($extra)?));
+                    Hook::around(query, count, move || next(query, direction, count, $($extra)?));
                 }
             }
 

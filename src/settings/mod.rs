@@ -136,10 +136,15 @@ pub fn fail_if_told(point: Fault) {
     assert!(FAULT.get() != point as c_int, "injected at {point:?}");
 }
 
-/// The value of `traffic_control.tags`, if it has changed since the last call.
+/// Whether `traffic_control.tags` has been set since [`take_tags`].
 #[inline]
-pub fn new_tags() -> Option<Vec<u8>> {
-    TAGS_CHANGED.replace(false).then(|| TAGS.get())
+pub fn tags_changed() -> bool {
+    TAGS_CHANGED.get()
+}
+
+pub fn take_tags() -> Vec<u8> {
+    TAGS_CHANGED.set(false);
+    TAGS.get()
 }
 
 /// `max_buckets` and `max_patterns`.

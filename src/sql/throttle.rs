@@ -118,31 +118,15 @@ impl Edit {
         })
     }
 
-    /// Stores the value, reloads, and waits until the policy `shows` the change.
+    /// Stores the value and puts it in force, which the policy then `shows`.
     fn commit(self, call: &Call, value: &str, shows: impl Fn(&Policy) -> bool) -> Fallible<()> {
         let version = policy::version(call.segment);
         self.alter_system(value);
-        // SAFETY: what `pg_reload_conf()` does. A single-user server has no postmaster.
-        unsafe {
-            libc::kill(
-                if global!(IsUnderPostmaster) {
-                    pg_sys::PostmasterPid
-                } else {
-                    pg_sys::MyProcPid
-                },
-                libc::SIGHUP,
-            )
-        };
-        let deadline = clock::now() + RELOAD_PATIENCE;
-        let is_reloaded = || value == self.old_value || policy::version(call.segment) != version;
-        while !(is_reloaded() && shows(&call.policy())) {
-            if clock::now() >= deadline {
-                Report::note("the change is stored, but is not in force yet")
-                    .hint("The server log says why the reload failed.")
-                    .warn()?;
-                break;
-            }
-            sleep::until(clock::now() + 10 * MILLISECOND)?;
+        // A single-user server has no postmaster to reload, and governs nothing.
+        if global!(IsUnderPostmaster) {
+            let is_reloaded =
+                || value == self.old_value || policy::version(call.segment) != version;
+            reload_until(|| is_reloaded() && shows(&call.policy()))?;
         }
         // SAFETY: `begin` took it.
         unsafe { pg_sys::LockRelease(&LOCK, EXCLUSIVE, false) };
@@ -171,4 +155,20 @@ impl Edit {
             }
         }
     }
+}
+
+fn reload_until(is_in_force: impl Fn() -> bool) -> Fallible<()> {
+    // SAFETY: what `pg_reload_conf()` does.
+    unsafe { libc::kill(pg_sys::PostmasterPid, libc::SIGHUP) };
+    let deadline = clock::now() + RELOAD_PATIENCE;
+    while !is_in_force() {
+        if clock::now() >= deadline {
+            let hint = "The server log says why the reload failed.";
+            return Report::note("the change is stored, but is not in force yet")
+                .hint(hint)
+                .warn();
+        }
+        sleep::until(clock::now() + 10 * MILLISECOND)?;
+    }
+    Ok(())
 }

@@ -3,7 +3,7 @@
 use super::announce::Verdict;
 use super::describe::Description;
 use super::session::{self, Session};
-use super::{OPEN, cursors, cutoff};
+use super::{OPEN, cursors, cutoff, identity};
 use crate::pg::report::{Fallible, Thrown};
 use crate::pg::{clock, locks, process, sleep};
 use crate::settings::{self, Fault};
@@ -56,7 +56,7 @@ pub fn force(description: &Description, cursor: Option<Portal>, may_stop: bool) 
     let known = cursor.map(|cursor| cursors::recall(cursor, description));
     session::with(|session| {
         let now = clock::now();
-        session.take_up(description);
+        session.take_up(description, identity::role());
         match known.as_ref().and_then(|known| known.facts.as_ref()) {
             Some(facts) => (session.classifier).classify_again(
                 &session.context.policy.rules,
@@ -195,7 +195,7 @@ fn pause(until: Nanos) -> Fallible<()> {
 impl Session {
     #[inline]
     fn start(&mut self, description: &Description) -> Option<Hitch> {
-        self.take_up(description);
+        self.take_up(description, identity::role());
         self.classify();
         let now = clock::now();
         if self.classifier.matches().is_empty() {
@@ -289,6 +289,7 @@ impl Session {
     fn open(&mut self, now: Nanos) {
         self.current.started = now;
         self.streak.end();
+        self.is_introduced = self.governed;
         OPEN.set(self.current.description.portal);
     }
 }

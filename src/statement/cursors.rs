@@ -103,7 +103,7 @@ pub fn adopt_if_opening(query: &QueryDesc) {
     if let Some(cursor) = portal::running(query)
         .filter(|&portal| portal != OPEN.get())
         .filter(is_opening)
-        && session::with(|session| !session.context.policy.rules.is_empty())
+        && session::with(|session| session.context.has_rules)
     {
         let facts = facts_of_open_statement();
         remember(

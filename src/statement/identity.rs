@@ -1,16 +1,20 @@
 //! Who is connected, and as whom. It is looked up again only when something has changed.
 
-use super::session;
+use super::session::{self, Session};
 use crate::pg::encoding::{database_charset, from_database};
-use crate::pg::{Local, bytes, global, raw};
+use crate::pg::{Local, global, raw};
 use crate::settings;
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
+use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
+use std::ffi::CStr;
 use std::net::IpAddr;
+use traffic_control_core::rules::Facts;
+use traffic_control_core::tags::{Syntax, Tags};
 
 static ROLE: Local<Cell<Oid>> = Local(Cell::new(InvalidOid));
 static ROLES_CHANGED: Local<Cell<bool>> = Local(Cell::new(false));
-static APPLICATION: Local<RefCell<Vec<u8>>> = Local(RefCell::new(Vec::new()));
+static APPLICATION: Local<RefCell<Cow<CStr>>> = Local(RefCell::new(Cow::Borrowed(c"")));
 static STANDARD_STRINGS: Local<Cell<bool>> = Local(Cell::new(true));
 
 /// The role as of the last [`refresh`].
@@ -19,39 +23,56 @@ pub fn role() -> Oid {
     ROLE.get()
 }
 
+/// Whether [`refresh`] would find nothing new, given the current role.
+#[inline]
+pub fn is_unchanged(role: Oid) -> bool {
+    role == ROLE.get() && !ROLES_CHANGED.get() && !settings_changed()
+}
+
+#[inline]
+fn settings_changed() -> bool {
+    // SAFETY: compares two C strings.
+    let same_application =
+        unsafe { libc::strcmp(APPLICATION.borrow().as_ptr(), pg_sys::application_name) } == 0;
+    !same_application
+        || global!(standard_conforming_strings) != STANDARD_STRINGS.get()
+        || settings::tags_changed()
+}
+
 /// Needs a transaction.
 #[inline]
 pub fn refresh() {
-    // SAFETY: both read variables; the name is not kept.
-    let (role, application) = unsafe { (raw::GetUserId(), bytes(pg_sys::application_name)) };
+    // SAFETY: reads a variable.
+    let role = unsafe { raw::GetUserId() };
     if role != ROLE.get() || ROLES_CHANGED.get() {
         look_up_roles(role);
     }
-    let standard_strings = global!(standard_conforming_strings);
-    if *APPLICATION.borrow() != application || standard_strings != STANDARD_STRINGS.get() {
-        change(|facts, _, syntax| {
-            facts.application_name = syntax.charset.decode(application).into_owned();
-            syntax.standard_conforming_strings = standard_strings;
-        });
-        APPLICATION.replace(application.to_vec());
-        STANDARD_STRINGS.set(standard_strings);
-    }
-    if let Some(text) = settings::new_tags() {
-        change(|_, tags, syntax| {
-            tags.clear();
-            tags.add_setting(&text, syntax.charset);
-        });
+    session::with(Session::follow_session_settings);
+}
+
+impl Session {
+    /// The part of [`refresh`] that needs no transaction.
+    #[inline]
+    pub fn follow_session_settings(&mut self) {
+        if settings_changed() {
+            self.classifier.change_session(read_settings);
+        }
     }
 }
 
 #[cold]
-fn change(
-    change: impl FnOnce(
-        &mut traffic_control_core::rules::Facts,
-        &mut traffic_control_core::tags::Tags,
-        &mut traffic_control_core::tags::Syntax,
-    ),
-) {
+fn read_settings(facts: &mut Facts, tags: &mut Tags, syntax: &mut Syntax) {
+    // SAFETY: the setting always has a value, which is copied at once.
+    let application = unsafe { CStr::from_ptr(pg_sys::application_name) };
+    APPLICATION.replace(Cow::Owned(application.to_owned()));
+    facts.application_name = syntax.charset.decode(application.to_bytes()).into_owned();
+    STANDARD_STRINGS.set(global!(standard_conforming_strings));
+    syntax.standard_conforming_strings = STANDARD_STRINGS.get();
+    tags.clear();
+    tags.add_setting(&settings::take_tags(), syntax.charset);
+}
+
+fn change(change: impl FnOnce(&mut Facts, &mut Tags, &mut Syntax)) {
     session::with(|session| session.classifier.change_session(change));
 }
 

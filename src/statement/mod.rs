@@ -7,6 +7,7 @@ pub mod announce;
 pub mod cursors;
 pub mod cutoff;
 pub mod describe;
+pub mod express;
 pub mod identity;
 pub mod plan;
 pub mod portal;
@@ -29,8 +30,27 @@ use traffic_control_core::time::Nanos;
 
 /// The portal of the open statement, or null.
 static OPEN: Local<Cell<Portal>> = Local(Cell::new(std::ptr::null_mut()));
-/// The time spent planning since the last statement ended.
-static PLANNING: Local<Cell<Nanos>> = Local(Cell::new(0));
+static PLANNING: Local<Cell<Planning>> = Local(Cell::new(Planning::none_until(0)));
+
+/// The planning done for the next statement.
+#[derive(Clone, Copy)]
+struct Planning {
+    time: Nanos,
+    /// The end of that planning, or else of the last statement. The next cannot start earlier.
+    ended: Nanos,
+}
+
+impl Planning {
+    const fn none_until(ended: Nanos) -> Self {
+        Self { time: 0, ended }
+    }
+}
+
+fn take_planning_time() -> Nanos {
+    PLANNING
+        .replace(Planning::none_until(PLANNING.get().ended))
+        .time
+}
 
 #[inline]
 pub fn is_open() -> bool {
@@ -53,11 +73,15 @@ pub fn is_governing() -> bool {
 /// `None` if planning that starts now needs no timing.
 #[inline]
 pub fn planning_so_far() -> Option<Nanos> {
-    (!is_open() && is_governing()).then(|| PLANNING.get())
+    (!is_open() && is_governing()).then(|| PLANNING.get().time)
 }
 
-pub fn set_planning_time(time: Nanos) {
-    PLANNING.set(time);
+pub fn planning_ended(began: Nanos) {
+    let ended = clock::now();
+    PLANNING.set(Planning {
+        time: ended - began,
+        ended,
+    });
 }
 
 /// Opens the statement, unless it is refused.
@@ -73,7 +97,9 @@ pub fn begin_query(portal: Portal, query: &QueryDesc) -> Fallible<()> {
         discard_cpu();
         return Ok(());
     }
-    begin(&describe::query(portal, query))
+    begin(&describe::query(portal, query))?;
+    express::invite(query);
+    Ok(())
 }
 
 /// Opens a utility statement whose plan is about to start.

@@ -4,17 +4,19 @@
 //! abort and exit callbacks need it too.
 
 use super::describe::Description;
-use super::{PLANNING, identity, settlement};
+use super::express::Express;
+use super::{settlement, take_planning_time};
 use crate::pg::{Local, clock, process};
 use crate::shmem::{self, Segment};
 use crate::{policy, settings};
 use pgrx::pg_sys::{self, Datum, Portal};
-use std::cell::{OnceCell, RefCell};
+use std::cell::{OnceCell, RefCell, RefMut};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::connection::classifier::Classifier;
 use traffic_control_core::connection::meter::Meter;
 use traffic_control_core::connection::pacing::Streak;
+use traffic_control_core::connection::passes::Passes;
 use traffic_control_core::connection::throttle::Throttles;
 use traffic_control_core::connection::usage_sampler::UsageSampler;
 use traffic_control_core::gate::{Account, Attempt, Gate, Grant};
@@ -43,7 +45,6 @@ pub struct Current {
 pub struct Tail {
     /// Those of the transaction's last statement that had any.
     pub accounts: Vec<Account>,
-    pub ended_at: Nanos,
     pub was_costly: bool,
 }
 
@@ -53,6 +54,7 @@ pub struct Context {
     /// It stays the same while a statement runs.
     pub policy: Rc<Policy>,
     policy_version: u64,
+    pub has_rules: bool,
     pub process: ProcessId,
 }
 
@@ -60,13 +62,6 @@ impl Context {
     #[inline]
     pub fn gate(&self) -> Gate<'_, Segment> {
         self.segment.gate(&self.policy, self.process)
-    }
-
-    /// Reads the CPU clock for the meter.
-    pub fn read_cpu(&self) -> Nanos {
-        let cpu = clock::cpu();
-        self.segment.my_process().cpu_settled.store(cpu, Relaxed);
-        cpu
     }
 
     #[inline]
@@ -79,6 +74,12 @@ pub struct Session {
     pub context: Context,
     /// Statements are governed, and so the meter runs.
     pub governed: bool,
+    /// A governed statement has gone the ordinary way, so the session's facts are known.
+    pub is_introduced: bool,
+    pub express: Option<Express>,
+    pub passes: Passes,
+    /// Postgres's timestamps, in nanoseconds, less our clock, as of the meter's last reading.
+    pub timestamp_offset: Nanos,
     pub classifier: Classifier,
     pub current: Current,
     pub attempt: Attempt,
@@ -95,12 +96,28 @@ static SESSION: Local<OnceCell<RefCell<Session>>> = Local(OnceCell::new());
 
 #[inline]
 pub fn with<R>(step: impl FnOnce(&mut Session) -> R) -> R {
-    step(&mut SESSION.get_or_init(start).borrow_mut())
+    step(&mut borrow(SESSION.get_or_init(start)))
 }
 
 #[inline]
 pub fn if_started<R>(step: impl FnOnce(&mut Session) -> R) -> Option<R> {
+    SESSION.get().map(|session| step(&mut borrow(session)))
+}
+
+/// For the express way, which alone may see a statement that is not described.
+#[inline]
+pub fn as_it_is<R>(step: impl FnOnce(&mut Session) -> R) -> Option<R> {
     SESSION.get().map(|session| step(&mut session.borrow_mut()))
+}
+
+#[inline]
+fn borrow(session: &RefCell<Session>) -> RefMut<'_, Session> {
+    let mut session = session.borrow_mut();
+    if let Some(express) = session.express {
+        session.express = None;
+        session.leave_express(express);
+    }
+    session
 }
 
 #[cold]
@@ -115,9 +132,14 @@ fn start() -> RefCell<Session> {
             segment,
             policy: policy::last_seen(),
             policy_version: 0,
+            has_rules: false,
             process,
         },
         governed: false,
+        is_introduced: false,
+        express: None,
+        passes: Passes::default(),
+        timestamp_offset: 0,
         classifier: Classifier::default(),
         current: Current {
             description: Description::NOTHING,
@@ -180,7 +202,7 @@ impl Session {
     #[cold]
     fn set_governed(&mut self, governed: bool) {
         self.discard_cpu();
-        self.governed = governed;
+        (self.governed, self.is_introduced) = (governed, false);
         if !governed {
             self.context
                 .segment
@@ -194,16 +216,17 @@ impl Session {
     fn take_up_policy(&mut self) {
         self.context.policy_version = policy::version(self.context.segment);
         self.context.policy = policy::current(self.context.segment);
+        self.context.has_rules = !self.context.policy.rules.is_empty();
         self.classifier.forget();
         self.throttles.follow(&self.context.policy);
     }
 
     /// Makes `description` the current statement, with no budgets yet.
     #[inline]
-    pub fn take_up(&mut self, description: &Description) {
+    pub fn take_up(&mut self, description: &Description, role: pg_sys::Oid) {
         self.current.description = *description;
-        self.current.subject = description.subject(identity::role(), self.classifier.syntax());
-        self.current.planning = PLANNING.replace(0);
+        self.current.subject = description.subject(role, self.classifier.syntax());
+        self.current.planning = take_planning_time();
         (self.current.may_defer, self.current.cursor) = (true, None);
         self.current.shared_facts = None;
         self.grant.clear();
@@ -212,7 +235,7 @@ impl Session {
     #[inline]
     pub fn classify(&mut self) {
         let (rules, description) = (&self.context.policy.rules, &self.current.description);
-        if rules.is_empty() {
+        if !self.context.has_rules {
             self.classifier.skip();
         } else {
             self.classifier

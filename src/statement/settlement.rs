@@ -2,17 +2,17 @@
 
 use super::announce::Verdict;
 use super::session::{self, Session};
-use super::{OPEN, PLANNING, cursors, cutoff, is_open};
+use super::{OPEN, PLANNING, Planning, cursors, cutoff, is_open, take_planning_time};
 use crate::pg::report::Fallible;
 use crate::pg::{clock, process};
 use crate::settings::{self, Fault};
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::connection::meter::{Measured, Run};
+use traffic_control_core::connection::meter::Measured;
 use traffic_control_core::connection::usage_sampler::Entry;
 use traffic_control_core::gate::{Cause, Objection};
 use traffic_control_core::model::{Cost, Lesson, LessonKind, SHORT};
 use traffic_control_core::shared::usage::Load;
-use traffic_control_core::time::{MILLISECOND, Nanos};
+use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos};
 
 /// A statement with no budget and a smaller cost makes no new pattern.
 const WORTH_LEARNING: Nanos = MILLISECOND;
@@ -64,7 +64,7 @@ pub fn discard_cpu() {
 /// budget. The first commit, which ends the login, starts the meter.
 #[inline]
 pub fn transaction_ended() {
-    PLANNING.set(0);
+    take_planning_time();
     if session::if_started(Session::charge_tail).is_none() {
         super::is_governing();
     }
@@ -93,21 +93,17 @@ impl Session {
         settings::fail_if_told(Fault::Settle);
         OPEN.set(std::ptr::null_mut());
         let now = clock::now();
-        let ran = now - self.current.started;
+        let ran = (now - self.current.started).max(0);
         let wall = ran + self.current.planning;
         let lesson = if finished && self.current.may_defer && self.meter.can_defer(wall, now) {
-            let run = Run {
-                holds: &self.grant.holds,
-                subject: &self.current.subject,
-                wall,
-            };
-            self.meter.defer(&run, &self.context.gate());
+            self.meter
+                .defer(&self.grant.holds, &self.current.subject, wall);
             self.tail.was_costly = false;
             None
         } else {
             Some(self.measure(finished, wall, now))
         };
-        self.tail.ended_at = now;
+        PLANNING.set(Planning::none_until(now));
         if !self.grant.holds.is_empty() {
             self.context.gate().release(&mut self.grant);
             self.tail.accounts.clear();
@@ -123,10 +119,9 @@ impl Session {
 
     #[inline(never)]
     fn measure(&mut self, finished: bool, wall: Nanos, now: Nanos) -> Lesson {
+        let cpu_clock = self.read_clocks();
         let gate = self.context.gate();
-        let measured = self
-            .meter
-            .measure(wall, self.context.read_cpu(), now, &gate);
+        let measured = self.meter.measure(wall, cpu_clock, now, &gate);
         let workers = self
             .context
             .segment
@@ -201,11 +196,24 @@ impl Session {
         }
     }
 
+    /// Readies the meter for a reading, and returns the CPU clock.
+    fn read_clocks(&mut self) -> Nanos {
+        self.passes.itemize(&mut self.meter);
+        self.timestamp_offset =
+            (clock::timestamp_in(0).wrapping_mul(MICROSECOND)).wrapping_sub(clock::now());
+        let cpu = clock::cpu();
+        self.context
+            .segment
+            .my_process()
+            .cpu_settled
+            .store(cpu, Relaxed);
+        cpu
+    }
+
     /// Settles the batch, and returns the CPU that is left over.
     fn flush(&mut self, now: Nanos) -> Nanos {
-        let measured = self
-            .meter
-            .flush(self.context.read_cpu(), now, &self.context.gate());
+        let cpu_clock = self.read_clocks();
+        let measured = self.meter.flush(cpu_clock, now, &self.context.gate());
         self.usage.add_batch(measured.batch);
         measured.cpu
             + self
@@ -220,7 +228,7 @@ impl Session {
         self.flush(clock::now());
         self.tail.accounts.clear();
         self.tail.was_costly = false;
-        PLANNING.set(0);
+        take_planning_time();
     }
 
     #[inline]
@@ -228,7 +236,7 @@ impl Session {
         let may_be_costly = self.governed && (self.tail.was_costly || process::has_written());
         if may_be_costly
             && let now = clock::now()
-            && (self.tail.was_costly || now - self.tail.ended_at >= SHORT)
+            && (self.tail.was_costly || now - PLANNING.get().ended >= SHORT)
         {
             let cpu = self.flush(now);
             for account in &self.tail.accounts {

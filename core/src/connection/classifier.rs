@@ -29,6 +29,7 @@ pub struct Kind {
 #[derive(Default)]
 struct Memo {
     sql: Vec<u8>,
+    message: Option<(usize, i64)>,
     kind: Kind,
     /// Valid while this is the classifier's.
     epoch: u64,
@@ -73,6 +74,11 @@ impl Classifier {
         self.syntax
     }
 
+    /// Changes whenever an equal statement might match differently.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
     /// For a change of the rules.
     pub fn forget(&mut self) {
         self.epoch += 1;
@@ -104,13 +110,20 @@ impl Classifier {
         now: impl Fn() -> UnixMicros,
     ) {
         self.described = false;
-        let memorable = text.sql.len() <= LONGEST_MEMO && text.prepared.is_empty();
-        let place = kind.query_id.unwrap_or(0) as usize ^ text.sql.len();
+        let is_short = text.sql.len() <= LONGEST_MEMO;
+        let memorable = text.prepared.is_empty() && (is_short || text.message.is_some());
+        // A long text is known by its message, so none of it needs keeping.
+        let sql = if is_short { text.sql } else { &text.sql[..0] };
+        let place = if is_short {
+            kind.query_id.unwrap_or(0) as usize ^ sql.len()
+        } else {
+            0
+        };
         self.current = if memorable { place % MEMOS } else { MEMOS };
         let memo = &self.memos[self.current];
         if memorable
-            && memo.epoch == self.epoch
-            && memo.sql == text.sql
+            && (memo.epoch, memo.message) == (self.epoch, text.message)
+            && memo.sql == sql
             && (!rules.uses_statement_identity() || memo.kind == kind)
             && memo.matches.valid_until().is_none_or(|until| now() < until)
         {
@@ -122,8 +135,8 @@ impl Classifier {
         rules.find(&self.facts, now(), &mut memo.matches);
         if memorable {
             memo.sql.clear();
-            memo.sql.extend_from_slice(text.sql);
-            (memo.kind, memo.epoch) = (kind, self.epoch);
+            memo.sql.extend_from_slice(sql);
+            (memo.message, memo.kind, memo.epoch) = (text.message, kind, self.epoch);
         }
     }
 

@@ -4,7 +4,6 @@
 //! reading. All the CPU between two readings goes to somebody, parsing and the protocol included,
 //! unless it was spent on a refusal or an error.
 
-use crate::config::Measure;
 use crate::gate::{Account, Gate, Hold};
 use crate::model::{Cost, Lesson, LessonKind, SHORT, Subject};
 use crate::shared::Host;
@@ -12,30 +11,30 @@ use crate::shared::usage::Load;
 use crate::time::{MICROSECOND, MILLISECOND, Nanos};
 
 /// Batches have a random length up to this, so that no rhythm of statements can hide from sampling.
-const LONGEST_BATCH: u32 = 128;
+const LONGEST_BATCH: u32 = 512;
 /// A batch ends with the first statement this long after the last reading.
 const OLDEST_BATCH: Nanos = 100 * MILLISECOND;
+/// A batch also ends once it has this many accounts or patterns.
+const MOST_ITEMS: usize = 32;
 /// The first guess at the CPU that a statement takes outside planning and execution.
 const INITIAL_OVERHEAD: f64 = 20.0 * MICROSECOND as f64;
 
-/// A statement that has just ended.
-pub struct Run<'a> {
-    pub holds: &'a [Hold],
-    pub subject: &'a Subject,
-    /// Time on the wall clock for planning and execution.
-    pub wall: Nanos,
-}
-
 #[derive(Clone, Copy, Default)]
-struct Tally {
+pub struct Tally {
     statements: u32,
     wall: Nanos,
 }
 
 impl Tally {
-    fn add(&mut self, wall: Nanos) {
+    #[inline]
+    pub fn add(&mut self, wall: Nanos) {
         self.statements += 1;
         self.wall += wall;
+    }
+
+    fn merge(&mut self, other: Self) {
+        self.statements += other.statements;
+        self.wall += other.wall;
     }
 
     fn expected_cpu(self, overhead: f64) -> f64 {
@@ -83,53 +82,79 @@ impl Meter {
             random: fastrand::Rng::with_seed(seed),
             batch_length: 1,
             batch: Tally::default(),
-            debits: Vec::with_capacity(8),
-            sightings: Vec::with_capacity(16),
+            debits: Vec::with_capacity(MOST_ITEMS),
+            sightings: Vec::with_capacity(MOST_ITEMS),
         }
     }
 
-    /// Whether a statement that took `wall` may be left for a later reading.
+    /// Whether the batch may still be open at this time.
+    #[inline]
+    pub fn is_recent(&self, time: Nanos) -> bool {
+        time < self.read_at + OLDEST_BATCH
+    }
+
+    /// Whether a statement that took `wall` to plan and execute may be left for a later reading.
     #[inline]
     pub fn can_defer(&self, wall: Nanos, now: Nanos) -> bool {
-        wall < SHORT
-            && self.batch.statements + 1 < self.batch_length
-            && now - self.read_at < OLDEST_BATCH
+        wall < SHORT && self.batch.statements + 1 < self.batch_length && self.is_recent(now)
     }
 
+    /// Adds a statement to the batch.
     #[inline]
-    pub fn defer<H: Host>(&mut self, run: &Run<'_>, gate: &Gate<'_, H>) {
-        self.batch.add(run.wall);
-        if run.holds.is_empty() {
-            return;
-        }
-        for hold in run.holds {
-            if hold.account.measure == Measure::Wall {
-                gate.settle(&hold.account, hold.reserved, run.wall);
-                continue;
-            }
-            let debit = entry(
-                &mut self.debits,
-                |it| it.account == hold.account,
-                || Debit {
-                    account: hold.account,
-                    reserved: 0,
-                    tally: Tally::default(),
-                },
-            );
-            debit.reserved += hold.reserved;
-            debit.tally.add(run.wall);
-        }
-        let (key, plan_cost) = (run.subject.key, 0.0);
-        let sighting = entry(
-            &mut self.sightings,
-            |it| it.subject.key == key,
-            || Sighting {
-                subject: Subject { key, plan_cost },
-                tally: Tally::default(),
+    pub fn defer(&mut self, holds: &[Hold], subject: &Subject, wall: Nanos) {
+        self.count(wall);
+        self.itemize(
+            holds.iter(),
+            subject,
+            Tally {
+                statements: 1,
+                wall,
             },
         );
-        sighting.subject.plan_cost += run.subject.plan_cost;
-        sighting.tally.add(run.wall);
+    }
+
+    /// Adds a statement to the batch, leaving it to [`Self::itemize`] to say whose it was.
+    #[inline]
+    pub fn count(&mut self, wall: Nanos) {
+        self.batch.add(wall);
+    }
+
+    /// Names the accounts and the pattern of some equal statements in the batch.
+    #[inline]
+    pub fn itemize<'a>(
+        &mut self,
+        holds: impl ExactSizeIterator<Item = &'a Hold>,
+        subject: &Subject,
+        runs: Tally,
+    ) {
+        if holds.len() == 0 || runs.statements == 0 {
+            return;
+        }
+        for &Hold {
+            account, reserved, ..
+        } in holds
+        {
+            let new = || Debit {
+                account,
+                reserved: 0,
+                tally: Tally::default(),
+            };
+            let debit = entry(&mut self.debits, |it| it.account == account, new);
+            debit.reserved += reserved * Nanos::from(runs.statements);
+            debit.tally.merge(runs);
+        }
+        let (key, plan_cost) = (subject.key, 0.0);
+        let new = || Sighting {
+            subject: Subject { key, plan_cost },
+            tally: Tally::default(),
+        };
+        let sighting = entry(&mut self.sightings, |it| it.subject.key == key, new);
+        sighting.subject.plan_cost += subject.plan_cost * f64::from(runs.statements);
+        sighting.tally.merge(runs);
+        // Bounds the search above, and the memory, when every statement has another key.
+        if self.debits.len().max(self.sightings.len()) >= MOST_ITEMS {
+            self.batch_length = 0;
+        }
     }
 
     /// Settles the batch, given a reading of the CPU clock after a statement that took `wall`.
@@ -186,7 +211,15 @@ impl Meter {
         let overhead = self.overhead;
         let cpu = |tally: Tally| (tally.expected_cpu(overhead) * scale) as Nanos;
         for debit in self.debits.drain(..) {
-            gate.settle(&debit.account, debit.reserved, cpu(debit.tally));
+            let used = Cost {
+                cpu: cpu(debit.tally),
+                wall: debit.tally.wall,
+            };
+            gate.settle(
+                &debit.account,
+                debit.reserved,
+                used.by(debit.account.measure),
+            );
         }
         for Sighting { mut subject, tally } in self.sightings.drain(..) {
             let runs = tally.statements;

@@ -3,5 +3,6 @@
 pub mod classifier;
 pub mod meter;
 pub mod pacing;
+pub mod passes;
 pub mod throttle;
 pub mod usage_sampler;

@@ -252,9 +252,7 @@ impl<H: Host> Gate<'_, H> {
             debt = bucket
                 .add_debt(estimate, &budget.drain, now, fits)
                 .map_err(|debt| {
-                    if bucket.free_slot() {
-                        self.queue().wake_first(slot);
-                    }
+                    self.free_slot(slot);
                     Cause::Share { estimate, debt }
                 })?;
             hold.account.debtor = Some((slot, budget.drain));

@@ -144,6 +144,13 @@ impl<H: Host> Gate<'_, H> {
         }
     }
 
+    #[inline]
+    pub(super) fn free_slot(&self, bucket: BucketRef) {
+        if self.shared.buckets.get(bucket).free_slot() {
+            self.queue().wake_first(bucket);
+        }
+    }
+
     /// Replaces what was reserved with what was used.
     pub fn settle(&self, account: &Account, reserved: Nanos, used: Nanos) {
         (self.shared.fixed.counters).count_use(account.budget, self.process, used);

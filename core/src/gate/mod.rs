@@ -5,12 +5,14 @@ mod examine;
 mod grant;
 mod message;
 mod objection;
+mod repeat;
 mod wait;
 
 pub use admit::Step;
 pub use grant::{Account, Cutoff, Grant, Hold, Probation};
 pub use message::Message;
 pub use objection::{Cause, Circumstance, Objection};
+pub use repeat::Precedent;
 pub use wait::Attempt;
 
 use crate::model::{Cost, PatternKey};

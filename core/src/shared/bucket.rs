@@ -73,6 +73,11 @@ impl Users {
         (self.0 % ONE_EVICTION_STEP / ONE_WAITING) as u32
     }
 
+    /// Whether a newcomer may take a slot without passing anybody.
+    pub fn has_room(self, limit: u32) -> bool {
+        self.running() < limit && self.waiting() == 0
+    }
+
     pub(super) fn is_idle(self) -> bool {
         self.0.is_multiple_of(ONE_EVICTION_STEP)
     }
@@ -109,22 +114,33 @@ impl Bucket {
     }
 
     pub(super) fn take_slot(&self, identity: u64, limit: u32) -> Result<u32, EntryFailure> {
-        let before = self.enter(identity, ONE_RUNNING, limit)?;
+        let before = self.enter(identity, ONE_RUNNING, |users| users.running() < limit)?;
         Ok(before.running() + 1)
     }
 
     pub(super) fn add_waiter(&self, identity: u64) -> Result<(), EntryFailure> {
-        self.enter(identity, ONE_WAITING, u32::MAX).map(drop)
+        self.enter(identity, ONE_WAITING, |_| true).map(drop)
     }
 
-    fn enter(&self, identity: u64, step: u64, limit: u32) -> Result<Users, EntryFailure> {
+    #[inline]
+    pub(super) fn take_uncontested_slot(&self, identity: u64, limit: u32) -> bool {
+        (self.enter(identity, ONE_RUNNING, |users| users.has_room(limit))).is_ok()
+    }
+
+    #[inline]
+    fn enter(
+        &self,
+        identity: u64,
+        step: u64,
+        may: impl Fn(Users) -> bool,
+    ) -> Result<Users, EntryFailure> {
         let mut users = self.users();
         loop {
             if users.is_being_evicted() || !self.is_owned_by(identity) {
                 return Err(EntryFailure::Evicted);
             }
-            let running = users.running();
-            if running >= limit {
+            if !may(users) {
+                let running = users.running();
                 return Err(EntryFailure::Full { running });
             }
             match (self.users).compare_exchange_weak(users.0, users.0 + step, SeqCst, SeqCst) {

@@ -152,6 +152,13 @@ impl<'a> BucketTable<'a> {
         self.get(bucket).take_slot(bucket.identity, limit)
     }
 
+    /// Takes a slot only if nobody waits for one.
+    #[inline]
+    pub fn take_uncontested_slot(&self, bucket: BucketRef, limit: u32) -> bool {
+        self.get(bucket)
+            .take_uncontested_slot(bucket.identity, limit)
+    }
+
     pub(super) fn add_waiter(&self, bucket: BucketRef) -> Result<(), EntryFailure> {
         self.get(bucket).add_waiter(bucket.identity)
     }

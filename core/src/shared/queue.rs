@@ -119,6 +119,7 @@ impl<H: Host> Queue<'_, H> {
         }
     }
 
+    #[inline(never)]
     pub fn wake_first(&self, bucket: BucketRef) {
         let first = self.host.with_waiters(|waiters| {
             first_in(present(waiters), bucket.index).map(|waiter| waiter.rank.process)
