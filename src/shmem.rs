@@ -4,7 +4,7 @@
 use crate::pg::locks::Locked;
 use crate::pg::report::boundary;
 use crate::pg::{Local, clock, process};
-use crate::{hooks, policy, settings};
+use crate::{health, hooks, policy, settings};
 use bytemuck::Zeroable;
 use pgrx::pg_sys;
 use std::cell::Cell;
@@ -13,6 +13,7 @@ use std::hash::BuildHasher;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64};
 use traffic_control_core::gate::Gate;
+use traffic_control_core::health::commits::CommitTimer;
 use traffic_control_core::model::PatternTable;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::shared::bucket_table::BucketTable;
@@ -32,6 +33,8 @@ pub struct Header {
     pub policy_version: AtomicU64,
     /// One more than the sampler's process id, or zero.
     pub sampler: AtomicU32,
+    /// Some budget uses `commit_delay`.
+    pub times_commits: AtomicBool,
 }
 
 #[derive(Zeroable)]
@@ -49,6 +52,8 @@ pub struct Segment {
     pub header: &'static Header,
     pub shared: Shared<'static>,
     pub processes: &'static [PerProcess],
+    pub commit_timers: &'static [CommitTimer],
+    pub workers: &'static health::Workers,
     pub events: Locked<Events>,
     pub usage: Locked<Usage>,
     pub created_at: Nanos,
@@ -79,7 +84,9 @@ impl Segment {
         &self.processes[process::me() as usize]
     }
 
+    /// Asks for the counts of messages left out of the log.
     pub fn wake_sampler(&self) {
+        self.workers.has_news_for_log.store(true, Relaxed);
         if let Some(sampler) = self.header.sampler.load(Relaxed).checked_sub(1) {
             process::wake(sampler);
         }
@@ -114,6 +121,8 @@ struct Layout {
     pattern_identities: *mut [AtomicU64],
     patterns: *mut [traffic_control_core::model::Pattern],
     processes: *mut [PerProcess],
+    commit_timers: *mut [CommitTimer],
+    workers: *mut [health::Workers],
     waiters: *mut [Waiter],
     events: *mut [Events],
     usage: *mut [Usage],
@@ -138,6 +147,8 @@ impl Layout {
             pattern_identities: next(end, patterns),
             patterns: next(end, patterns),
             processes: next(end, process::count()),
+            commit_timers: next(end, process::count()),
+            workers: next(end, 1),
             waiters: next(end, process::count()),
             events: next(end, 1),
             usage: next(end, 1),
@@ -176,6 +187,8 @@ impl Layout {
                     fixed,
                 },
                 processes: &*self.processes,
+                commit_timers: &*self.commit_timers,
+                workers: &(*self.workers)[0],
                 created_at: clock::now(),
                 inserts: Locked::new(lock(0), std::ptr::dangling_mut()),
                 waiters: Locked::new(lock(1), self.waiters),

@@ -1,42 +1,112 @@
-//! The background worker that samples health metrics and logs the count of messages left out.
+//! The background workers that sample health metrics.
+//!
+//! One static worker, the sampler, reads the built-in metrics from shared memory and the operating
+//! system. It starts and watches the workers that run custom queries.
 
-use crate::pg::report::{boundary, check_for_interrupts};
-use crate::pg::{clock, process, sleep};
+mod activity;
+mod builtin;
+pub mod commits;
+mod custom;
+mod replication;
+
+use crate::pg::report::{Fallible, boundary};
+use crate::pg::{clock, global, process, raw, sleep};
+use crate::shmem::{self, Segment};
 use crate::statement::announce;
-use crate::{policy, shmem};
+use crate::{pg::compat, policy};
+use bytemuck::Zeroable;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
-use traffic_control_core::time::{MINUTE, SECOND};
+use traffic_control_core::config::MAX_CUSTOM_METRICS;
+use traffic_control_core::health::lanes::{Lanes, Running};
+use traffic_control_core::health::schedule::Schedule;
+use traffic_control_core::time::{Nanos, SECOND};
+
+/// What the workers share, apart from their samples.
+#[derive(Zeroable)]
+pub struct Workers {
+    /// A budget has left a message out of the log.
+    pub has_news_for_log: AtomicBool,
+    /// Counts the starts of the sampler, so that the workers of an earlier one know to leave.
+    generation: AtomicU32,
+    /// The oid of `metrics_database`, once a worker has connected.
+    database: AtomicU32,
+    lanes: Lanes,
+    running: [Running; MAX_CUSTOM_METRICS + 1],
+}
 
 pub fn install() {
-    BackgroundWorkerBuilder::new("traffic_control sampler")
+    if !global!(IsBinaryUpgrade) {
+        worker("traffic_control sampler", "traffic_control_sampler")
+            .set_restart_time(Some(Duration::from_secs(1)))
+            .load();
+    }
+}
+
+fn worker(name: &str, function: &str) -> BackgroundWorkerBuilder {
+    BackgroundWorkerBuilder::new(name)
         .set_library("traffic_control")
-        .set_function("traffic_control_sampler")
-        .enable_shmem_access(None)
+        .set_function(function)
+        .enable_spi_access()
         .set_start_time(BgWorkerStartTime::ConsistentState)
-        .set_restart_time(Some(Duration::from_secs(1)))
-        .load();
+}
+
+/// Sleeps, and then takes in a reload if there was one.
+fn rest_until(deadline: Nanos) -> Fallible<()> {
+    sleep::until(deadline)?;
+    // SAFETY: the flag is set by a signal handler, and no transaction is open.
+    unsafe {
+        if (&raw const pg_sys::ConfigReloadPending).read_volatile() != 0 {
+            pg_sys::ConfigReloadPending = 0;
+            pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);
+        }
+    }
+    Ok(())
 }
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn traffic_control_sampler(_: pg_sys::Datum) {
-    boundary(|| {
-        // SAFETY: the default handlers end the worker on SIGTERM.
-        unsafe { pg_sys::BackgroundWorkerUnblockSignals() };
-        let Some(segment) = shmem::segment() else {
-            return Ok(());
-        };
-        segment.header.sampler.store(process::me() + 1, Relaxed);
-        loop {
-            sleep::until(clock::now() + MINUTE)?;
-            let due = clock::now() + SECOND;
-            while clock::now() < due {
-                sleep::until(due)?;
-            }
-            announce::log_left_out(segment, &policy::current(segment));
-            check_for_interrupts()?;
+    compat::on_signal(libc::SIGHUP, raw::SignalHandlerForConfigReload);
+    compat::on_signal(libc::SIGTERM, raw::SignalHandlerForShutdownRequest);
+    // SAFETY: the start of a worker. With no database it only joins the process array.
+    unsafe {
+        libc::signal(libc::SIGINT, libc::SIG_IGN);
+        pg_sys::BackgroundWorkerUnblockSignals();
+        raw::BackgroundWorkerInitializeConnection(std::ptr::null(), std::ptr::null(), 0);
+    }
+    boundary(|| shmem::segment().map_or(Ok(()), sample_until_told_to_stop));
+    // SAFETY: nothing is left to drop. With any code but zero, the postmaster starts another sampler.
+    unsafe { raw::proc_exit(1) }
+}
+
+fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
+    segment.header.sampler.store(process::me() + 1, SeqCst);
+    let mut builtin = builtin::Sampler::new(segment);
+    let mut supervisor = custom::Supervisor::new(segment);
+    let (mut schedule, mut log_at) = (Schedule::default(), None);
+    // SAFETY: a flag that a signal handler sets.
+    while unsafe { (&raw const pg_sys::ShutdownRequestPending).read_volatile() } == 0 {
+        let (version, policy) = (policy::version(segment), policy::current(segment));
+        let (in_use, now) = (policy.metrics_in_use(), clock::now());
+        if schedule.begin_round(version, policy.settings.sample_interval, now) {
+            builtin.sample(&in_use, &policy.settings);
+            let gate = segment.gate(&policy, process::me());
+            gate.queue().wake_every_first();
         }
-    });
+        let next_round = (!in_use.is_empty()).then(|| schedule.next());
+        let next_look = supervisor.tend(&policy, clock::now());
+
+        if log_at.take_if(|at| now >= *at).is_some() {
+            announce::log_left_out(segment, &policy);
+        }
+        if log_at.is_none() && segment.workers.has_news_for_log.swap(false, Relaxed) {
+            log_at = Some(now + SECOND);
+        }
+        let wake_at = [next_round, next_look, log_at].into_iter().flatten().min();
+        rest_until(wake_at.unwrap_or(Nanos::MAX))?;
+    }
+    Ok(())
 }

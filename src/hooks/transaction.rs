@@ -16,6 +16,7 @@ pub fn install() {
 }
 
 unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
+    crate::health::commits::observe(event);
     match event {
         XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE => ended(false, true),
         XactEvent::XACT_EVENT_ABORT => ended(true, true),

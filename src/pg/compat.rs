@@ -164,3 +164,33 @@ pub fn backends<'a>() -> impl Iterator<Item = &'a pg_sys::PgBackendStatus> {
     // SAFETY: the entries count from one.
     (1..=count).filter_map(|number| Some(&unsafe { entry(number).as_ref() }?.backendStatus))
 }
+
+/// Installs a signal handler in the way that Postgres does.
+pub fn on_signal(signal: i32, handler: unsafe extern "C-unwind" fn(i32)) {
+    // SAFETY: the handlers are Postgres's own.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::pqsignal(signal, Some(handler));
+        #[cfg(feature = "pg18")]
+        pg_sys::pqsignal_be(signal, Some(handler));
+    }
+}
+
+/// An entry in this process's copy of `pg_stat_activity`, counted from one, or null.
+pub fn backend_status(index: i32) -> *const pg_sys::LocalPgBackendStatus {
+    // SAFETY: the index is checked.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::pgstat_fetch_stat_local_beentry(index);
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::pgstat_get_local_beentry_by_index(index);
+    }
+}
+
+/// The part of `max_connections` that ordinary users cannot have.
+pub fn reserved_connections() -> i32 {
+    #[cfg(feature = "pg15")]
+    return super::global!(ReservedBackends);
+    #[cfg(not(feature = "pg15"))]
+    return super::global!(SuperuserReservedConnections) + super::global!(ReservedConnections);
+}

@@ -6,11 +6,11 @@
 //! frames that own nothing to drop.
 
 use pgrx::pg_sys::{
-    CommandTag, DestReceiver, List, Oid, ParamListInfo, PlannedStmt, ProcessUtilityContext, Query,
-    QueryCompletion, QueryDesc, QueryEnvironment, RawParseMode, RawStmt, TimestampTz,
-    TransactionId,
+    CommandTag, Datum, DestReceiver, HeapTuple, List, Node, Oid, ParamListInfo, PlannedStmt,
+    ProcessUtilityContext, Query, QueryCompletion, QueryDesc, QueryEnvironment, RawParseMode,
+    RawStmt, SPIPlanPtr, TimestampTz, TransactionId, TupleDesc,
 };
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{c_char, c_int, c_long, c_void};
 
 unsafe extern "C-unwind" {
     pub fn errstart(level: c_int, domain: *const c_char) -> bool;
@@ -72,6 +72,34 @@ unsafe extern "C-unwind" {
     pub fn enable_timeout_every(id: c_int, first: TimestampTz, period_millis: c_int);
     pub fn disable_timeout(id: c_int, keep_indicator: bool);
     pub fn get_timeout_indicator(id: c_int, reset: bool) -> bool;
+    pub fn enable_timeout_at(id: c_int, at: TimestampTz);
+
+    pub fn SignalHandlerForConfigReload(signal: c_int);
+    pub fn SignalHandlerForShutdownRequest(signal: c_int);
+    pub fn die(signal: c_int);
+    pub fn proc_exit(code: c_int) -> !;
+    pub fn BackgroundWorkerInitializeConnection(
+        database: *const c_char,
+        user: *const c_char,
+        flags: u32,
+    );
+    pub fn CommitTransactionCommand();
+    pub fn get_role_oid(name: *const c_char, missing_ok: bool) -> Oid;
+    pub fn extract_query_dependencies(
+        query: *mut Node,
+        relations: &mut *mut List,
+        others: &mut *mut List,
+        has_row_security: &mut bool,
+    );
+    pub fn SPI_prepare(text: *const c_char, count: c_int, types: *mut Oid) -> SPIPlanPtr;
+    pub fn SPI_execute_plan(
+        plan: SPIPlanPtr,
+        values: *mut Datum,
+        nulls: *const c_char,
+        read_only: bool,
+        rows: c_long,
+    ) -> c_int;
+    pub fn SPI_getvalue(row: HeapTuple, shape: TupleDesc, column: c_int) -> *mut c_char;
 }
 
 /// `STATEMENT_TIMEOUT` in `TimeoutId`.

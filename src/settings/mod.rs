@@ -5,7 +5,7 @@ mod define;
 pub mod files;
 mod reload;
 
-use crate::pg::{Local, bytes, encoding, global};
+use crate::pg::{Local, bytes, global};
 use define::{Flag, Integer, Real, Text};
 use pgrx::pg_sys::GucContext::{PGC_POSTMASTER, PGC_SIGHUP, PGC_SUSET, PGC_USERSET};
 use pgrx::pg_sys::{self, GUC_NO_SHOW_ALL, GUC_NOT_IN_SAMPLE, GUC_SUPERUSER_ONLY, GUC_UNIT_MS};
@@ -153,7 +153,7 @@ pub fn table_sizes() -> (usize, usize) {
 }
 
 pub fn metrics_database() -> CString {
-    encoding::for_message(&String::from_utf8_lossy(&METRICS_DATABASE.get()))
+    CString::new(METRICS_DATABASE.get()).unwrap_or_default()
 }
 
 pub fn name_of(setting: Setting) -> &'static std::ffi::CStr {

@@ -105,18 +105,16 @@ impl<H: Host> Gate<'_, H> {
         (budget.thresholds.iter().zip(0..=u8::MAX)).filter_map(move |(limit, threshold)| {
             let sample = self.shared.fixed.health.latest(limit.metric);
             let age = sample.map(|sample| (now - sample.at).max(0));
-            match sample
-                .and_then(|sample| sample.fresh(now, interval))
-                .zip(age)
-            {
-                Some((reading, age)) => {
-                    (reading.worst() > limit.limit * fraction).then_some(Cause::Unhealthy {
-                        threshold,
-                        reading,
-                        age,
-                    })
-                }
-                None => (budget.spec.on_stale == OnStale::Refuse)
+            let over = (sample.and_then(|sample| sample.at_least(now, interval)))
+                .filter(|reading| reading.worst() > limit.limit * fraction);
+            let is_stale = || sample.and_then(|it| it.fresh(now, interval)).is_none();
+            match over.zip(age) {
+                Some((reading, age)) => Some(Cause::Unhealthy {
+                    threshold,
+                    reading,
+                    age,
+                }),
+                None => (budget.spec.on_stale == OnStale::Refuse && is_stale())
                     .then_some(Cause::Stale { threshold, age }),
             }
         })

@@ -79,12 +79,19 @@ impl Reading {
 pub struct Sample {
     /// `None` if the sampling failed.
     pub reading: Option<Reading>,
+    /// Part of the sampling failed, so the truth may be worse than the reading.
+    pub is_partial: bool,
     pub at: Nanos,
 }
 
 impl Sample {
     /// The reading, unless it is stale.
     pub fn fresh(self, now: Nanos, sample_interval: Nanos) -> Option<Reading> {
+        (self.at_least(now, sample_interval)).filter(|_| !self.is_partial)
+    }
+
+    /// A recent reading, even a partial one: enough to exceed a threshold, but not to be under it.
+    pub fn at_least(self, now: Nanos, sample_interval: Nanos) -> Option<Reading> {
         (self.reading).filter(|_| now - self.at <= (4 * sample_interval).max(SECOND))
     }
 }
@@ -96,8 +103,9 @@ struct Entry {
     at: AtomicI64,
     value: AtomicU64,
     projected: AtomicU64,
+    has_reading: AtomicBool,
     failed: AtomicBool,
-    error: AtomicText<479>,
+    error: AtomicText<478>,
 }
 
 #[derive(Zeroable)]
@@ -105,16 +113,27 @@ pub struct Board([Entry; BuiltinMetric::ALL.len() + MAX_CUSTOM_METRICS]);
 
 impl Board {
     pub fn post(&self, metric: Metric, result: Result<Reading, &str>, now: Nanos) {
+        self.store(metric, result.ok(), result.err(), now);
+    }
+
+    /// Posts an error, with what is known in spite of it. That a lag is at least zero is no knowledge.
+    pub fn post_partial(&self, metric: Metric, at_least: Reading, error: &str, now: Nanos) {
+        let reading = Some(at_least).filter(|reading| reading.worst() > 0.0);
+        self.store(metric, reading, Some(error), now);
+    }
+
+    fn store(&self, metric: Metric, reading: Option<Reading>, error: Option<&str>, now: Nanos) {
         let (index, definition) = metric.place();
         let entry = &self.0[index];
-        match result {
-            Ok(reading) => {
-                entry.value.store(reading.value.to_bits(), Relaxed);
-                entry.projected.store(reading.projected.to_bits(), Relaxed);
-            }
-            Err(error) => entry.error.store(error),
+        if let Some(reading) = reading {
+            entry.value.store(reading.value.to_bits(), Relaxed);
+            entry.projected.store(reading.projected.to_bits(), Relaxed);
         }
-        entry.failed.store(result.is_err(), Release);
+        if let Some(error) = error {
+            entry.error.store(error);
+        }
+        entry.failed.store(error.is_some(), Release);
+        entry.has_reading.store(reading.is_some(), Release);
         entry.at.store(now, Release);
         entry.definition.store(definition, Release);
     }
@@ -128,11 +147,16 @@ impl Board {
     pub fn latest(&self, metric: Metric) -> Option<Sample> {
         let entry = self.entry(metric)?;
         let at = entry.at.load(Acquire);
-        let reading = (!entry.failed.load(Acquire)).then(|| Reading {
+        let reading = entry.has_reading.load(Acquire).then(|| Reading {
             value: f64::from_bits(entry.value.load(Relaxed)),
             projected: f64::from_bits(entry.projected.load(Relaxed)),
         });
-        Some(Sample { reading, at })
+        let is_partial = entry.failed.load(Acquire);
+        Some(Sample {
+            reading,
+            is_partial,
+            at,
+        })
     }
 
     /// Why the latest sample failed, if it did.

@@ -109,7 +109,9 @@ impl Policy {
 
     /// The metrics worth sampling: those of the budgets that are not off.
     pub fn metrics_in_use(&self) -> Vec<Metric> {
-        let is_on = |budget: &&LiveBudget| budget.spec.mode != crate::config::Mode::Off;
+        let is_on = |budget: &&LiveBudget| {
+            self.settings.enabled && budget.spec.mode != crate::config::Mode::Off
+        };
         let mut in_use = Vec::new();
         for threshold in (self.budgets.iter().filter(is_on)).flat_map(|budget| &budget.thresholds) {
             if !in_use.contains(&threshold.metric) {

@@ -1,0 +1,130 @@
+//! The built-in metrics. None needs a database, a snapshot or a heavyweight lock.
+
+use super::activity::{self, Backend};
+use super::replication::Replication;
+use crate::pg::{clock, compat, global};
+use crate::shmem::Segment;
+use pgrx::pg_sys::{self, BackendType};
+use std::cell::LazyCell;
+use std::collections::HashSet;
+use std::ffi::CStr;
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::config::BuiltinMetric;
+use traffic_control_core::health::board::Metric;
+use traffic_control_core::health::commits::CommitDelay;
+use traffic_control_core::policy::Settings;
+use traffic_control_core::time::as_millis;
+
+pub struct Sampler {
+    segment: &'static Segment,
+    /// These two have a memory, which is dropped while their metric is not sampled.
+    replication: Option<Replication>,
+    commits: Option<CommitDelay>,
+}
+
+impl Sampler {
+    pub fn new(segment: &'static Segment) -> Self {
+        Self {
+            segment,
+            replication: None,
+            commits: None,
+        }
+    }
+
+    pub fn sample(&mut self, in_use: &[Metric], settings: &Settings) {
+        let uses = |metric| in_use.contains(&Metric::Builtin(metric));
+        let times_commits = uses(BuiltinMetric::CommitDelay);
+        if self.segment.header.times_commits.load(Relaxed) != times_commits {
+            (self.segment.header.times_commits).store(times_commits, Relaxed);
+        }
+        self.commits.take_if(|_| !times_commits);
+        (self.replication).take_if(|_| !uses(BuiltinMetric::ReplicationLag));
+
+        let board = &self.segment.shared.fixed.health;
+        let backends: LazyCell<Vec<Backend>> = LazyCell::new(activity::backends);
+        let clients = || (backends.iter()).filter(|it| it.kind == BackendType::B_BACKEND);
+        for metric in BuiltinMetric::ALL.into_iter().filter(|&it| uses(it)) {
+            let value = match metric {
+                BuiltinMetric::ReplicationLag => {
+                    let replication = self.replication.get_or_insert_default();
+                    replication.sample(board, &backends, &settings.ignore_standbys);
+                    continue;
+                }
+                BuiltinMetric::ActiveBackends => Ok(self.count_active(clients())),
+                BuiltinMetric::CommitDelay => Ok(self.commit_delay()),
+                BuiltinMetric::LoadAverage => load_average().map(|load| load / settings.cpus),
+                BuiltinMetric::ConnectionUsage => Ok(connection_usage(clients().count())),
+                BuiltinMetric::DiskUsage => disk_usage(),
+                BuiltinMetric::XminAge => Ok(xmin_age()),
+            };
+            let result = value.as_ref().map(|&it| it.into()).map_err(String::as_str);
+            board.post(Metric::Builtin(metric), result, clock::now());
+        }
+    }
+
+    fn count_active<'a>(&self, clients: impl Iterator<Item = &'a Backend>) -> f64 {
+        let held_back: HashSet<i32> = (self.segment.processes.iter().zip(0..))
+            .filter(|(process, _)| process.held_back.load(Relaxed))
+            .map(|(_, id)| activity::pid_of(id))
+            .collect();
+        let active = clients.filter(|it| it.is_executing() && !held_back.contains(&it.pid));
+        active.count() as f64
+    }
+
+    fn commit_delay(&mut self) -> f64 {
+        let (timers, awaited) = (self.segment.commit_timers, activity::awaited_positions());
+        as_millis((self.commits.get_or_insert_default()).sample(timers, awaited, clock::now()))
+    }
+}
+
+fn load_average() -> Result<f64, String> {
+    let mut load = 0.0;
+    // SAFETY: writes at most one number.
+    match unsafe { libc::getloadavg(&raw mut load, 1) } {
+        1 => Ok(load),
+        _ => Err("the system gives no load average".to_owned()),
+    }
+}
+
+fn connection_usage(clients: usize) -> f64 {
+    let open_to_all = global!(MaxConnections) - compat::reserved_connections();
+    100.0 * clients as f64 / f64::from(open_to_all.max(1))
+}
+
+/// A server process works in the data directory.
+fn disk_usage() -> Result<f64, String> {
+    Ok(percent_full(c".")?.max(percent_full(c"pg_wal")?))
+}
+
+/// As `df` has it: the blocks kept for root are left out.
+fn percent_full(path: &CStr) -> Result<f64, String> {
+    // SAFETY: all zeros is a valid `statvfs`, which the call fills.
+    let (failed, disk) = unsafe {
+        let mut disk: libc::statvfs = std::mem::zeroed();
+        (libc::statvfs(path.as_ptr(), &raw mut disk) != 0, disk)
+    };
+    let used = disk.f_blocks.saturating_sub(disk.f_bfree) as f64;
+    let size = used + disk.f_bavail as f64;
+    let cause = match failed {
+        true => io::Error::last_os_error().to_string(),
+        false if size == 0.0 => "it reports no size".to_owned(),
+        false => return Ok(100.0 * used / size),
+    };
+    Err(format!(
+        "could not measure the file system of {path:?}: {cause}"
+    ))
+}
+
+fn xmin_age() -> f64 {
+    // SAFETY: both only read shared memory. With no table named, the horizon is that of all databases
+    // and slots.
+    let (horizon, next) = unsafe {
+        (
+            pg_sys::GetOldestNonRemovableTransactionId(std::ptr::null_mut()),
+            pg_sys::ReadNextFullTransactionId(),
+        )
+    };
+    let age = (next.value as u32).wrapping_sub(horizon.into_inner());
+    f64::from(age.cast_signed().max(0))
+}

@@ -1,0 +1,200 @@
+//! Keeps a custom query from running other people's code with its role's privileges.
+//!
+//! Whoever owns a table can put a view in its place, or hang functions on its indexes, constraints and
+//! column types. All of these run as the reader, and neither a read-only transaction nor a restricted
+//! operation keeps them from reading secrets or signalling processes. So a function, view or foreign
+//! table is used only if its owner has the role's privileges anyway. These hooks exist only in the
+//! workers for custom metrics.
+
+use crate::pg::report::{Fallible, Report, boundary, catch};
+use crate::pg::{Local, encoding, raw};
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, FmgrHookEventType, ObjectAccessType, Oid, SysCacheIdentifier};
+use std::cell::Cell;
+use std::ffi::{c_char, c_int, c_void};
+use std::ptr::null_mut;
+
+static ROLE: Local<Cell<Oid>> = Local(Cell::new(pg_sys::InvalidOid));
+static IS_PARSING: Local<Cell<bool>> = Local(Cell::new(false));
+
+static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
+static mut NEXT_ACCESS: pg_sys::object_access_hook_type = None;
+static mut NEXT_NEEDS_CALL: pg_sys::needs_fmgr_hook_type = None;
+static mut NEXT_CALL: pg_sys::fmgr_hook_type = None;
+
+pub fn install() {
+    // SAFETY: hooks are set once, before this process runs a query.
+    unsafe {
+        NEXT_PLANNER = (&raw mut pg_sys::planner_hook).replace(Some(plan));
+        NEXT_ACCESS = (&raw mut pg_sys::object_access_hook).replace(Some(access));
+        NEXT_NEEDS_CALL = (&raw mut pg_sys::needs_fmgr_hook).replace(Some(needs_call));
+        NEXT_CALL = (&raw mut pg_sys::fmgr_hook).replace(Some(call));
+    }
+}
+
+pub fn begin_parsing(role: Oid) {
+    ROLE.set(role);
+    IS_PARSING.set(true);
+}
+
+pub fn end_parsing() {
+    IS_PARSING.set(false);
+}
+
+/// Views are checked before planning, which may evaluate parts of them. Partitions show only after it.
+unsafe extern "C-unwind" fn plan(
+    query: *mut pg_sys::Query,
+    text: *const c_char,
+    options: c_int,
+    params: pg_sys::ParamListInfo,
+) -> *mut pg_sys::PlannedStmt {
+    // SAFETY: passes on the arguments that Postgres gave; both lists hold oids.
+    boundary(|| unsafe {
+        let mut named = null_mut();
+        catch(|| {
+            raw::extract_query_dependencies(query.cast(), &mut named, &mut null_mut(), &mut false)
+        })?;
+        check_relations(named)?;
+        let next = NEXT_PLANNER.unwrap_or(raw::standard_planner);
+        let planned = catch(|| next(query, text, options, params))?;
+        check_relations((*planned).relationOids).map(|()| planned)
+    })
+}
+
+/// Sees the functions and aggregates of every expression, built-in ones too.
+unsafe extern "C-unwind" fn access(
+    kind: ObjectAccessType::Type,
+    class: Oid,
+    object: Oid,
+    part: c_int,
+    argument: *mut c_void,
+) {
+    if kind == ObjectAccessType::OAT_FUNCTION_EXECUTE {
+        boundary(|| check_function(object).and_then(|()| check_domain_constraint(object)));
+    }
+    // SAFETY: passes on the arguments that Postgres gave.
+    unsafe { NEXT_ACCESS.map(|next| next(kind, class, object, part, argument)) };
+}
+
+/// Saying yes also keeps the planner from inlining the function, after which no hook would see it.
+unsafe extern "C-unwind" fn needs_call(function: Oid) -> bool {
+    // SAFETY: passes on the argument that Postgres gave.
+    function.to_u32() >= pg_sys::FirstNormalObjectId
+        || unsafe { NEXT_NEEDS_CALL.is_some_and(|next| next(function)) }
+}
+
+/// Sees the calls that are in no expression, such as those of an operator class.
+unsafe extern "C-unwind" fn call(
+    event: FmgrHookEventType::Type,
+    function: *mut pg_sys::FmgrInfo,
+    private: *mut pg_sys::Datum,
+) {
+    // SAFETY: Postgres passes the function that it calls, and we pass that on.
+    unsafe {
+        let oid = (*function).fn_oid;
+        if event == FmgrHookEventType::FHET_START {
+            boundary(|| check_function(oid));
+        }
+        if let Some(next) = NEXT_CALL.filter(|_| NEXT_NEEDS_CALL.is_some_and(|needs| needs(oid))) {
+            next(event, function, private);
+        }
+    }
+}
+
+/// # Safety
+/// `relations` is null or a list of oids.
+unsafe fn check_relations(relations: *mut pg_sys::List) -> Fallible<()> {
+    // SAFETY: the caller's promise.
+    let length = unsafe { relations.as_ref() }.map_or(0, |list| list.length as usize);
+    for at in 0..length {
+        // SAFETY: the list has `length` cells, and that cache holds rows of pg_class.
+        let row = unsafe {
+            let relation = (*(*relations).elements.add(at)).oid_value;
+            catalog_row(
+                SysCacheIdentifier::RELOID,
+                relation,
+                |row: &pg_sys::FormData_pg_class| (row.relkind as u8, row.relname, row.relowner),
+            )
+        };
+        match row {
+            Some((pg_sys::RELKIND_VIEW, name, owner)) => check_owner("view", &name, owner)?,
+            Some((pg_sys::RELKIND_FOREIGN_TABLE, name, owner)) => {
+                check_owner("foreign table", &name, owner)?;
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn describe_function(function: Oid) -> Option<(pg_sys::NameData, Oid, u8)> {
+    let read = |row: &pg_sys::FormData_pg_proc| (row.proname, row.proowner, row.provolatile as u8);
+    // SAFETY: that cache holds rows of pg_proc.
+    unsafe { catalog_row(SysCacheIdentifier::PROCOID, function, read) }
+}
+
+fn check_function(function: Oid) -> Fallible<()> {
+    describe_function(function).map_or(Ok(()), |(name, owner, _)| {
+        check_owner("function", &name, owner)
+    })
+}
+
+/// The only expressions that run during parsing are the checks of domains, in the types of literals.
+/// A column's owner chooses those types.
+fn check_domain_constraint(function: Oid) -> Fallible<()> {
+    match describe_function(function).filter(|_| IS_PARSING.get()) {
+        Some((name, _, volatility)) if volatility != pg_sys::PROVOLATILE_IMMUTABLE => {
+            Err(deny(format!(
+                "a domain's check calls \"{}\", which is not immutable",
+                text_of(&name)
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// In a SECURITY DEFINER function, the current user is another whose privileges are at stake.
+fn check_owner(kind: &str, name: &pg_sys::NameData, owner: Oid) -> Fallible<()> {
+    // SAFETY: catalog lookups, in a transaction.
+    unsafe {
+        let at_stake = [ROLE.get(), raw::GetUserId()];
+        let Some(&role) = (at_stake.iter()).find(|&&it| !pg_sys::has_privs_of_role(owner, it))
+        else {
+            return Ok(());
+        };
+        let [owner, role] =
+            [owner, role].map(|it| encoding::from_database(pg_sys::GetUserNameFromId(it, true)));
+        Err(deny(format!(
+            "{kind} \"{}\" belongs to \"{owner}\", who lacks the privileges of \"{role}\"; \
+             change its owner, or the metric's role",
+            text_of(name)
+        )))
+    }
+}
+
+fn deny(text: String) -> crate::pg::report::Thrown {
+    Report::new(PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE, text).error()
+}
+
+fn text_of(name: &pg_sys::NameData) -> String {
+    // SAFETY: a name ends in a zero.
+    unsafe { encoding::from_database(name.data.as_ptr()) }
+}
+
+/// # Safety
+/// `cache` is keyed by an oid, and `Row` is the fixed part of its rows.
+unsafe fn catalog_row<Row, T>(
+    cache: SysCacheIdentifier::Type,
+    oid: Oid,
+    read: impl FnOnce(&Row) -> T,
+) -> Option<T> {
+    // SAFETY: the caller's promise; the tuple is held while it is read.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(cache as c_int, oid.into());
+        (!tuple.is_null()).then(|| {
+            let found = read(&*pg_sys::heap_tuple_get_struct::<Row>(tuple));
+            pg_sys::ReleaseSysCache(tuple);
+            found
+        })
+    }
+}

@@ -1,0 +1,135 @@
+//! A worker that runs the queries of one lane, and leaves when the lane has none.
+
+use super::query::{self, Failure};
+use super::{Orders, post_error, trust};
+use crate::health::rest_until;
+use crate::pg::report::{Fallible, boundary, contain};
+use crate::pg::{Local, clock, compat, encoding, global, process, raw};
+use crate::shmem::{self, Segment};
+use crate::{policy, settings};
+use pgrx::pg_sys;
+use std::cell::Cell;
+use std::sync::atomic::Ordering::SeqCst;
+use traffic_control_core::health::lanes::{self, Job, Lane, Probation};
+use traffic_control_core::health::schedule::Schedule;
+use traffic_control_core::time::{Nanos, SECOND, describe};
+
+static LANE: Local<Cell<Lane>> = Local(Cell::new(Lane::Shared));
+static mut NEXT_LOG_HOOK: pg_sys::emit_log_hook_type = None;
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn traffic_control_custom_metrics(argument: pg_sys::Datum) {
+    let orders = Orders::unpack(argument.value());
+    LANE.set(orders.lane);
+    compat::on_signal(libc::SIGHUP, raw::SignalHandlerForConfigReload);
+    compat::on_signal(libc::SIGTERM, raw::die);
+    // SAFETY: the start of a worker. A failure to connect ends the process.
+    unsafe {
+        NEXT_LOG_HOOK = (&raw mut pg_sys::emit_log_hook).replace(Some(keep_out_of_the_log));
+        pg_sys::BackgroundWorkerUnblockSignals();
+        let database = settings::metrics_database().into_raw();
+        raw::BackgroundWorkerInitializeConnection(database, std::ptr::null(), 0);
+    }
+    boundary(|| {
+        query::fix_settings();
+        trust::install();
+        shmem::segment().map_or(Ok(()), |segment| serve(segment, orders))
+    });
+}
+
+/// What a query or a failed start says, it says again at every try. So warnings are dropped, and the
+/// error that ends a worker goes to the `metrics` view, from where the sampler logs it once.
+unsafe extern "C-unwind" fn keep_out_of_the_log(message: *mut pg_sys::ErrorData) {
+    // SAFETY: Postgres passes the message that it is about to log. It would exit after an error that
+    // gets this far; exiting with zero only keeps the postmaster from logging that too.
+    unsafe {
+        match (*message).elevel as u32 {
+            pg_sys::INFO..=pg_sys::WARNING => (*message).output_to_server = false,
+            pg_sys::PGERROR | pg_sys::FATAL if !global!(proc_exit_inprogress) => {
+                let text = (*message).message;
+                let _exiting_anyway = contain(|| {
+                    post_last_words(&encoding::from_database(text));
+                    Ok(())
+                });
+                raw::proc_exit(0);
+            }
+            _ => NEXT_LOG_HOOK.map_or((), |next| next(message)),
+        }
+    }
+}
+
+fn post_last_words(error: &str) {
+    let Some(segment) = shmem::segment() else {
+        return;
+    };
+    let (policy, lane) = (policy::current(segment), LANE.get());
+    let jobs = segment.workers.jobs_in(lane, &Job::all(&policy));
+    if global!(Mode) != pg_sys::ProcessingMode::NormalProcessing {
+        return post_error(segment, &jobs, error);
+    }
+    // Once connected, only the query that was cut short has failed.
+    if let Some((definition, deadline)) = segment.workers.running(lane).get()
+        && let Some(&job) = jobs.iter().find(|job| job.definition == definition)
+    {
+        match clock::now() > deadline && lane != Lane::Shared {
+            true => post_timeout(segment, job),
+            false => post_error(segment, &[job], error),
+        }
+    }
+}
+
+fn post_timeout(segment: &Segment, job: Job) {
+    let timeout = describe(job.spec.timeout);
+    let error = format!("the query ran past its timeout of {timeout}");
+    post_error(segment, &[job], &error);
+}
+
+fn serve(segment: &Segment, Orders { lane, generation }: Orders) -> Fallible<()> {
+    let shared = segment.workers;
+    (shared.database).store(global!(MyDatabaseId).to_u32(), SeqCst);
+    let (mut schedule, mut probation) = (Schedule::default(), Probation::default());
+    loop {
+        let (version, policy) = (policy::version(segment), policy::current(segment));
+        let all = Job::all(&policy);
+        let (jobs, slice) = (shared.jobs_in(lane, &all), lanes::slice(all.len()));
+        if jobs.is_empty() || shared.generation.load(SeqCst) != generation {
+            return Ok(());
+        }
+        if schedule.begin_round(version, policy.settings.sample_interval, clock::now()) {
+            for job in jobs {
+                let took = run(segment, lane, job, slice);
+                if lane != Lane::Shared && probation.is_over_after(took, slice) {
+                    shared.lanes.rejoin(job);
+                }
+            }
+            let gate = segment.gate(&policy, process::me());
+            gate.queue().wake_every_first();
+        }
+        rest_until(schedule.next().min(clock::now() + SECOND))?;
+    }
+}
+
+/// Samples one metric, and returns how long that took.
+fn run(segment: &Segment, lane: Lane, job: Job, slice: Nanos) -> Nanos {
+    let (shared, timeout, began) = (segment.workers, job.spec.timeout, clock::now());
+    let allowed = match lane {
+        Lane::Shared => timeout.min(slice),
+        Lane::Own(_) => timeout,
+    };
+    shared.running(lane).begin(job, began + allowed);
+    let result = query::run(job.spec, allowed);
+    shared.running(lane).end();
+
+    // After a reload, the metric's place on the board may be another's.
+    let in_use = policy::current(segment).metrics_in_use();
+    match result {
+        _ if !in_use.contains(&job.metric()) => {}
+        Ok(value) => {
+            (segment.shared.fixed.health).post(job.metric(), Ok(value.into()), clock::now());
+        }
+        Err(Failure::TimedOut) if allowed < timeout => shared.lanes.set_apart(job),
+        Err(Failure::TimedOut) => post_timeout(segment, job),
+        Err(Failure::Other(error)) => post_error(segment, &[job], &error),
+    }
+    clock::now() - began
+}
