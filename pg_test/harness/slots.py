@@ -27,6 +27,7 @@ class HeldSlot:
         self._cluster = cluster
         self._key = next(_lock_keys)
         cluster.sql("SELECT pg_advisory_lock(%s)", [self._key])
+        self._locked = True
         query = template.replace("{block}", f"pg_advisory_xact_lock_shared({self._key})")
         self.statement = Background(connection or cluster.connect(), f"{query} {comment}")
         self.pid = self.statement.pid
@@ -44,7 +45,9 @@ class HeldSlot:
 
     def release(self) -> None:
         """Let the statement go on, and wait for its end. `statement` has the outcome."""
-        self._cluster.sql("SELECT pg_advisory_unlock(%s)", [self._key])
+        if self._locked:
+            self._locked = False
+            self._cluster.sql("SELECT pg_advisory_unlock(%s)", [self._key])
         self.statement.join()
 
 

@@ -1,0 +1,100 @@
+"""A budget is charged the CPU that the kernel counted, wherever the statement spent it."""
+
+import pytest
+
+from pg_test.harness import scalar, wait_until
+from pg_test.one_budget import TAG, TAGGED, govern, kernel_cpu_ms
+
+SCHEMA = """
+CREATE FUNCTION burn() RETURNS int IMMUTABLE PARALLEL SAFE LANGUAGE plpgsql
+    AS $$ DECLARE n int; BEGIN FOR i IN 1..4000000 LOOP n := i + 1; END LOOP; RETURN n; END $$;
+CREATE FUNCTION burn_for_row() RETURNS trigger LANGUAGE plpgsql
+    AS $$ BEGIN EXECUTE 'SELECT burn()'; RETURN NEW; END $$;
+CREATE TABLE triggered (a int);
+CREATE TRIGGER late AFTER INSERT ON triggered FOR EACH ROW EXECUTE FUNCTION burn_for_row();
+CREATE TABLE deferred (a int);
+CREATE CONSTRAINT TRIGGER last AFTER INSERT ON deferred INITIALLY DEFERRED
+    FOR EACH ROW EXECUTE FUNCTION burn_for_row();
+"""
+BURN = "SELECT count(*) FROM (SELECT generate_series(1, 5000000)) s"
+
+
+@pytest.fixture
+def app(cluster, app):
+    app.execute(SCHEMA)
+    govern(cluster)
+    return app
+
+
+def assert_charged(cluster, kernel_ms):
+    # The kernel counts in ticks of 10 ms, apart for user and system time.
+    assert kernel_ms >= 60
+    assert cluster.budget("b")["used_ms"] == pytest.approx(kernel_ms, rel=0.2, abs=25)
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        pytest.param(BURN, id="executing"),
+        pytest.param("SELECT burn()", id="planning"),
+        pytest.param("SELECT 1 WHERE true OR 1 IN (" + "1," * 300_000 + "1)", id="parsing"),
+        pytest.param("SELECT generate_series(1, 500000)::float8 / 7", id="sending"),
+        pytest.param("INSERT INTO triggered VALUES (1)", id="trigger"),
+        pytest.param("INSERT INTO deferred VALUES (1)", id="deferred trigger"),
+        pytest.param("DO $$ BEGIN COMMIT; PERFORM burn(); COMMIT; END $$", id="utility"),
+    ],
+)
+def test_all_of_a_statement_is_charged(cluster, app, query):
+    before = kernel_cpu_ms(app.info.backend_pid)
+    app.execute(f"{query} {TAG}")
+    assert_charged(cluster, kernel_cpu_ms(app.info.backend_pid) - before)
+
+
+def test_parallel_workers_are_charged(cluster, app):
+    force = "force_parallel_mode" if cluster.major < 16 else "debug_parallel_query"
+    app.execute(f"SET {force} = on")
+    leader = app.info.backend_pid
+    before = kernel_cpu_ms(leader), kernel_cpu_ms(cluster.pid, of_children=True)
+    assert scalar(app, f"{BURN} {TAG}") == 5000000
+    workers = wait_until(lambda: kernel_cpu_ms(cluster.pid, of_children=True) - before[1])
+    in_leader = kernel_cpu_ms(leader) - before[0]
+    assert workers > in_leader
+    assert_charged(cluster, workers + in_leader)
+
+
+def test_a_flood_of_cheap_statements_is_charged_in_full(cluster, app):
+    before = kernel_cpu_ms(app.info.backend_pid)
+    while (spent := kernel_cpu_ms(app.info.backend_pid) - before) < 400:
+        with app.pipeline():
+            for _ in range(500):
+                app.execute(f"SELECT * FROM triggered WHERE a = %s {TAG}", [1])
+    assert_charged(cluster, spent)
+
+
+def test_other_work_on_the_connection_is_not_charged(cluster, app):
+    before = kernel_cpu_ms(app.info.backend_pid)
+    for other in (BURN, "SELECT burn()", "EXPLAIN SELECT burn()"):
+        for _ in range(5):
+            app.execute(TAGGED)
+        app.execute(other)
+    app.execute(f"SELECT pg_sleep(0.01) {TAG}")
+    assert cluster.budget("b")["used_ms"] < (kernel_cpu_ms(app.info.backend_pid) - before) / 10
+
+
+def test_a_short_pattern_that_waits_is_not_charged_for_waiting(cluster, app):
+    before = kernel_cpu_ms(app.info.backend_pid)
+    for seconds in ["0.0"] * 100 + ["0.5", "0.0"]:
+        app.execute(f"SELECT pg_sleep({seconds}) {TAG}")
+    assert cluster.budget("b")["used_ms"] < kernel_cpu_ms(app.info.backend_pid) - before + 25
+
+
+def test_wall_time_is_charged_without_the_idle_time_between_statements(cluster, app):
+    govern(cluster, measure="wall")
+    app.execute(TAGGED)
+    cluster.sql("SELECT pg_sleep(0.5)")
+    start = cluster.scalar("SELECT clock_timestamp()")
+    before = cluster.budget("b")["used_ms"]
+    app.execute(f"SELECT pg_sleep(0.2) {TAG}")
+    charged = cluster.budget("b")["used_ms"] - before
+    elapsed = cluster.scalar("SELECT clock_timestamp()") - start
+    assert 195 <= charged <= elapsed.total_seconds() * 1000 + 10

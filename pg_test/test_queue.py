@@ -1,0 +1,264 @@
+"""Waiting for a slot or for capacity: order, limits, and every way out of the queue."""
+
+from pathlib import Path
+
+import pytest
+
+from pg_test.harness import Background, HeldSlot, hold_slot, wait_until
+from pg_test.one_budget import (
+    FOREVER,
+    RULE,
+    SLOW_DRAIN,
+    TAG,
+    TAGGED,
+    assert_refused,
+    budget,
+    counters,
+    debt,
+    drop_socket,
+    enqueue,
+    govern,
+    message,
+)
+
+ONE_AT_A_TIME = {"max_concurrency": 1, "max_wait": FOREVER}
+TAKE_TICKET = f"SELECT nextval('ticket') {TAG}"
+
+
+@pytest.fixture
+def cluster(cluster):
+    cluster.connect().execute(
+        "CREATE SEQUENCE ticket; CREATE TABLE t AS SELECT generate_series(1, 9) a"
+    )
+    govern(cluster, **ONE_AT_A_TIME)
+    return cluster
+
+
+def tickets(statements):
+    return [statement.result()[0]["nextval"] for statement in statements]
+
+
+def in_transaction(cluster, first_statement):
+    connection = cluster.connect()
+    connection.execute(f"BEGIN; {first_statement}")
+    return connection
+
+
+def test_first_come_first_served(cluster):
+    with hold_slot(cluster, TAG):
+        waiters = [enqueue(cluster, TAKE_TICKET) for _ in range(6)]
+        cluster.sql("SELECT pg_sleep(0.1)")
+    assert tickets(waiters) == [1, 2, 3, 4, 5, 6]
+    assert counters(cluster, "admitted", "refused", "running", "waiting") == (7, 0, 0, 0)
+    assert cluster.budget("b")["waited_ms"] >= 590
+
+
+def test_transactions_that_have_written_go_first(cluster):
+    with hold_slot(cluster, TAG):
+        waiters = [
+            enqueue(cluster, TAKE_TICKET, in_transaction(cluster, first))
+            for first in ["TABLE t", "INSERT INTO t VALUES (0)"] * 2
+        ]
+    assert tickets(waiters) == [3, 1, 4, 2]
+
+
+def test_one_freed_slot_admits_one_waiter(cluster):
+    with hold_slot(cluster, TAG):
+        first = HeldSlot(cluster, TAG)
+        cluster.wait_for_budget("b", waiting=1)
+        second = enqueue(cluster)
+    first.wait_until_running()
+    assert counters(cluster, "running", "waiting") == (1, 1)
+    first.release()
+    second.result()
+
+
+def test_a_waiter_is_visible_and_hardly_wakes(cluster):
+    def wakeups():
+        status = Path(f"/proc/{waiter.pid}/status").read_text()
+        return int(status.partition("\nvoluntary_ctxt_switches:")[2].split()[0])
+
+    with hold_slot(cluster, TAG):
+        waiter = enqueue(cluster)
+        shown = "SELECT 1 FROM pg_stat_activity WHERE pid = %s AND wait_event_type = 'Extension'"
+        wait_until(lambda: cluster.sql(shown, [waiter.pid]))
+        assert [(row["running"], row["waiting"]) for row in cluster.view("buckets")] == [(1, 1)]
+        start, before = cluster.scalar("SELECT now()"), wakeups()
+        cluster.sql("SELECT pg_sleep(1)")
+        woken = wakeups() - before
+        assert woken <= 10 * (cluster.scalar("SELECT now()") - start).total_seconds()
+
+
+def test_a_waiter_is_admitted_when_debt_has_drained(cluster, app):
+    govern(cluster, measure="wall", server_share=50, burst_limit="100 ms", max_wait=FOREVER)
+    start = cluster.scalar("SELECT now()")
+    app.execute(f"SELECT pg_sleep(0.4) {TAG}")
+    [row] = Background(app, f"SELECT clock_timestamp() AS admitted {TAG}").result()
+    assert (row["admitted"] - start).total_seconds() >= 0.78
+    assert counters(cluster, "refused") == (0,)
+
+
+def test_refused_at_the_deadline(cluster, app):
+    govern(cluster, max_concurrency=1, max_wait="300 ms")
+    with hold_slot(cluster, TAG):
+        waiter = Background(app, TAGGED)
+        assert waiter.error().diag.message_primary == message("max_concurrency")
+    assert waiter.elapsed >= 0.3
+    assert counters(cluster, "refused", "waiting") == (1, 0)
+
+
+def test_refused_at_once_when_the_queue_is_full(cluster, app):
+    govern(cluster, **ONE_AT_A_TIME, max_waiting=2)
+    with hold_slot(cluster, TAG):
+        waiters = [enqueue(cluster, TAKE_TICKET) for _ in range(2)]
+        assert_refused(app, "max_concurrency")
+    assert tickets(waiters) == [1, 2]
+
+
+def test_the_server_wide_max_waiting_spans_all_queues(cluster, app):
+    rules = [RULE, {"budget": "c", "tags": {"job": "c"}}]
+    cluster.set_policy([budget(name, **ONE_AT_A_TIME) for name in "bc"], rules, max_waiting=1)
+    with hold_slot(cluster, TAG), hold_slot(cluster, "/*job='c'*/"):
+        enqueue(cluster)
+        assert_refused(app, "max_concurrency", "SELECT /*job='c'*/", name="c")
+
+
+def test_by_default_a_quarter_of_the_connections_may_wait(make_cluster):
+    small = make_cluster({"max_connections": 20})
+    govern(small, **ONE_AT_A_TIME)
+    with hold_slot(small, TAG):
+        for _ in range(5):
+            enqueue(small)
+        assert_refused(small.connect(), "max_concurrency")
+
+
+@pytest.mark.parametrize("limit", ["per_query_limit", "max_concurrency", "server_share"])
+def test_what_can_never_be_admitted_does_not_wait(cluster, app, limit):
+    govern(cluster, max_wait=FOREVER, **{limit: 0})
+    assert_refused(app, limit)
+
+
+def test_one_tenants_waiters_do_not_block_another(cluster):
+    govern(cluster, {"budget": "b", "each": "tags.tenant"}, **ONE_AT_A_TIME)
+    with hold_slot(cluster, "/*tenant='1'*/"):
+        stuck = enqueue(cluster, "SELECT /*tenant='1'*/")
+        with hold_slot(cluster, "/*tenant='2'*/"):
+            other = enqueue(cluster, "SELECT /*tenant='2'*/")
+        other.result()
+        assert not stuck.done()
+    stuck.result()
+
+
+def test_a_waiter_holds_nothing_of_its_other_budgets(cluster, app):
+    limits = {**ONE_AT_A_TIME, **SLOW_DRAIN, "burst_limit": "1 min"}
+    rules = [{"budget": name, "tags": {name: 1}} for name in "ab"]
+    cluster.set_policy([budget(name, **limits) for name in "ab"], rules)
+    with hold_slot(cluster, "/*b='1'*/") as in_b:
+        both = enqueue(cluster, "SELECT /*a='1',b='1'*/")
+        assert (debt(cluster, "a"), *counters(cluster, "running", of="a")) == (0, 0)
+        with hold_slot(cluster, "/*a='1'*/"):
+            in_b.release()
+            cluster.wait_for_budget("a", waiting=1)
+            assert counters(cluster, "running") == (0,)
+    both.result()
+    assert counters(cluster, "admitted") == counters(cluster, "admitted", of="a") == (2,)
+
+
+@pytest.mark.parametrize("how", ["cancel", "terminate", "timeout", "disconnect"])
+def test_an_interrupted_waiter_leaves_and_the_next_moves_up(cluster, app, how):
+    if how == "timeout":
+        app.execute("SET statement_timeout = '1s'")
+    with hold_slot(cluster, TAG):
+        leaver = enqueue(cluster, TAKE_TICKET, app)
+        if how != "timeout":
+            stayer = enqueue(cluster, TAKE_TICKET)
+        if how == "disconnect":
+            drop_socket(app)
+        elif how != "timeout":
+            cluster.sql(f"SELECT pg_{how}_backend(%s)", [leaver.pid])
+        sqlstate = {"terminate": "57P01", "disconnect": None}.get(how, "57014")
+        assert leaver.error().sqlstate == sqlstate
+        if how == "timeout":
+            stayer = enqueue(cluster, TAKE_TICKET)
+        cluster.wait_for_budget("b", waiting=1)
+    assert tickets([stayer]) == [1]
+    assert counters(cluster, "running", "waiting") == (0, 0)
+
+
+def test_a_waiter_does_not_hold_up_shutdown(make_cluster):
+    private = make_cluster()
+    govern(private, measure="wall", burst_limit="50 ms", max_wait=FOREVER, **SLOW_DRAIN)
+    private.connect().execute(f"SELECT pg_sleep(0.1) {TAG}")
+    waiter = enqueue(private)
+    private.stop("fast")
+    assert waiter.error().sqlstate == "57P01"
+
+
+@pytest.mark.parametrize(
+    ("budgets", "settings"),
+    [
+        pytest.param([budget(max_concurrency=4, max_wait=FOREVER)], {}, id="raised"),
+        pytest.param([budget(max_wait=FOREVER)], {}, id="removed"),
+        pytest.param([budget(**ONE_AT_A_TIME, mode="warn")], {}, id="warn"),
+        pytest.param([budget(**ONE_AT_A_TIME, mode="off")], {}, id="off"),
+        pytest.param([], {}, id="no budget"),
+        pytest.param([budget(**ONE_AT_A_TIME)], {"enabled": False}, id="disabled"),
+    ],
+)
+def test_a_reload_that_lifts_the_limit_releases_waiters(cluster, budgets, settings):
+    with hold_slot(cluster, TAG):
+        waiters = [enqueue(cluster, TAKE_TICKET) for _ in range(3)]
+        cluster.set_policy(budgets, [RULE], **settings)
+        assert sorted(tickets(waiters)) == [1, 2, 3]
+
+
+def test_a_reload_that_keeps_the_limit_keeps_the_order(cluster):
+    with hold_slot(cluster, TAG):
+        waiters = [enqueue(cluster, TAKE_TICKET) for _ in range(4)]
+        cluster.set_policy([budget("new"), budget(**ONE_AT_A_TIME, max_waiting=9)], [RULE])
+        cluster.wait_for_budget("b", waiting=4, admitted=1)
+    assert tickets(waiters) == [1, 2, 3, 4]
+
+
+def test_a_reader_that_blocks_another_backend_is_refused(cluster, app):
+    with hold_slot(cluster, TAG):
+        waiter = enqueue(cluster, f"SELECT * FROM t {TAG}")
+        ddl = Background(app, "ALTER TABLE t ADD b int")
+        assert waiter.error().diag.message_primary == message("max_concurrency")
+        ddl.result()
+
+
+def test_a_writer_that_blocks_the_running_statement_is_let_in(cluster):
+    writer = in_transaction(cluster, "UPDATE t SET a = a")
+    running = Background(cluster.connect(), f"UPDATE t SET a = a {TAG}")
+    cluster.wait_for_budget("b", running=1)
+    Background(writer, TAGGED).result()
+    writer.execute("COMMIT")
+    running.result()
+    assert counters(cluster, "admitted_over_limit", "refused", "running") == (1, 0, 0)
+
+
+def test_blocking_writers_are_let_in_one_at_a_time(cluster):
+    with hold_slot(cluster, TAG):
+        writers = []
+        for row in (1, 2):
+            update = f"UPDATE t SET a = a WHERE a = {row}"
+            writers.append(HeldSlot(cluster, TAG, in_transaction(cluster, update)))
+            Background(cluster.connect(), update)
+            writers[0].wait_until_running()
+        cluster.wait_for_budget("b", waiting=1)
+        cluster.sql("SELECT pg_sleep(1.5)")
+        assert counters(cluster, "running", "waiting") == (2, 1)
+        writers[0].release()
+        writers[1].wait_until_running()
+        assert counters(cluster, "running", "admitted_over_limit") == (2, 2)
+        writers[1].release()
+
+
+def test_locks_that_nobody_wants_do_not_end_a_wait(cluster):
+    with hold_slot(cluster, TAG):
+        waiter = enqueue(cluster, TAGGED, in_transaction(cluster, "UPDATE t SET a = a"))
+        cluster.sql("SELECT pg_sleep(1.5)")
+        assert not waiter.done()
+    waiter.result()
+    assert counters(cluster, "admitted_over_limit") == (0,)
