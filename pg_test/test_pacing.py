@@ -10,7 +10,7 @@ import time
 import psycopg
 import pytest
 
-from pg_test.harness import notices, wait_until
+from pg_test.harness import attempt, notices, wait_until
 from pg_test.one_budget import (
     FOREVER,
     RULE,
@@ -76,8 +76,7 @@ def test_a_pause_yields_to_statement_timeout(cluster, app):
     govern(cluster, max_concurrency=0, refusal_delay=FOREVER)
     app.execute("SET statement_timeout = '100ms'")
     with pytest.raises(psycopg.errors.QueryCanceled, match="statement timeout"):
-        for _ in range(40):  # noqa: PT012
-            time_refusal(app)
+        wait_until(lambda: attempt(app, TAGGED) is None)
 
 
 def test_the_log_gets_ten_refusals_a_second_and_a_count_of_the_rest(cluster, app):

@@ -66,7 +66,9 @@ def test_a_probe_that_outruns_the_limit_is_refused_and_rolled_back(cluster, app)
 
 
 def test_a_probe_is_stopped_by_its_cpu_time(cluster, app):
-    huge = f"SELECT count(*) FROM (SELECT nextval('runs'), generate_series(1, 1e12)) s {TAG}"
+    huge = (
+        f"SELECT count(*) FROM (SELECT nextval('runs'), generate_series(1, 1000000000000)) s {TAG}"
+    )
     cluster.set_policy([budget(per_query_limit="100 ms")], [RULE], probe_interval="100ms")
     app.execute("SET statement_timeout = '20s'")
     assert_refused(app, "per_query_limit", huge)

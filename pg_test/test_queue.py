@@ -94,7 +94,8 @@ def test_a_waiter_is_admitted_when_debt_has_drained(cluster, app):
     start = cluster.scalar("SELECT now()")
     app.execute(f"SELECT pg_sleep(0.4) {TAG}")
     [row] = Background(app, f"SELECT clock_timestamp() AS admitted {TAG}").result()
-    assert (row["admitted"] - start).total_seconds() >= 0.78
+    # 300 ms over the limit, at half of one CPU.
+    assert (row["admitted"] - start).total_seconds() >= 0.59
     assert counters(cluster, "refused") == (0,)
 
 
@@ -238,21 +239,31 @@ def test_a_writer_that_blocks_the_running_statement_is_let_in(cluster):
     assert counters(cluster, "admitted_over_limit", "refused", "running") == (1, 0, 0)
 
 
+def blocking_writer(cluster, row):
+    """A transaction that has updated a row which another backend now waits for."""
+    update = f"UPDATE t SET a = a WHERE a = {row}"
+    connection = in_transaction(cluster, update)
+    Background(cluster.connect(), update)
+    return connection
+
+
 def test_blocking_writers_are_let_in_one_at_a_time(cluster):
     with hold_slot(cluster, TAG):
-        writers = []
-        for row in (1, 2):
-            update = f"UPDATE t SET a = a WHERE a = {row}"
-            writers.append(HeldSlot(cluster, TAG, in_transaction(cluster, update)))
-            Background(cluster.connect(), update)
-            writers[0].wait_until_running()
-        cluster.wait_for_budget("b", waiting=1)
+        first = Background(blocking_writer(cluster, 1), f"SELECT pg_sleep(600) {TAG}")
+        cluster.wait_for_budget("b", running=2)
+        second = enqueue(cluster, TAGGED, blocking_writer(cluster, 2))
         cluster.sql("SELECT pg_sleep(1.5)")
         assert counters(cluster, "running", "waiting") == (2, 1)
-        writers[0].release()
-        writers[1].wait_until_running()
-        assert counters(cluster, "running", "admitted_over_limit") == (2, 2)
-        writers[1].release()
+        cluster.sql("SELECT pg_cancel_backend(%s)", [first.pid])
+        second.result()
+    assert counters(cluster, "admitted_over_limit") == (2,)
+
+
+def test_a_blocking_writer_is_refused_if_the_one_let_in_is_stuck_on_a_lock(cluster):
+    """That lock could be the second writer's, and then waiting would be a deadlock."""
+    with hold_slot(cluster, TAG), hold_slot(cluster, TAG, blocking_writer(cluster, 1)):
+        second = Background(blocking_writer(cluster, 2), TAGGED)
+        assert second.error().diag.message_primary == message("max_concurrency")
 
 
 def test_locks_that_nobody_wants_do_not_end_a_wait(cluster):
