@@ -129,15 +129,17 @@ fn begin(query: &QueryDesc) -> crate::pg::report::Fallible<bool> {
     let Some(portal) = portal::running(query).filter(|_| statement::is_governing()) else {
         return Ok(false);
     };
-    if !portal::is_executed_by_client(portal, query) {
-        // The commit runs what is left of a cursor `WITH HOLD`.
-        if statement::cursors::is_known(portal) {
-            statement::begin_piece(portal, portal, &describe::query(portal, query), false);
-        }
-    } else if query.already_executed {
-        statement::begin_piece(portal, portal, &describe::query(portal, query), true);
-    } else {
+    let (by_client, is_cursor) = (
+        portal::is_executed_by_client(portal, query),
+        statement::cursors::is_known(portal),
+    );
+    if by_client && !is_cursor && !query.already_executed {
         statement::begin_query(portal, query)?;
+    } else if by_client || is_cursor {
+        // A commit runs what is left of a cursor WITH HOLD. Only that of its own DECLARE may be stopped.
+        // SAFETY: reads the transaction's state.
+        let may_stop = by_client || !unsafe { pg_sys::IsTransactionBlock() };
+        statement::begin_piece(portal, portal, &describe::portal(portal), may_stop);
     }
     Ok(statement::is_open())
 }

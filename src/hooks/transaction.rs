@@ -47,10 +47,12 @@ fn ended(aborted: bool, whole_transaction: bool) {
     quietly(|| {
         statement::abandon();
         // Postgres forgets the statement's text before it aborts for an error, but not for ROLLBACK.
-        if aborted && global!(debug_query_string).is_null() {
+        let failed = aborted && global!(debug_query_string).is_null();
+        if failed {
             statement::discard_cpu();
-        } else if whole_transaction {
-            statement::transaction_ended();
+        }
+        if whole_transaction {
+            statement::transaction_ended(failed);
         }
     });
 }

@@ -51,7 +51,9 @@ unsafe extern "C-unwind" fn process(
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing. `planned`
     // is not used once the statement has begun, since it may free it.
     unsafe {
-        let explains = tag((*planned).utilityStmt) == NodeTag::T_ExplainStmt;
+        let node = (*planned).utilityStmt;
+        let prints_id =
+            tag(node) == NodeTag::T_ExplainStmt && describe::has_option(&*node.cast(), b"verbose");
         let next = || {
             let next = NEXT.unwrap_or(raw::standard_ProcessUtility);
             let next = || {
@@ -66,7 +68,7 @@ unsafe extern "C-unwind" fn process(
                     completion,
                 )
             };
-            if explains {
+            if prints_id {
                 query_ids::hidden_from(next)
             } else {
                 next()
@@ -81,6 +83,10 @@ unsafe extern "C-unwind" fn process(
             Some(Treatment::FreeAndCostly) => {
                 next();
                 quietly(statement::discard_cpu);
+            }
+            Some(Treatment::LikeCommit) => {
+                next();
+                quietly(statement::charge_writer);
             }
             Some(_) => {
                 if let Err(thrown) = catch(next) {
@@ -121,7 +127,7 @@ fn begin(planned: &PlannedStmt, text: *const c_char) -> Fallible<Option<Treatmen
         )
     };
     match treatment {
-        Treatment::Free | Treatment::FreeAndCostly => {}
+        Treatment::Free | Treatment::FreeAndCostly | Treatment::LikeCommit => {}
         Treatment::ByAverage => statement::begin(&utility().description)?,
         Treatment::ByPlan | Treatment::Execute | Treatment::Declare => {
             AWAITING_PLAN.set(Some((utility(), global!(error_context_stack))));
@@ -133,7 +139,7 @@ fn begin(planned: &PlannedStmt, text: *const c_char) -> Fallible<Option<Treatmen
                     (*planned.utilityStmt.cast::<pg_sys::FetchStmt>()).portalname,
                 )
             };
-            statement::begin_piece(global!(ActivePortal), cursor, &utility().description, true);
+            statement::begin_fetch(&utility().description, cursor)?;
         }
     }
     Ok(Some(treatment))

@@ -19,7 +19,6 @@ unsafe extern "C-unwind" {
     pub fn errdetail_internal(format: *const c_char, ...) -> c_int;
     pub fn errhint(format: *const c_char, ...) -> c_int;
     pub fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
-    pub fn geterrcode() -> c_int;
     pub fn geterrposition() -> c_int;
     pub fn errposition(position: c_int) -> c_int;
     pub fn internalerrposition(position: c_int) -> c_int;

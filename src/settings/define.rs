@@ -4,8 +4,30 @@ use crate::pg::{Local, bytes};
 use pgrx::pg_sys::{self, GucContext, GucStringAssignHook, GucStringCheckHook};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
+use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::ptr::{null, null_mut};
+
+/// A setting of one number or flag.
+pub trait Scalar {
+    type Value;
+
+    fn name_and_value(&self) -> (&'static CStr, Self::Value);
+
+    /// The value that Postgres would read in `text`, or what it would expect there.
+    fn parse(&self, text: &CStr) -> Result<Self::Value, String>;
+}
+
+fn within<T: PartialOrd + Display>(
+    value: Option<T>,
+    range: &RangeInclusive<T>,
+    unit: &str,
+) -> Result<T, String> {
+    let expected = || format!("{}{unit} to {}{unit}", range.start(), range.end());
+    value
+        .filter(|value| range.contains(value))
+        .ok_or_else(expected)
+}
 
 pub struct Flag {
     pub name: &'static CStr,
@@ -41,14 +63,20 @@ impl Flag {
     pub fn get(&self) -> bool {
         self.value.get()
     }
+}
 
-    /// What the value will be once Postgres has been given `text`.
-    pub fn given(&self, text: Option<&CStr>) -> bool {
+impl Scalar for Flag {
+    type Value = bool;
+
+    fn name_and_value(&self) -> (&'static CStr, bool) {
+        (self.name, self.get())
+    }
+
+    fn parse(&self, text: &CStr) -> Result<bool, String> {
         let mut value = false;
         // SAFETY: reads a C string, and writes to `value`.
-        let valid =
-            text.is_some_and(|text| unsafe { pg_sys::parse_bool(text.as_ptr(), &raw mut value) });
-        if valid { value } else { self.get() }
+        let valid = unsafe { pg_sys::parse_bool(text.as_ptr(), &raw mut value) };
+        valid.then_some(value).ok_or_else(|| "on or off".to_owned())
     }
 }
 
@@ -105,19 +133,26 @@ impl Integer {
     pub fn get(&self) -> c_int {
         self.value.get()
     }
+}
 
-    /// What the value will be once Postgres has been given `text`.
-    pub fn given(&self, text: Option<&CStr>) -> c_int {
+impl Scalar for Integer {
+    type Value = c_int;
+
+    fn name_and_value(&self) -> (&'static CStr, c_int) {
+        (self.name, self.get())
+    }
+
+    fn parse(&self, text: &CStr) -> Result<c_int, String> {
         let mut value = 0;
         // SAFETY: reads a C string, and writes to `value`.
-        let valid = text.is_some_and(|text| unsafe {
-            pg_sys::parse_int(text.as_ptr(), &raw mut value, self.flags, null_mut())
-        });
-        if valid && self.range.contains(&value) {
-            value
+        let valid =
+            unsafe { pg_sys::parse_int(text.as_ptr(), &raw mut value, self.flags, null_mut()) };
+        let unit = if self.flags == pg_sys::GUC_UNIT_MS as c_int {
+            " ms"
         } else {
-            self.get()
-        }
+            ""
+        };
+        within(valid.then_some(value), &self.range, unit)
     }
 }
 
@@ -154,19 +189,20 @@ impl Real {
             );
         }
     }
+}
 
-    /// What the value will be once Postgres has been given `text`.
-    pub fn given(&self, text: Option<&CStr>) -> f64 {
+impl Scalar for Real {
+    type Value = f64;
+
+    fn name_and_value(&self) -> (&'static CStr, f64) {
+        (self.name, self.value.get())
+    }
+
+    fn parse(&self, text: &CStr) -> Result<f64, String> {
         let mut value = 0.0;
         // SAFETY: reads a C string, and writes to `value`.
-        let valid = text.is_some_and(|text| unsafe {
-            pg_sys::parse_real(text.as_ptr(), &raw mut value, 0, null_mut())
-        });
-        if valid && self.range.contains(&value) {
-            value
-        } else {
-            self.value.get()
-        }
+        let valid = unsafe { pg_sys::parse_real(text.as_ptr(), &raw mut value, 0, null_mut()) };
+        within(valid.then_some(value), &self.range, "")
     }
 }
 

@@ -4,6 +4,7 @@
 //! setting at a time. But it checks `client_encoding` in every reload, between reading the files and
 //! applying them. So we chain to that check, and read all our settings from the files together.
 
+use super::define::Scalar;
 use super::files::{self, Files};
 use super::{CPUS, ENABLED, IGNORE_STANDBYS, MAX_WAITING, PROBE_INTERVAL, SAMPLE_INTERVAL};
 use crate::pg::report::{Report, contain};
@@ -13,7 +14,7 @@ use pgrx::pg_sys::{self, GucSource};
 use std::cell::{LazyCell, RefCell};
 use std::ffi::{c_char, c_void};
 use std::rc::Rc;
-use traffic_control_core::policy::{ListedRule, Loader, Policy, Settings};
+use traffic_control_core::policy::{ListedRule, Loader, Policy, Remarks, Settings};
 use traffic_control_core::time::{MILLISECOND, Nanos};
 
 #[derive(Default)]
@@ -27,8 +28,7 @@ static STATE: Local<LazyCell<RefCell<State>>> = Local(LazyCell::new(RefCell::def
 static mut NEXT_CHECK: pg_sys::GucStringCheckHook = None;
 
 pub fn install(at_start: [Vec<u8>; 5]) {
-    let hidden = Files::read().and_then(|files| files.hidden_values());
-    load(at_start, settings(&Files::default()), hidden);
+    load(at_start, &Files::read().unwrap_or_default());
     let client_encoding: *mut pg_sys::config_string =
         compat::find_setting(c"client_encoding").cast();
     // SAFETY: it is a string setting in every version, and its record is static.
@@ -50,11 +50,7 @@ unsafe extern "C-unwind" fn check_client_encoding(
 fn reload_or_log() {
     let reload = || {
         if let Some(files) = Files::read() {
-            load(
-                files.policy_texts(),
-                settings(&files),
-                files.hidden_values(),
-            );
+            load(files.policy_texts(), &files);
         }
         Ok(())
     };
@@ -69,24 +65,34 @@ fn reload_or_log() {
     Report::note(format!("the policy was not reloaded: {cause}")).log();
 }
 
-fn settings(files: &Files) -> Settings {
-    let millis = |setting: &super::Integer| {
-        Nanos::from(setting.given(files.value(setting.name))) * MILLISECOND
+/// What a setting will be after the reload: the files' value, or the present one if that is bad.
+fn upcoming<S: Scalar>(setting: &S, files: &Files, errors: &mut Vec<String>) -> S::Value {
+    let (name, present) = setting.name_and_value();
+    let Some(text) = files.value(name) else {
+        return present;
     };
+    setting.parse(text).unwrap_or_else(|expected| {
+        errors.push(format!(
+            "{}: expected {expected}, found {text:?}",
+            name.to_string_lossy()
+        ));
+        present
+    })
+}
+
+fn settings(files: &Files, errors: &mut Vec<String>) -> Settings {
     let standbys = IGNORE_STANDBYS.given(files.value(IGNORE_STANDBYS.name));
     let standbys = String::from_utf8_lossy(&standbys);
     let standbys = standbys
         .split(',')
         .map(|name| name.trim().trim_matches('"').to_owned());
-    let cpus = CPUS.given(files.value(CPUS.name));
+    let cpus = upcoming(&CPUS, files, errors);
     Settings {
-        enabled: ENABLED.given(files.value(ENABLED.name)),
+        enabled: upcoming(&ENABLED, files, errors),
         cpus: if cpus > 0.0 { cpus } else { detect_cpus() },
-        max_waiting: MAX_WAITING
-            .given(files.value(MAX_WAITING.name))
-            .unsigned_abs(),
-        probe_interval: millis(&PROBE_INTERVAL),
-        sample_interval: millis(&SAMPLE_INTERVAL),
+        max_waiting: upcoming(&MAX_WAITING, files, errors).unsigned_abs(),
+        probe_interval: Nanos::from(upcoming(&PROBE_INTERVAL, files, errors)) * MILLISECOND,
+        sample_interval: Nanos::from(upcoming(&SAMPLE_INTERVAL, files, errors)) * MILLISECOND,
         ignore_standbys: standbys.filter(|name| !name.is_empty()).collect(),
     }
 }
@@ -106,10 +112,13 @@ fn detect_cpus() -> f64 {
     quota.map_or(allowed, |quota| quota.min(allowed))
 }
 
-fn load(texts: [Vec<u8>; 5], settings: Settings, hidden: Option<String>) {
-    hidden
-        .iter()
-        .for_each(|warning| Report::note(warning).log());
+fn load(texts: [Vec<u8>; 5], files: &Files) {
+    let mut remarks = Remarks {
+        errors: Vec::new(),
+        warning: files.hidden_values(),
+    };
+    let settings = settings(files, &mut remarks.errors);
+    (remarks.warning.iter()).for_each(|warning| Report::note(warning).log());
     let offer = files::offer(texts);
 
     let State {
@@ -117,7 +126,7 @@ fn load(texts: [Vec<u8>; 5], settings: Settings, hidden: Option<String>) {
         unpublished,
     } = &mut *STATE.borrow_mut();
     if let Some(reloaded) =
-        loader.reload(&policy::last_seen(), offer, settings, hidden, clock::now())
+        loader.reload(&policy::last_seen(), offer, settings, remarks, clock::now())
     {
         for error in &reloaded.errors {
             Report::note(error)

@@ -3,13 +3,13 @@
 use super::call::{Call, budget_named, row};
 use crate::pg::report::Fallible;
 use crate::pg::{clock, locks, process, sleep};
-use crate::statement::{HeldBack, session};
+use crate::statement::{self, HeldBack, session};
 use pgrx::pg_sys::Datum;
 use traffic_control_core::config::Mode;
 use traffic_control_core::gate::{Cause, Needs};
+use traffic_control_core::model::Cost;
 use traffic_control_core::policy::{LiveBudget, Policy};
 use traffic_control_core::shared::queue::Lack;
-use traffic_control_core::tags::canonical_value;
 use traffic_control_core::time::{MILLISECOND, Nanos, SECOND, as_millis};
 
 /// `wait` is in no queue, so nobody wakes it.
@@ -23,7 +23,7 @@ pub fn consult(
     policy: &Policy,
     budget: &LiveBudget,
     key: Option<&str>,
-    estimate: traffic_control_core::model::Cost,
+    estimate: Cost,
 ) -> Result<(), Cause> {
     if !policy.settings.enabled || budget.spec.mode == Mode::Off {
         return Ok(());
@@ -34,36 +34,27 @@ pub fn consult(
         dice: now as u64,
         on_standby: process::on_standby(),
     };
-    // A tag's value is stored with its plus signs as spaces.
-    let is_known = |key: &&str| {
-        call.segment
-            .shared
-            .buckets
-            .find(budget.id, Some(key))
-            .is_some()
-    };
-    let key = key.map(|key| {
-        Some(key)
-            .filter(is_known)
-            .map_or_else(|| canonical_value(key), Into::into)
-    });
     session::with(|session| {
         call.gate(policy)
-            .consult(budget, key.as_deref(), &needs, &session.grant, now)
+            .consult(budget, key, &needs, &session.grant, now)
     })
+}
+
+/// What the budget would say to the least of statements, with the key that a caller typed.
+fn consult_by_key(
+    call: &Call,
+    policy: &Policy,
+    budget: &LiveBudget,
+    typed: Option<&str>,
+) -> Result<(), Cause> {
+    let key = typed.and_then(|typed| budget.key_for(typed));
+    consult(call, policy, budget, key.as_deref(), Cost::default())
 }
 
 pub fn check(call: &Call) -> Fallible<Datum> {
     let policy = call.policy();
     let budget = &policy.budgets[budget_named(&policy, call.text(0).as_deref())?];
-    let cause = consult(
-        call,
-        &policy,
-        budget,
-        call.text(1).as_deref(),
-        Default::default(),
-    )
-    .err();
+    let cause = consult_by_key(call, &policy, budget, call.text(1).as_deref()).err();
     let retry_after = cause.map_or(Some(0), |cause| {
         cause.retry_after(budget, policy.settings.sample_interval)
     });
@@ -77,6 +68,14 @@ pub fn check(call: &Call) -> Fallible<Datum> {
 }
 
 pub fn wait(call: &Call) -> Fallible<Datum> {
+    let is_ok = poll(call)?;
+    if !statement::is_open() {
+        statement::discard_cpu();
+    }
+    Ok(is_ok.into())
+}
+
+fn poll(call: &Call) -> Fallible<bool> {
     let (name, key, began) = (call.text(0), call.text(2), clock::now());
     let deadline = call
         .interval(1)
@@ -89,12 +88,12 @@ pub fn wait(call: &Call) -> Fallible<Datum> {
             call.gate(&policy),
             &policy.budgets[budget_named(&policy, name.as_deref())?],
         );
-        let verdict = consult(call, &policy, budget, key.as_deref(), Default::default());
+        let verdict = consult_by_key(call, &policy, budget, key.as_deref());
         let now = clock::now();
         let retry_at = match verdict {
-            Ok(()) if !was_unhealthy || now >= deadline => return Ok(true.into()),
+            Ok(()) if !was_unhealthy || now >= deadline => return Ok(true),
             Ok(()) => match gate.pass_release(budget, now) {
-                Ok(()) => return Ok(true.into()),
+                Ok(()) => return Ok(true),
                 Err(turn) => turn,
             },
             Err(cause) => {
@@ -103,7 +102,7 @@ pub fn wait(call: &Call) -> Fallible<Datum> {
                         || locks::blocks_others()
                 };
                 if now >= deadline || (now - began >= PATIENCE && does_harm()) {
-                    return Ok(false.into());
+                    return Ok(false);
                 }
                 was_unhealthy |= matches!(cause.lack(), Some(Lack::Health(_)));
                 if matches!(cause, Cause::Unhealthy { .. } | Cause::Stale { .. }) {

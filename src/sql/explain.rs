@@ -86,7 +86,7 @@ unsafe fn describe_text(sql: *const c_char) -> Fallible<Option<Description>> {
         };
         let command = pg_sys::CreateCommandTag((*statement).stmt);
         let plans = plan_statement(copy(statement), sql, &[])?;
-        let Some(main) = main_plan(plans) else {
+        let Some(main) = plan::main(plans) else {
             return Ok(None);
         };
         if main.utilityStmt.is_null() {
@@ -101,7 +101,10 @@ unsafe fn describe_text(sql: *const c_char) -> Fallible<Option<Description>> {
             describe::treatment(main.utilityStmt),
         );
         match utility.treatment {
-            Treatment::Free | Treatment::FreeAndCostly | Treatment::Fetch => Ok(None),
+            Treatment::Free
+            | Treatment::FreeAndCostly
+            | Treatment::LikeCommit
+            | Treatment::Fetch => Ok(None),
             Treatment::ByAverage => Ok(Some(utility.description)),
             Treatment::ByPlan | Treatment::Execute | Treatment::Declare => {
                 describe_inner(&utility, statement).map(Some)
@@ -139,7 +142,7 @@ unsafe fn describe_inner(utility: &Utility, outer: *mut RawStmt) -> Fallible<Des
         let plans = plan_statement(inner, sql, &types)?;
         let cost = plan::cost(items(plans));
         Ok(utility.around(
-            main_plan(plans).map(|main| describe::planned(main, sql, command, cost)),
+            plan::main(plans).map(|main| describe::planned(main, sql, command, cost)),
             cost,
             prepared,
         ))
@@ -204,14 +207,6 @@ unsafe fn plan_statement(
         }
         Ok(plans)
     }
-}
-
-/// # Safety
-/// `plans` is a list of plans that lasts for `'a`.
-unsafe fn main_plan<'a>(plans: *mut List) -> Option<&'a PlannedStmt> {
-    // SAFETY: the caller's promise.
-    let all = || unsafe { items::<PlannedStmt>(plans).map(|plan| &*plan) };
-    all().find(|plan| plan.canSetTag).or_else(|| all().next())
 }
 
 /// # Safety

@@ -67,7 +67,13 @@ pub fn force(description: &Description, cursor: Option<Portal>, may_stop: bool) 
         }
         (session.current.may_defer, session.current.cursor) = (false, cursor);
         let gate = session.context.gate();
-        gate.resume(session.classifier.matches(), &mut session.grant, now);
+        let warned = known.as_ref().map_or(&[][..], |known| &known.warned);
+        gate.resume(
+            session.classifier.matches(),
+            warned,
+            &mut session.grant,
+            now,
+        );
         if let Some(probe) = known.as_ref().and_then(|known| known.probe) {
             probe.resume(&session.context.policy, &mut session.grant);
         }

@@ -10,8 +10,9 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::rc::Rc;
-use traffic_control_core::gate::Probation;
+use traffic_control_core::gate::{Account, Probation};
 use traffic_control_core::model::{Cost, Lesson, LessonKind};
+use traffic_control_core::policy::BudgetId;
 use traffic_control_core::rules::Facts;
 
 #[derive(Clone, Default)]
@@ -21,6 +22,9 @@ pub struct Cursor {
     /// By all its pieces so far.
     pub used: Cost,
     pub probe: Option<Probation>,
+    /// The budgets that warned about its first piece.
+    pub warned: Vec<BudgetId>,
+    expected_rows: f64,
     /// What its first piece would have taught. The model hears of the whole when it closes.
     lesson: Option<Lesson>,
     /// The plan is not that of the statement that opened it, so it has nothing to teach.
@@ -45,20 +49,42 @@ fn remember(portal: Portal, cursor: Cursor) {
         (*callback).arg = portal.cast();
         pg_sys::MemoryContextRegisterResetCallback(memory, callback);
     }
-    CURSORS.borrow_mut().insert(portal, cursor);
+    let expected_rows = portal::expected_rows(portal);
+    CURSORS.borrow_mut().insert(
+        portal,
+        Cursor {
+            expected_rows,
+            ..cursor
+        },
+    );
 }
 
 unsafe extern "C-unwind" fn closed(portal: *mut c_void) {
+    let portal: Portal = portal.cast();
+    // SAFETY: a portal is freed after its memory.
+    let (at_end, rows_read) = unsafe { ((*portal).atEnd, (*portal).portalPos) };
     quietly(|| {
-        let cursor = CURSORS.borrow_mut().remove(&portal.cast());
-        if let Some(Cursor {
-            lesson: Some(lesson),
-            used,
-            adopted: false,
-            ..
-        }) = cursor
+        let cursor = CURSORS.borrow_mut().remove(&portal);
+        if let Some(
+            cursor @ Cursor {
+                lesson: Some(lesson),
+                adopted: false,
+                ..
+            },
+        ) = cursor
         {
-            learn(&Lesson { used, ..lesson });
+            // A client that asks for one row of one never sees the end.
+            let is_whole = at_end || rows_read as f64 >= cursor.expected_rows;
+            let kind = if is_whole {
+                lesson.kind
+            } else {
+                LessonKind::Failed
+            };
+            learn(&Lesson {
+                used: cursor.used,
+                kind,
+                ..lesson
+            });
         }
     });
 }
@@ -78,7 +104,7 @@ fn facts_of_open_statement() -> Option<Rc<Facts>> {
     })
 }
 
-/// The open statement is the `DECLARE` of this cursor, and so its first piece.
+/// The open statement is the first piece of this cursor.
 pub fn declare(cursor: Portal) {
     let facts = facts_of_open_statement();
     remember(
@@ -154,6 +180,9 @@ pub fn learn_now_or_at_close(lesson: Lesson, suspended: bool) {
     if let Some(cursor) = CURSORS.borrow_mut().get_mut(&cursor) {
         cursor.used += lesson.used;
         cursor.probe = cursor.probe.or(probe);
+        session::with(|session| {
+            (cursor.warned).extend(session.tail.last.iter().filter_map(Account::warned_by))
+        });
         let whole = cursor.lesson.get_or_insert(lesson);
         if lesson.kind == LessonKind::Failed || whole.kind == LessonKind::Trivial {
             whole.kind = lesson.kind;

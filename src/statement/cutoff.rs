@@ -1,8 +1,8 @@
 //! The timer behind `cancel_after` and probes. It is our own, so `statement_timeout` is untouched.
 
-use crate::pg::{Local, clock, process, raw};
+use crate::pg::{Local, bytes, clock, global, process, raw};
 use crate::shmem::PerProcess;
-use pgrx::{PgSqlErrorCode, pg_sys};
+use pgrx::pg_sys;
 use std::cell::{Cell, LazyCell};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,7 +12,7 @@ use traffic_control_core::gate::Cutoff;
 use traffic_control_core::model::Cost;
 use traffic_control_core::time::{MILLISECOND, Nanos, SECOND};
 
-const LONGEST_PERIOD: Nanos = 100 * MILLISECOND;
+const LONGEST_PERIOD: Nanos = 10 * MILLISECOND;
 /// A function may catch the cancel. It has this long to clean up before the next.
 const BETWEEN_CANCELS: Nanos = SECOND;
 
@@ -89,9 +89,8 @@ fn is_cancel_pending() -> bool {
 /// The measure whose cutoff caused the error that was just caught, if one did.
 pub fn cause_of_error() -> Option<Measure> {
     let served = is_armed() && CANCELLED_AT.load(SeqCst) != 0 && !is_cancel_pending();
-    // SAFETY: there is an error on the stack.
-    let is_cancel =
-        || unsafe { raw::geterrcode() } == PgSqlErrorCode::ERRCODE_QUERY_CANCELED as c_int;
+    // SAFETY: there is an error on the stack, whose untranslated message is a constant or a copy.
+    let is_cancel = || unsafe { bytes((*pg_sys::CopyErrorData()).message_id) } == b"canceling statement due to user request";
     (served && is_cancel()).then(|| {
         if CANCELLED_FOR_CPU.load(SeqCst) {
             Measure::Cpu
@@ -110,7 +109,12 @@ fn cpu_with_workers() -> Nanos {
 /// Runs in a signal handler.
 extern "C" fn tick() {
     let (now, cancelled_at) = (clock::now(), CANCELLED_AT.load(SeqCst));
-    if is_cancel_pending() || (cancelled_at != 0 && now - cancelled_at < BETWEEN_CANCELS) {
+    // A procedure's commit would take a cancel as leave to stop waiting for its synchronous standby.
+    let may_be_committing = global!(InterruptHoldoffCount) > 0;
+    if may_be_committing
+        || is_cancel_pending()
+        || (cancelled_at != 0 && now - cancelled_at < BETWEEN_CANCELS)
+    {
         return;
     }
     let out_of_time = now >= WALL_DEADLINE.load(SeqCst);

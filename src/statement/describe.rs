@@ -113,25 +113,17 @@ pub fn command_name(command: CommandTag::Type) -> &'static str {
     std::str::from_utf8(unsafe { bytes(raw::GetCommandTagName(command)) }).unwrap_or_default()
 }
 
-/// A query or DML that runs in `portal`.
+/// The statement of a portal that has its plans.
 #[inline]
-pub fn query(portal: Portal, query: &QueryDesc) -> Description {
-    // SAFETY: the portal is running, and so are its plans.
+pub fn portal(portal: Portal) -> Description {
+    // SAFETY: the portal is running or ready to, and so are its plans.
     unsafe {
-        let command = (*portal).commandTag;
-        let mut plans = portal::plans(portal);
-        let main = plans
-            .find(|plan| (**plan).canSetTag)
-            .unwrap_or(query.plannedstmt);
-        Description {
-            portal,
-            ..planned(
-                &*main,
-                query.sourceText,
-                command,
-                plan::cost(portal::plans(portal)),
-            )
-        }
+        let (sql, command, plans) = ((*portal).sourceText, (*portal).commandTag, (*portal).stmts);
+        let cost = plan::cost(items(plans));
+        let main = plan::main(plans).map_or(Description::NOTHING, |main| {
+            planned(main, sql, command, cost)
+        });
+        Description { portal, ..main }
     }
 }
 
@@ -164,6 +156,8 @@ pub enum Treatment {
     Free,
     /// The same, and its CPU must not be put down to the statements around it.
     FreeAndCostly,
+    /// The same, and it runs deferred triggers as a commit does.
+    LikeCommit,
     /// Estimated by its pattern's average.
     ByAverage,
     /// Admitted when its plan starts, which is before it changes or sends anything.
@@ -181,12 +175,11 @@ pub unsafe fn treatment(statement: *mut Node) -> Treatment {
     // SAFETY: the tag says what the node is.
     unsafe {
         match tag(statement) {
-            T_TransactionStmt | T_VariableSetStmt | T_ConstraintsSetStmt | T_VariableShowStmt
-            | T_DeallocateStmt | T_ClosePortalStmt | T_ListenStmt | T_UnlistenStmt => {
-                Treatment::Free
-            }
+            T_TransactionStmt | T_VariableSetStmt | T_VariableShowStmt | T_DeallocateStmt
+            | T_ClosePortalStmt | T_ListenStmt | T_UnlistenStmt => Treatment::Free,
             T_DiscardStmt | T_PrepareStmt | T_AlterSystemStmt => Treatment::FreeAndCostly,
-            T_ExplainStmt if analyzes(&*statement.cast()) => Treatment::ByPlan,
+            T_ConstraintsSetStmt => Treatment::LikeCommit,
+            T_ExplainStmt if has_option(&*statement.cast(), b"analyze") => Treatment::ByPlan,
             T_ExplainStmt => Treatment::FreeAndCostly,
             T_CopyStmt if !(*statement.cast::<pg_sys::CopyStmt>()).query.is_null() => {
                 Treatment::ByPlan
@@ -204,12 +197,12 @@ pub unsafe fn treatment(statement: *mut Node) -> Treatment {
     }
 }
 
-/// Reads the option as `defGetBoolean` does, but leaves it to `EXPLAIN` to reject a bad value.
-fn analyzes(explain: &pg_sys::ExplainStmt) -> bool {
+/// Reads an option as `defGetBoolean` does, but leaves it to `EXPLAIN` to reject a bad value.
+pub fn has_option(explain: &pg_sys::ExplainStmt, name: &[u8]) -> bool {
     // SAFETY: the options are `DefElem`s, and the tag says what a value is.
     unsafe {
         let option = items::<pg_sys::DefElem>(explain.options)
-            .rfind(|option| bytes((**option).defname) == b"analyze");
+            .rfind(|option| bytes((**option).defname) == name);
         option
             .map(|option| (*option).arg)
             .is_some_and(|value| match tag(value) {
@@ -260,7 +253,7 @@ impl Utility {
 
     /// The statement, now that its plan is known.
     pub fn with_plan(&self, query: &QueryDesc) -> Description {
-        let inner = portal::running(query).map(|portal| self::query(portal, query));
+        let inner = portal::running(query).map(self::portal);
         // SAFETY: a query that is starting has a valid plan.
         let plan_cost = inner.map_or_else(
             || unsafe { plan::cost([query.plannedstmt].into_iter()) },

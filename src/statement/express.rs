@@ -56,7 +56,10 @@ pub fn begin(query: &QueryDesc) -> bool {
         if !session.is_introduced || session.context.is_outdated() || settings::bypass() {
             return None;
         }
-        let started = session.started_without_a_clock()?;
+        let started = session.message_arrived().max(PLANNING.get().ended);
+        if session.tail.is_owed || !session.meter.is_recent(started) {
+            return None;
+        }
         // SAFETY: reads a variable.
         let (sql, role) = (query.sourceText, unsafe { raw::GetUserId() });
         let has_pass = session.context.has_rules;
@@ -141,18 +144,6 @@ pub fn invite(query: &QueryDesc) {
 }
 
 impl Session {
-    /// When the statement started, by the time that Postgres noted for its message. That is on the
-    /// system clock, which may be set, so it is trusted only soon after we compared the two.
-    #[inline]
-    fn started_without_a_clock(&self) -> Option<Nanos> {
-        // SAFETY: reads a variable.
-        let arrived = unsafe { raw::GetCurrentStatementStartTimestamp() }.wrapping_mul(MICROSECOND);
-        let started = arrived
-            .wrapping_sub(self.timestamp_offset)
-            .max(PLANNING.get().ended);
-        self.meter.is_recent(started).then_some(started)
-    }
-
     #[inline(never)]
     fn give_pass(&mut self) {
         let sql = self.current.description.text().sql;

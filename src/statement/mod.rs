@@ -4,6 +4,7 @@
 
 mod admission;
 pub mod announce;
+mod between;
 pub mod cursors;
 pub mod cutoff;
 pub mod describe;
@@ -15,7 +16,8 @@ pub mod session;
 mod settlement;
 
 pub use admission::HeldBack;
-pub use settlement::{abandon, discard_cpu, end, transaction_ended};
+pub use between::{charge_writer, discard_cpu, transaction_ended};
+pub use settlement::{abandon, end};
 
 use crate::pg::report::{Fallible, Report, Thrown, contain};
 use crate::pg::{Local, clock, global, process};
@@ -97,7 +99,7 @@ pub fn begin_query(portal: Portal, query: &QueryDesc) -> Fallible<()> {
         discard_cpu();
         return Ok(());
     }
-    begin(&describe::query(portal, query))?;
+    begin(&describe::portal(portal))?;
     express::invite(query);
     Ok(())
 }
@@ -134,6 +136,21 @@ pub fn begin_piece(portal: Portal, cursor: Portal, fallback: &Description, may_s
         Some(cursor).filter(|cursor| !cursor.is_null()),
         may_stop,
     );
+}
+
+/// Opens a `FETCH` or `MOVE`. It is the first piece of a portal that was bound but never executed.
+pub fn begin_fetch(fetch: &Description, cursor: Portal) -> Fallible<()> {
+    if cursor.is_null() || cursors::is_known(cursor) || !portal::awaits_first_run(cursor) {
+        begin_piece(fetch.portal, cursor, fetch, true);
+        return Ok(());
+    }
+    begin(&Description {
+        portal: fetch.portal,
+        may_probe: false,
+        ..describe::portal(cursor)
+    })?;
+    cursors::declare(cursor);
+    Ok(())
 }
 
 /// Puts our own error in the place of the cancel that our timer caused.

@@ -26,6 +26,17 @@ pub unsafe fn cost(plans: impl Iterator<Item = *mut PlannedStmt>) -> f64 {
     plan_cost::floored(costs.sum())
 }
 
+/// The plan that the client wrote, rather than one that a rewrite rule added.
+///
+/// # Safety
+/// `plans` is a list of plans that lasts for `'a`.
+#[inline]
+pub unsafe fn main<'a>(plans: *mut pg_sys::List) -> Option<&'a PlannedStmt> {
+    // SAFETY: the caller's promise.
+    let all = || unsafe { items::<PlannedStmt>(plans).map(|plan| &*plan) };
+    all().find(|plan| plan.canSetTag).or_else(|| all().next())
+}
+
 #[cold]
 fn search_for_penalty(planned: &PlannedStmt) -> PenaltySearch {
     let mut search = PenaltySearch::default();

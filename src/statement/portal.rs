@@ -66,3 +66,25 @@ pub fn is_last_plan(portal: Portal, query: &QueryDesc) -> bool {
     let is_query = |plan: &*mut PlannedStmt| unsafe { (**plan).utilityStmt }.is_null();
     plans(portal).rfind(is_query) == Some(query.plannedstmt)
 }
+
+pub fn awaits_first_run(portal: Portal) -> bool {
+    // SAFETY: the portal exists; one that is ready has its plans, and any query of it is started.
+    unsafe {
+        (*portal).status == pg_sys::PortalStatus::PORTAL_READY
+            && (*portal).holdStore.is_null()
+            && !(*portal).stmts.is_null()
+            && (*portal)
+                .queryDesc
+                .as_ref()
+                .is_none_or(|query| !query.already_executed)
+    }
+}
+
+/// The rows that the planner expects of a portal; none if its plan is gone.
+pub fn expected_rows(portal: Portal) -> f64 {
+    // SAFETY: the portal exists, and its list of plans is null once they are released.
+    let tree = plans(portal)
+        .next()
+        .and_then(|plan| unsafe { (*plan).planTree.as_ref() });
+    tree.map_or(0.0, |tree| tree.plan_rows)
+}

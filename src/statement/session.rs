@@ -3,10 +3,11 @@
 //! It is borrowed only for steps that cannot raise a Postgres error or end the process, since the
 //! abort and exit callbacks need it too.
 
+use super::between::Tail;
 use super::describe::Description;
 use super::express::Express;
 use super::{settlement, take_planning_time};
-use crate::pg::{Local, clock, process};
+use crate::pg::{Local, clock, process, raw};
 use crate::shmem::{self, Segment};
 use crate::{policy, settings};
 use pgrx::pg_sys::{self, Datum, Portal};
@@ -19,12 +20,12 @@ use traffic_control_core::connection::pacing::Streak;
 use traffic_control_core::connection::passes::Passes;
 use traffic_control_core::connection::throttle::Throttles;
 use traffic_control_core::connection::usage_sampler::UsageSampler;
-use traffic_control_core::gate::{Account, Attempt, Gate, Grant};
+use traffic_control_core::gate::{Attempt, Gate, Grant};
 use traffic_control_core::model::Subject;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::rules::Facts;
 use traffic_control_core::shared::ProcessId;
-use traffic_control_core::time::Nanos;
+use traffic_control_core::time::{MICROSECOND, Nanos};
 
 /// The statement that is open, or about to be.
 pub struct Current {
@@ -38,14 +39,6 @@ pub struct Current {
     pub cursor: Option<Portal>,
     /// Its facts, once a cursor has needed them.
     pub shared_facts: Option<Rc<Facts>>,
-}
-
-/// What the commit needs to know about the statements before it.
-#[derive(Default)]
-pub struct Tail {
-    /// Those of the transaction's last statement that had any.
-    pub accounts: Vec<Account>,
-    pub was_costly: bool,
 }
 
 /// What a gate is made of, apart so that it can be borrowed beside the rest of a session.
@@ -185,9 +178,23 @@ impl Session {
         self.context.gate()
     }
 
+    /// When the client's current message came, by the time that Postgres noted for it. That is on the
+    /// system clock, which may be set, so it is sure only soon after the meter's last reading.
+    #[inline]
+    pub fn message_arrived(&self) -> Nanos {
+        // SAFETY: reads a variable.
+        let timestamp = unsafe { raw::GetCurrentStatementStartTimestamp() };
+        timestamp
+            .wrapping_mul(MICROSECOND)
+            .wrapping_sub(self.timestamp_offset)
+    }
+
     /// Takes up the policy in force and `bypass`, and returns whether statements are governed.
     #[inline]
     pub fn follow_settings(&mut self) -> bool {
+        if self.tail.is_owed {
+            self.charge_last();
+        }
         if self.context.is_outdated() {
             self.take_up_policy();
         }
@@ -214,11 +221,14 @@ impl Session {
 
     #[cold]
     fn take_up_policy(&mut self) {
+        let cpu_before = clock::cpu();
         self.context.policy_version = policy::version(self.context.segment);
         self.context.policy = policy::current(self.context.segment);
         self.context.has_rules = !self.context.policy.rules.is_empty();
         self.classifier.forget();
         self.throttles.follow(&self.context.policy);
+        // Reading a large policy is no statement's doing.
+        self.meter.leave_out(clock::cpu() - cpu_before);
     }
 
     /// Makes `description` the current statement, with no budgets yet.

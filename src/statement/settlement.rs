@@ -2,20 +2,22 @@
 
 use super::announce::Verdict;
 use super::session::{self, Session};
-use super::{OPEN, PLANNING, Planning, cursors, cutoff, is_open, take_planning_time};
+use super::{OPEN, PLANNING, Planning, cursors, cutoff, is_open};
+use crate::pg::clock;
 use crate::pg::report::Fallible;
-use crate::pg::{clock, process};
 use crate::settings::{self, Fault};
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::connection::meter::Measured;
 use traffic_control_core::connection::usage_sampler::Entry;
 use traffic_control_core::gate::{Cause, Objection};
-use traffic_control_core::model::{Cost, Lesson, LessonKind, SHORT};
+use traffic_control_core::model::{Cost, Lesson, LessonKind};
 use traffic_control_core::shared::usage::Load;
 use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos};
 
 /// A statement with no budget and a smaller cost makes no new pattern.
 const WORTH_LEARNING: Nanos = MILLISECOND;
+
+const MOST_OVERHEAD_LEARNED: Nanos = MILLISECOND / 2;
 
 /// Ends the open statement, if any. It is `suspended` if the client may ask for more rows.
 #[inline]
@@ -51,25 +53,6 @@ pub fn abandon() {
     }
 }
 
-/// Charges nobody for the CPU since the last statement ended.
-pub fn discard_cpu() {
-    session::if_started(|session| {
-        if session.governed {
-            session.discard_cpu();
-        }
-    });
-}
-
-/// Charges a costly commit, deferred triggers and all, to the transaction's last statement that had a
-/// budget. The first commit, which ends the login, starts the meter.
-#[inline]
-pub fn transaction_ended() {
-    take_planning_time();
-    if session::if_started(Session::charge_tail).is_none() {
-        super::is_governing();
-    }
-}
-
 /// What is left to do for a statement that was not simply put in a batch.
 struct Settled {
     lesson: Option<Lesson>,
@@ -98,19 +81,18 @@ impl Session {
         let lesson = if finished && self.current.may_defer && self.meter.can_defer(wall, now) {
             self.meter
                 .defer(&self.grant.holds, &self.current.subject, wall);
-            self.tail.was_costly = false;
             None
         } else {
             Some(self.measure(finished, wall, now))
         };
         PLANNING.set(Planning::none_until(now));
-        if !self.grant.holds.is_empty() {
-            self.context.gate().release(&mut self.grant);
-            self.tail.accounts.clear();
-            self.tail
-                .accounts
-                .extend(self.grant.holds.drain(..).map(|hold| hold.account));
-        }
+        self.context.gate().release(&mut self.grant);
+        let only_reads =
+            self.current.cursor.is_some() || self.current.description.kind.command == "SELECT";
+        self.tail.follow(
+            self.grant.holds.drain(..).map(|hold| hold.account),
+            only_reads,
+        );
         let overran = self.grant.warn_after.filter(|cutoff| ran > cutoff.after);
         let overran = overran
             .map(|cutoff| Objection::new(cutoff.objection.budget, Cause::CancelAfter { ran }));
@@ -122,12 +104,7 @@ impl Session {
         let cpu_clock = self.read_clocks();
         let gate = self.context.gate();
         let measured = self.meter.measure(wall, cpu_clock, now, &gate);
-        let workers = self
-            .context
-            .segment
-            .my_process()
-            .worker_cpu
-            .swap(0, Relaxed);
+        let workers = self.take_worker_cpu();
         let used = Cost {
             cpu: measured.cpu + workers,
             wall,
@@ -139,7 +116,7 @@ impl Session {
                 used.by(hold.account.measure),
             );
         }
-        self.tail.was_costly = !measured.alike;
+        self.tail.is_owed = !measured.alike;
         let kind = match () {
             () if !finished => LessonKind::Failed,
             () if self.grant.is_probe => LessonKind::Probe,
@@ -149,6 +126,9 @@ impl Session {
             () => LessonKind::Finished,
         };
         self.enter_usage(used, &measured, now);
+        // What came before its planning is charged, but refusing the pattern would not save it.
+        let cpu = used.cpu.min(2 * wall + MOST_OVERHEAD_LEARNED + workers);
+        let used = Cost { cpu, wall };
         Lesson {
             subject: self.current.subject,
             runs: 1,
@@ -197,7 +177,7 @@ impl Session {
     }
 
     /// Readies the meter for a reading, and returns the CPU clock.
-    fn read_clocks(&mut self) -> Nanos {
+    pub fn read_clocks(&mut self) -> Nanos {
         self.passes.itemize(&mut self.meter);
         self.timestamp_offset =
             (clock::timestamp_in(0).wrapping_mul(MICROSECOND)).wrapping_sub(clock::now());
@@ -210,40 +190,11 @@ impl Session {
         cpu
     }
 
-    /// Settles the batch, and returns the CPU that is left over.
-    fn flush(&mut self, now: Nanos) -> Nanos {
-        let cpu_clock = self.read_clocks();
-        let measured = self.meter.flush(cpu_clock, now, &self.context.gate());
-        self.usage.add_batch(measured.batch);
-        measured.cpu
-            + self
-                .context
-                .segment
-                .my_process()
-                .worker_cpu
-                .swap(0, Relaxed)
-    }
-
-    pub fn discard_cpu(&mut self) {
-        self.flush(clock::now());
-        self.tail.accounts.clear();
-        self.tail.was_costly = false;
-        take_planning_time();
-    }
-
-    #[inline]
-    fn charge_tail(&mut self) {
-        let may_be_costly = self.governed && (self.tail.was_costly || process::has_written());
-        if may_be_costly
-            && let now = clock::now()
-            && (self.tail.was_costly || now - PLANNING.get().ended >= SHORT)
-        {
-            let cpu = self.flush(now);
-            for account in &self.tail.accounts {
-                self.context.gate().charge(account, cpu, now);
-            }
-        }
-        self.tail.accounts.clear();
-        self.tail.was_costly = false;
+    pub fn take_worker_cpu(&self) -> Nanos {
+        self.context
+            .segment
+            .my_process()
+            .worker_cpu
+            .swap(0, Relaxed)
     }
 }

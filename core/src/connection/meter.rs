@@ -191,10 +191,17 @@ impl Meter {
         Measured { cpu, batch, alike }
     }
 
+    /// Keeps CPU that was spent since the last reading out of the next.
+    pub fn leave_out(&mut self, cpu: Nanos) {
+        self.last_cpu += cpu;
+    }
+
     fn read(&mut self, cpu_clock: Nanos, now: Nanos) -> Nanos {
         self.read_at = now;
         self.batch_length = self.random.u32(1..=LONGEST_BATCH);
-        (cpu_clock - std::mem::replace(&mut self.last_cpu, cpu_clock)).max(0)
+        let spent = (cpu_clock - self.last_cpu).max(0);
+        self.last_cpu += spent;
+        spent
     }
 
     fn settle_as_expected<H: Host>(

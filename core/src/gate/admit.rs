@@ -6,7 +6,7 @@ use super::{
     Account, Attempt, Cause, Circumstance, Cutoff, Gate, Grant, Hold, Needs, Objection, Request,
 };
 use crate::config::{Measure, Mode};
-use crate::policy::LiveBudget;
+use crate::policy::{BudgetId, LiveBudget};
 use crate::rules::{Match, Matches};
 use crate::shared::Host;
 use crate::shared::bucket::EntryFailure;
@@ -76,15 +76,18 @@ impl<H: Host> Gate<'_, H> {
     }
 
     /// For a later piece of a cursor or portal: it holds slots and is charged, but is never refused.
-    pub fn resume(&self, matches: &Matches, grant: &mut Grant, now: Nanos) {
+    /// It takes nothing from the budgets that `warned` about its first piece.
+    pub fn resume(&self, matches: &Matches, warned: &[BudgetId], grant: &mut Grant, now: Nanos) {
         grant.clear();
         let terms = Terms::over_limit(Needs::default());
         for matched in matches.iter() {
-            let bucket = self
-                .shared
-                .buckets
-                .find(self.budget(&matched).id, matched.key);
-            let _never_refused = self.take(&matched, bucket, terms, grant, now);
+            let budget = self.budget(&matched);
+            if warned.contains(&budget.id) && !self.is_enforced(&matched) {
+                grant.holds.push(empty_hold(budget));
+            } else {
+                let bucket = self.shared.buckets.find(budget.id, matched.key);
+                let _never_refused = self.take(&matched, bucket, terms, grant, now);
+            }
             self.note_cancel_after(&matched, grant);
         }
     }
@@ -223,7 +226,9 @@ impl<H: Host> Gate<'_, H> {
             .and_then(|()| self.take(matched, bucket, Terms::within_limits(needs), grant, now));
         if let Err(cause) = verdict {
             grant.warnings.push(Objection::new(matched.budget, cause));
-            grant.holds.push(empty_hold(budget));
+            let mut hold = empty_hold(budget);
+            hold.account.warned = true;
+            grant.holds.push(hold);
         }
     }
 
@@ -255,7 +260,7 @@ impl<H: Host> Gate<'_, H> {
                     self.free_slot(slot);
                     Cause::Share { estimate, debt }
                 })?;
-            hold.account.debtor = Some((slot, budget.drain));
+            hold.account.debtor = Some(slot);
             hold.reserved = estimate;
         }
         hold.slot = Some(slot);
@@ -346,6 +351,7 @@ fn empty_hold(budget: &LiveBudget) -> Hold {
         budget: budget.id,
         measure: budget.spec.measure,
         debtor: None,
+        warned: false,
     };
     Hold {
         account,

@@ -4,7 +4,6 @@ use super::{Circumstance, Gate, Objection};
 use crate::config::{Measure, Mode};
 use crate::policy::{BudgetId, LiveBudget, Policy};
 use crate::shared::Host;
-use crate::shared::bucket::Drain;
 use crate::shared::bucket_table::BucketRef;
 use crate::time::Nanos;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,7 +14,16 @@ pub struct Account {
     pub(super) budget: BudgetId,
     pub measure: Measure,
     /// `None` if the use is only counted: no share, or the statement was warned.
-    pub(super) debtor: Option<(BucketRef, Drain)>,
+    pub(super) debtor: Option<BucketRef>,
+    /// The budget only warns, and would have refused the statement.
+    pub(super) warned: bool,
+}
+
+impl Account {
+    /// The budget, if it warned about the statement.
+    pub fn warned_by(&self) -> Option<BudgetId> {
+        self.warned.then_some(self.budget)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -155,18 +163,19 @@ impl<H: Host> Gate<'_, H> {
     pub fn settle(&self, account: &Account, reserved: Nanos, used: Nanos) {
         (self.shared.fixed.counters).count_use(account.budget, self.process, used);
         let buckets = &self.shared.buckets;
-        if let Some(bucket) = (account.debtor).and_then(|(at, _)| buckets.get_unless_evicted(at)) {
+        if let Some(bucket) = (account.debtor).and_then(|at| buckets.get_unless_evicted(at)) {
             bucket.correct_debt(reserved, used);
         }
     }
 
-    /// Charges time just used for which nothing was reserved.
+    /// Charges time just used for which nothing was reserved. The policy must be the one in force.
     pub fn charge(&self, account: &Account, used: Nanos, now: Nanos) {
         (self.shared.fixed.counters).count_use(account.budget, self.process, used);
-        if let Some((at, drain)) = account.debtor
+        if let Some(at) = account.debtor
+            && let Some(budget) = self.policy.budget_with_id(account.budget)
             && let Some(bucket) = self.shared.buckets.get_unless_evicted(at)
         {
-            let _always_fits = bucket.add_debt(used, &drain, now - used, |_| true);
+            let _always_fits = bucket.add_debt(used, &budget.drain, now - used, |_| true);
         }
     }
 

@@ -6,6 +6,7 @@
 use super::{Gate, Grant, Hold};
 use crate::policy::LiveBudget;
 use crate::shared::Host;
+use crate::shared::bucket::Drain;
 use crate::shared::bucket_table::BucketRef;
 use crate::time::Nanos;
 
@@ -14,6 +15,7 @@ use crate::time::Nanos;
 pub struct Precedent {
     pub hold: Hold,
     bucket: BucketRef,
+    drain: Option<Drain>,
     most_running: u32,
     most_debt: Nanos,
 }
@@ -36,6 +38,7 @@ impl<H: Host> Gate<'_, H> {
             (is_plain(budget) && !hold.overdraft && !grant.is_probe).then_some(Precedent {
                 hold,
                 bucket: hold.slot?,
+                drain: budget.burst.map(|_| budget.drain),
                 most_running: budget.spec.max_concurrency.unwrap_or(u32::MAX),
                 most_debt: budget
                     .burst
@@ -56,7 +59,7 @@ impl<H: Host> Gate<'_, H> {
                 return self.undo(&precedents[..done], None);
             }
             let fits = |debt: Nanos| debt <= precedent.most_debt;
-            if let Some((_, drain)) = &hold.account.debtor
+            if let Some(drain) = &precedent.drain
                 && (self
                     .shared
                     .buckets
@@ -86,9 +89,9 @@ impl<H: Host> Gate<'_, H> {
     fn all_have_room(&self, precedents: &[Precedent], now: Nanos) -> bool {
         precedents.iter().all(|precedent| {
             let bucket = self.shared.buckets.get(precedent.bucket);
-            let debtor = precedent.hold.account.debtor;
             bucket.users().has_room(precedent.most_running)
-                && debtor.is_none_or(|(_, drain)| bucket.debt(&drain, now) <= precedent.most_debt)
+                && (precedent.drain)
+                    .is_none_or(|drain| bucket.debt(&drain, now) <= precedent.most_debt)
         })
     }
 

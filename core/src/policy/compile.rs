@@ -2,7 +2,8 @@
 
 use super::sources::Part;
 use super::{ListedRule, MetricLimit, Policy, Setting, known_metrics, stable_hash};
-use crate::config::{self, Budget, CustomMetric, Rule};
+use crate::config::{self, Budget, CustomMetric, EachKey, Rule};
+use crate::health::board::Metric;
 use crate::rules::RuleSet;
 use std::collections::HashMap;
 
@@ -19,6 +20,7 @@ pub(super) struct Compiled {
 pub(super) struct CompiledBudget {
     pub spec: Budget,
     pub source: Setting,
+    pub each: Option<EachKey>,
     pub thresholds: Vec<MetricLimit>,
     pub problem: Option<String>,
 }
@@ -36,9 +38,23 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
     let hash = policy_hash(&specs, &rules, &custom_metrics);
     let (rule_set, inert_rules) = RuleSet::compile(&rules, &specs);
 
+    // Reversed, so that the first rule to give a budget a key wins, as in the rule set.
+    let keys: HashMap<_, _> = (rules.iter().rev())
+        .filter_map(|rule| rule.budget.as_ref().zip(rule.each.as_ref()))
+        .collect();
     let metrics: Vec<_> = known_metrics(&custom_metrics).collect();
     let budgets: Vec<_> = (specs.into_iter().zip(budget_sources))
-        .map(|(spec, source)| resolve_thresholds(spec, source, &metrics))
+        .map(|(spec, source)| {
+            let each = keys.get(&spec.name).copied().cloned();
+            let (thresholds, problem) = resolve_thresholds(&spec, &metrics);
+            CompiledBudget {
+                spec,
+                source,
+                each,
+                thresholds,
+                problem,
+            }
+        })
         .collect();
     let mut problems = Vec::new();
     let mut flawed_budgets = HashMap::new();
@@ -76,11 +92,11 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
     }
 }
 
+/// The thresholds whose metric exists, and what is wrong with the others.
 fn resolve_thresholds(
-    spec: Budget,
-    source: Setting,
-    metrics: &[(&str, crate::health::board::Metric)],
-) -> CompiledBudget {
+    spec: &Budget,
+    metrics: &[(&str, Metric)],
+) -> (Vec<MetricLimit>, Option<String>) {
     let (mut thresholds, mut unknown) = (Vec::new(), Vec::new());
     for threshold in &spec.thresholds {
         let name = threshold.metric.clone();
@@ -97,12 +113,10 @@ fn resolve_thresholds(
             unknown.push(format!("unknown metric {name:?} is ignored{hint}"));
         }
     }
-    CompiledBudget {
-        spec,
-        source,
+    (
         thresholds,
-        problem: (!unknown.is_empty()).then(|| unknown.join("; ")),
-    }
+        (!unknown.is_empty()).then(|| unknown.join("; ")),
+    )
 }
 
 fn policy_hash(budgets: &[Budget], rules: &[Rule], metrics: &[CustomMetric]) -> u64 {

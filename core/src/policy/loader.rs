@@ -21,6 +21,13 @@ pub struct Reloaded {
     pub problems: Vec<String>,
 }
 
+/// What the server has to say about the configuration, for `status` to show.
+#[derive(Default)]
+pub struct Remarks {
+    pub errors: Vec<String>,
+    pub warning: Option<String>,
+}
+
 #[derive(Default)]
 pub struct Loader {
     last_good: LastGood,
@@ -36,12 +43,13 @@ impl Loader {
         old: &Policy,
         offer: Offer,
         settings: Settings,
-        config_warning: Option<String>,
+        remarks: Remarks,
         now: Nanos,
     ) -> Option<Reloaded> {
         if self.last_good.equals(&offer)
-            && (&settings, &config_warning) == (&old.settings, &old.config_warning)
+            && (&settings, &remarks.warning) == (&old.settings, &old.config_warning)
             && old.config_error.is_none()
+            && remarks.errors.is_empty()
         {
             return None;
         }
@@ -52,7 +60,7 @@ impl Loader {
         for (position, budget) in budgets.iter().enumerate() {
             positions[budget.id.slot()] = position as u16;
         }
-        let errors = accepted.errors;
+        let errors = [accepted.errors, remarks.errors].concat();
         let policy = Policy {
             settings,
             budgets,
@@ -61,7 +69,7 @@ impl Loader {
             custom_metrics: compiled.custom_metrics,
             hash: compiled.hash,
             config_error: (!errors.is_empty()).then(|| errors.join("; ")),
-            config_warning,
+            config_warning: remarks.warning,
         };
         Some(Reloaded {
             policy,
@@ -105,6 +113,7 @@ impl Loader {
                 burst: budget.spec.burst_limit.or(default_burst),
                 spec: budget.spec,
                 source: budget.source,
+                each: budget.each,
                 thresholds: budget.thresholds,
                 problem: budget.problem,
             })

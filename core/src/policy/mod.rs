@@ -5,15 +5,16 @@ mod loader;
 mod sources;
 
 pub use compile::validate;
-pub use loader::{Loader, Reloaded};
+pub use loader::{Loader, Reloaded, Remarks};
 pub use sources::{Offer, Setting};
 
-use crate::config::{Budget, BuiltinMetric, CustomMetric, MAX_BUDGETS};
+use crate::config::{Budget, BuiltinMetric, CustomMetric, EachKey, MAX_BUDGETS};
 use crate::health::board::Metric;
 use crate::rules::RuleSet;
 use crate::shared::bucket::{Bucket, Drain};
 use crate::time::{Nanos, UnixMicros};
 use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 use std::hash::{Hash, Hasher};
 
 /// Leaves room for throttles beside a full policy.
@@ -57,6 +58,8 @@ pub struct LiveBudget {
     pub id: BudgetId,
     pub spec: Budget,
     pub source: Setting,
+    /// What its rules divide it by.
+    pub each: Option<EachKey>,
     pub drain: Drain,
     /// The size of its buckets, if it has a share.
     pub burst: Option<Nanos>,
@@ -66,6 +69,14 @@ pub struct LiveBudget {
 }
 
 impl LiveBudget {
+    /// The key of the bucket that a caller means by `typed`.
+    pub fn key_for<'a>(&self, typed: &'a str) -> Option<Cow<'a, str>> {
+        match self.each.as_ref()? {
+            EachKey::Tag(_) => Some(crate::tags::canonical_value(typed)),
+            _ => Some(typed.into()),
+        }
+    }
+
     pub fn debt(&self, bucket: &Bucket, now: Nanos) -> Nanos {
         self.burst.map_or(0, |_| bucket.debt(&self.drain, now))
     }

@@ -103,7 +103,10 @@ impl Server {
     /// Returns whether anything changed.
     pub fn load(&mut self, offer: Offer, now: Nanos) -> bool {
         let settings = self.settings.clone();
-        let Some(reloaded) = self.loader.reload(&self.policy, offer, settings, None, now) else {
+        let Some(reloaded) =
+            self.loader
+                .reload(&self.policy, offer, settings, Default::default(), now)
+        else {
             return false;
         };
         self.policy = reloaded.policy;
