@@ -173,6 +173,9 @@ class Reload:
 
 
 def measure_reload(cluster: Cluster, policy: Policy) -> Reload:
+    # The first reload of a server is the likeliest to be mistaken for a change.
+    cluster.restart()
+    cluster.connect().close()  # The first backend also rebuilds the catalog cache's file.
     with _connect(cluster) as client:
         client.run(_SELECT)
         fresh_mb = kernel.private_megabytes(client.pid)
@@ -194,9 +197,7 @@ def measure_reload(cluster: Cluster, policy: Policy) -> Reload:
         policy.write(cluster, max_concurrency=0)
         enforced_ms = _milliseconds(reload_until_refused)
         reloaded_mb = kernel.private_megabytes(client.pid)
-    cluster.scalar("SELECT 1")  # Takes this reload now, or it would be mistaken for the next.
     policy.write(cluster)
-    cluster.reload()
     return Reload(fresh_mb, unchanged_cpu_ms, enforced_ms, reloaded_mb)
 
 
@@ -204,7 +205,7 @@ def compare_reloads(servers: dict[str, Cluster], turns: int) -> None:
     report.heading(
         "Rules: reloads and memory",
         "Time from the signal to the first refusal on an open connection; a backend's CPU for a "
-        "reload that changes nothing, with its next statement; and its private dirty memory "
+        "first reload that changes nothing, with its next statement; and its private dirty memory "
         f"before any reload and after a change. Medians and ranges of {turns} rounds.",
     )
     results = rounds.interleave(
