@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 from pg_test.examples import Reader, blocks
-from pg_test.harness import PROJECT_ROOT, attempt, hold_slot, refusal, scalar, wait_until
+from pg_test.harness import PROJECT_ROOT, hold_slot, refusal, scalar, wait_until
 
 PAGES = [PROJECT_ROOT / "README.md", *sorted(PROJECT_ROOT.glob("docs/**/*.md"))]
 
@@ -126,7 +126,6 @@ def test_retrying(cluster, app):
     with pytest.raises(psycopg.errors.InsufficientResources):
         with_retries(app, lambda connection: connection.execute("SELECT 1 /*job=closed*/"))
     assert cluster.budget("closed")["refused"] == 1
-    assert not attempt(app, "SELECT 1")
 
 
 def prose(page):

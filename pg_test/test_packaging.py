@@ -62,9 +62,11 @@ def extension_files(postgres):
 
 
 def make_with(postgres, checkout, *arguments):
-    # Another pg_config would have cargo generate the same bindings again.
-    pg_config = f"PG_CONFIG={postgres.program('pg_config')}"
-    run("make", "--assume-old=build", *arguments, pg_config, cwd=checkout)
+    pg_config = postgres.program("pg_config")
+    directories = run(pg_config, "--pkglibdir", "--sharedir").splitlines()
+    assert directories == [str(postgres.pkglibdir), str(postgres.sharedir)], "not a private copy"
+    # For another pg_config, cargo would generate the same bindings again.
+    run("make", "--assume-old=build", *arguments, f"PG_CONFIG={pg_config}", cwd=checkout)
 
 
 def check_install_and_uninstall(postgres, clone, stage):

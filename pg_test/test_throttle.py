@@ -196,6 +196,16 @@ def test_a_syntax_error_in_postgresql_conf_is_reported(cluster):
     assert "traffic_control" not in stored(cluster)
 
 
+def test_superusers_who_throttle_themselves_are_told_the_way_out(cluster):
+    name = throttle(cluster, {"application_name": "psql"})
+    own = cluster.connect_superuser(application_name="psql")
+    undo = f"SELECT traffic_control.unthrottle('{name}')"
+    assert "traffic_control.bypass" in refusal(own, undo).message_hint
+    own.execute("SET traffic_control.bypass = on")
+    own.execute(undo)
+    assert names(cluster) == []
+
+
 def test_a_standby_has_throttles_of_its_own(cluster, app):
     standby = cluster.standby()
     name = throttle(standby)

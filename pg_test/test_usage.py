@@ -9,9 +9,10 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from pg_test.harness import attempt, wait_until
+from pg_test.harness import Background, attempt, wait_until
 
 HEAVY = "SELECT count(*) FROM generate_series(1, 200000)"
+ENDLESS = "SELECT count(*) FROM generate_series(1, 100000) a, generate_series(1, 100000) b"
 
 
 @pytest.fixture
@@ -108,11 +109,13 @@ def test_a_value_too_long_to_keep_has_no_rule(server):
     assert row["rule"] is None
 
 
-def test_a_statement_that_fails_counts_too(server):
-    client = server.connect(options="-c statement_timeout=200")
-    endless = "SELECT count(*) FROM generate_series(1, 100000) a, generate_series(1, 100000) b"
-    with pytest.raises(psycopg.errors.QueryCanceled):
-        client.execute(f"{endless} /*job=runaway*/")
-    [row] = wait_until(lambda: server.view("usage", value="runaway"))
-    assert row["wall_ms"] > 100
-    assert row["used_ms"] > 0
+def test_a_runaway_shows_while_it_runs_and_once_after_it_is_cancelled(server):
+    client = server.connect()
+    runaway = Background(client, f"{ENDLESS} /*job=runaway*/")
+    [running] = wait_until(lambda: server.view("usage", value="runaway"), "the runaway to show")
+    assert running["rule"] == {"tags": {"job": "runaway"}}
+    client.cancel()
+    assert isinstance(runaway.error(), psycopg.errors.QueryCanceled)
+    ended = tag_row(server, "job", "runaway")
+    assert ended["statements"] == 1
+    assert ended["used_ms"] == pytest.approx(cpu_ms(client), rel=0.2, abs=30)
