@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 
-from pg_test.harness import Background, hold_slot, scalar
+from pg_test.harness import Background, hold_slot, notices, scalar, wait_until
 from pg_test.one_budget import FOREVER, RULE, TAG, budget, counters, enqueue, govern, message
 
 ENDLESS = f"SELECT pg_sleep(600) {TAG}"
@@ -86,3 +86,31 @@ def test_the_next_statement_is_never_cancelled_by_mistake(cluster, app):
         app.execute("SELECT pg_sleep(0.003)")
     assert 0 < cancelled < 300
     assert counters(cluster, "cancelled") == (cancelled,)
+
+
+def test_it_never_cuts_short_the_wait_for_a_synchronous_standby(cluster, app):
+    app.execute("CREATE TABLE written (a int)")
+    govern(cluster, cancel_after="300ms")
+    cluster.configure({"synchronous_standby_names": "absent"})
+    warnings = notices(app)
+    commit = f"DO $$ BEGIN INSERT INTO written VALUES (1); COMMIT; PERFORM pg_sleep(600); END $$ {TAG}"
+    statement = Background(app, commit)
+    overdue = (
+        "SELECT 1 FROM pg_stat_activity"
+        " WHERE wait_event = 'SyncRep' AND query_start < clock_timestamp() - interval '600 ms'"
+    )
+    try:
+        wait_until(lambda: cluster.sql(overdue))
+    finally:
+        cluster.configure({"synchronous_standby_names": None})
+    assert statement.error().diag.message_primary == message("cancel_after")
+    assert warnings == []
+
+
+def test_a_statement_that_caught_the_cancel_keeps_its_own_later_error(cluster, app):
+    govern(cluster, cancel_after="50ms")
+    with pytest.raises(psycopg.errors.QueryCanceled, match="mine"):
+        app.execute(
+            "DO $$ BEGIN PERFORM pg_sleep(600); EXCEPTION WHEN query_canceled THEN"
+            f" RAISE query_canceled USING message = 'mine'; END $$ {TAG}"
+        )

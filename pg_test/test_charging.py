@@ -2,8 +2,8 @@
 
 import pytest
 
-from pg_test.harness import scalar, wait_until
-from pg_test.one_budget import TAG, TAGGED, govern, kernel_cpu_ms
+from pg_test.harness import hold_slot, scalar, wait_until
+from pg_test.one_budget import SLOW_DRAIN, TAG, TAGGED, budget, debt, govern, kernel_cpu_ms
 
 SCHEMA = """
 CREATE FUNCTION burn() RETURNS int IMMUTABLE PARALLEL SAFE LANGUAGE plpgsql
@@ -17,6 +17,7 @@ CREATE CONSTRAINT TRIGGER last AFTER INSERT ON deferred INITIALLY DEFERRED
     FOR EACH ROW EXECUTE FUNCTION burn_for_row();
 """
 BURN = "SELECT count(*) FROM (SELECT generate_series(1, 5000000)) s"
+NEXT = "SELECT 1 /*job=next*/"
 
 
 @pytest.fixture
@@ -98,3 +99,51 @@ def test_wall_time_is_charged_without_the_idle_time_between_statements(cluster, 
     charged = cluster.budget("b")["used_ms"] - before
     elapsed = cluster.scalar("SELECT clock_timestamp()") - start
     assert 195 <= charged <= elapsed.total_seconds() * 1000 + 10
+
+
+def govern_two(cluster):
+    rules = [{"budget": name, "tags": {"job": name}} for name in ("b", "next")]
+    cluster.set_policy([budget("b"), budget("next")], rules)
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(
+            [f"PREPARE p AS SELECT generate_series(1, 500000)::float8 / 7 {TAG}", "EXECUTE p"],
+            id="sending a stored result",
+        ),
+        pytest.param(
+            [f"INSERT INTO deferred VALUES (1) {TAG}", "SET CONSTRAINTS ALL IMMEDIATE"],
+            id="deferred trigger run early",
+        ),
+        pytest.param(
+            [f"INSERT INTO deferred VALUES (1) {TAG}", NEXT, "COMMIT"],
+            id="commit after a reader",
+        ),
+    ],
+)
+def test_work_between_statements_goes_to_its_cause_and_not_to_the_next(cluster, app, script):
+    govern_two(cluster)
+    before = kernel_cpu_ms(app.info.backend_pid)
+    for statement in ("BEGIN", *script, NEXT):
+        app.execute(statement)
+    assert_charged(cluster, kernel_cpu_ms(app.info.backend_pid) - before)
+    assert cluster.budget("next")["used_ms"] < cluster.budget("b")["used_ms"] / 10
+
+
+def test_the_commit_of_an_unbudgeted_write_is_not_charged_to_a_reader(cluster, app):
+    before = kernel_cpu_ms(app.info.backend_pid)
+    for statement in ("BEGIN", TAGGED, "INSERT INTO deferred VALUES (1)", "COMMIT", TAGGED):
+        app.execute(statement)
+    spent = kernel_cpu_ms(app.info.backend_pid) - before
+    assert cluster.budget("b")["used_ms"] < spent / 10
+
+
+def test_lowering_the_share_under_a_running_statement_adds_no_debt(cluster):
+    govern(cluster, server_share=100)
+    with hold_slot(cluster, TAG):
+        govern(cluster, **SLOW_DRAIN)
+        # By the old rate, this much would have drained.
+        cluster.sql("SELECT pg_sleep(0.3)")
+    assert debt(cluster) <= cluster.budget("b")["used_ms"] + 0.01

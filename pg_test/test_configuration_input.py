@@ -138,6 +138,15 @@ def test_a_syntax_error_in_postgresql_conf_leaves_the_policy_alone(cluster, app)
     cluster.wait_for_log("no changes were applied", mark)
     refusal(app, REPORT)
     refusal(cluster.connect(), REPORT)
+    assert "syntax error" in cluster.status()["config_error"]
+
+
+@pytest.mark.parametrize(("name", "value"), [("cpus", -1), ("enabled", "maybe"), ("probe_interval", "1 week")])
+def test_a_bad_plain_setting_is_shown_in_status(cluster, name, value):
+    cluster.set_policy(**{name: value})
+    assert f"traffic_control.{name}: expected " in cluster.status()["config_error"]
+    cluster.set_policy(**{name: None})
+    assert cluster.status()["config_error"] is None
 
 
 def test_a_reload_that_postgres_rejects_whole_changes_no_policy(cluster, app):

@@ -4,9 +4,10 @@ import asyncio
 
 import asyncpg
 import pytest
+from psycopg.errors import QueryCanceled
 
-from pg_test.harness import Background, hold_slot, scalar
-from pg_test.one_budget import EVERYTHING, TAG, assert_refused, counters, govern
+from pg_test.harness import DATABASE, USER, Background, hold_slot, scalar
+from pg_test.one_budget import EVERYTHING, SLOW_DRAIN, TAG, assert_refused, counters, debt, govern
 
 NUMBERS = "SELECT generate_series(1, 10)"
 
@@ -89,3 +90,48 @@ def test_interleaved_portals_are_admitted_once_and_charged_throughout(cluster):
     assert asyncio.run(read()) == [1, 1, 2, 2, 3, 3, 4, 4, 5, 5]
     assert counters(cluster, "admitted", "refused", "running") == (2, 0, 0)
     assert cluster.budget("b")["used_ms"] >= 195
+
+
+def test_a_portal_whose_first_run_is_a_move_is_admitted_there(cluster):
+    async def move_then_fetch():
+        connection = await asyncpg.connect(
+            host=cluster.host, port=cluster.port, user=USER, database=DATABASE, ssl=False
+        )
+        try:
+            async with connection.transaction():
+                cursor = await connection.cursor(f"{NUMBERS} {TAG}")
+                await cursor.forward(2)
+                return (await cursor.fetchrow())[0]
+        finally:
+            await connection.close()
+
+    govern(cluster)
+    assert asyncio.run(move_then_fetch()) == 3
+    assert counters(cluster, "admitted") == (1,)
+    govern(cluster, max_concurrency=0)
+    with pytest.raises(asyncpg.InsufficientResourcesError):
+        asyncio.run(move_then_fetch())
+
+
+def test_a_cursor_closed_early_does_not_make_its_pattern_look_cheap(cluster, app):
+    declare = "DECLARE c CURSOR FOR SELECT generate_series(1, 100000000)"
+    app.execute(f"BEGIN; {declare} {TAG}; MOVE 50000 c; COMMIT")
+    govern(cluster, per_query_limit="500ms")
+    app.execute("BEGIN")
+    assert_refused(app, "per_query_limit", f"BEGIN; {declare} {TAG}")
+
+
+def test_a_warned_cursor_leaves_no_debt(cluster, app):
+    govern(cluster, mode="warn", max_concurrency=0, **SLOW_DRAIN)
+    app.execute("BEGIN")
+    app.execute(f"DECLARE c CURSOR FOR SELECT generate_series(1, 500000) {TAG}")
+    app.execute("MOVE ALL c")
+    assert counters(cluster, "warned") == (1,)
+    assert cluster.budget("b")["used_ms"] > 0
+    assert debt(cluster) == 0
+
+
+def test_cancel_after_stops_a_held_cursor_that_commits_by_itself(cluster, app):
+    govern(cluster, cancel_after="50ms")
+    with pytest.raises(QueryCanceled, match="cancel_after"):
+        app.execute(f"DECLARE c CURSOR WITH HOLD FOR SELECT pg_sleep(600) {TAG}")

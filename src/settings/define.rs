@@ -251,7 +251,16 @@ impl Text {
     /// The value that the server was started with, before the setting is defined.
     pub fn placeholder(&self) -> Vec<u8> {
         // SAFETY: returns null or a C string, which is copied at once.
-        unsafe { bytes(pg_sys::GetConfigOption(self.name.as_ptr(), true, false)) }.to_vec()
+        let given = unsafe { pg_sys::GetConfigOption(self.name.as_ptr(), true, false) };
+        // SAFETY: the same.
+        unsafe {
+            bytes(if given.is_null() {
+                self.default.as_ptr()
+            } else {
+                given
+            })
+        }
+        .to_vec()
     }
 
     pub fn get(&self) -> Vec<u8> {

@@ -4,6 +4,7 @@ use super::call::{Call, row};
 use crate::pg::clock;
 use crate::pg::report::{Fallible, Report};
 use crate::policy;
+use crate::settings::files::Files;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
 use serde_json::{Value, json};
@@ -11,6 +12,9 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::config::SessionThrottle;
 use traffic_control_core::time::{MILLISECOND, as_millis, iso_8601};
+
+const BROKEN_FILES: &str = "a configuration file has a syntax error, such as a line break inside a \
+    setting, so reloads do nothing and the server would not start: see pg_file_settings";
 
 pub fn budgets(call: &Call) -> Fallible<Datum> {
     let (policy, shared) = (call.policy(), &call.segment.shared);
@@ -175,11 +179,13 @@ pub fn events(call: &Call) -> Fallible<Datum> {
 pub fn status(call: &Call) -> Fallible<Datum> {
     let (policy, shared) = (call.policy(), &call.segment.shared);
     let totals = &shared.fixed.totals;
+    // Postgres gives up such a reload before any extension hears of it.
+    let broken_files = Files::read().is_none().then(|| BROKEN_FILES.to_owned());
     call.return_rows([row! {
         enabled: policy.settings.enabled,
         cpus: policy.settings.cpus,
         policy_hash: format!("{:016x}", policy.hash),
-        config_error: policy.config_error,
+        config_error: broken_files.into_iter().chain(policy.config_error.clone()).reduce(|first, rest| first + "; " + &rest),
         config_warning: policy.config_warning,
         buckets_used: shared.buckets.list(&policy).count(),
         buckets_evicted: totals.buckets_evicted.load(Relaxed),
