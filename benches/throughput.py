@@ -33,8 +33,11 @@ def transactions_per_second(cluster: Cluster, protocol: str, clients: int, secon
 
 
 def main(argv: list[str]) -> None:
-    parser = rounds.parser("throughput", __doc__, rounds=7)
-    parser.add_argument("--seconds", type=rounds.positive_int, default=1, help="in each turn")
+    parser = rounds.parser("throughput", __doc__, rounds=5)
+    parser.add_argument("--seconds", type=rounds.positive_int, default=3, help="in each turn")
+    parser.add_argument(
+        "--clients", type=rounds.positive_int, nargs="+", default=CLIENTS, help="counts to try"
+    )
     options = parser.parse_args(argv)
     with ExitStack() as stack:
         servers = {name: stack.enter_context(workload.server(it)) for name, it in SETTINGS.items()}
@@ -53,7 +56,7 @@ def main(argv: list[str]) -> None:
                 lambda it: transactions_per_second(servers[it], protocol, clients, options.seconds),
             )
 
-        results = {case: compare(*case) for case in itertools.product(PROTOCOLS, CLIENTS)}
+        results = {case: compare(*case) for case in itertools.product(PROTOCOLS, options.clients)}
     report.table(
         ["Protocol", "Clients", *SETTINGS, f"{PEER} to stock", "ours to stock"],
         (
@@ -67,10 +70,10 @@ def main(argv: list[str]) -> None:
         ),
     )
     for protocol in PROTOCOLS:
-        tps = results[protocol, max(CLIENTS)]
+        tps = results[protocol, max(options.clients)]
         to_peer = stats.ratios(tps[OURS], tps[PEER])
         report.target(
-            f"{protocol}: {max(CLIENTS)} clients on one budget do not serialise, taken as "
+            f"{protocol}: {max(options.clients)} clients on one budget do not serialise, taken as "
             f"within 5% of {PEER}",
             median(to_peer) >= 0.95,
             f"ratio {report.spread(to_peer)}",
