@@ -1,7 +1,8 @@
 //! The ends of transactions and of the process, where a statement is settled if nothing else did.
 
-use super::quietly;
+use super::{quietly, shielded};
 use crate::pg::{clock, global, process};
+use crate::statement::cutoff;
 use crate::{shmem, statement};
 use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
 use std::ffi::c_void;
@@ -18,6 +19,8 @@ pub fn install() {
 unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
     crate::health::commits::observe(event);
     match event {
+        // SAFETY: an error is allowed here, and this frame owns nothing.
+        XactEvent::XACT_EVENT_PRE_COMMIT => unsafe { shielded(cutoff::before_commit) },
         XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE => ended(false, true),
         XactEvent::XACT_EVENT_ABORT => ended(true, true),
         XactEvent::XACT_EVENT_PARALLEL_COMMIT | XactEvent::XACT_EVENT_PARALLEL_ABORT => {
@@ -40,6 +43,7 @@ unsafe extern "C-unwind" fn subtransaction_event(
 
 #[inline]
 fn ended(aborted: bool, whole_transaction: bool) {
+    cutoff::after_commit_or_abort();
     // With a portal still active, a function or procedure ended it, and the statement goes on.
     if !global!(ActivePortal).is_null() && !global!(proc_exit_inprogress) {
         return;

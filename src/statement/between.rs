@@ -4,7 +4,7 @@
 //! belong to the transaction's last statement that wrote. The rest belongs to nobody.
 
 use super::session::{self, Session};
-use super::{PLANNING, take_planning_time};
+use super::take_planning_time;
 use crate::pg::{clock, process};
 use traffic_control_core::gate::Account;
 use traffic_control_core::model::SHORT;
@@ -18,12 +18,19 @@ pub struct Tail {
     pub is_owed: bool,
     writer: Vec<Account>,
     has_writer: bool,
+    ended_at: Nanos,
 }
 
 impl Tail {
     /// Notes the statement that has just ended.
     #[inline]
-    pub fn follow(&mut self, accounts: impl Iterator<Item = Account>, only_reads: bool) {
+    pub fn follow(
+        &mut self,
+        accounts: impl Iterator<Item = Account>,
+        only_reads: bool,
+        now: Nanos,
+    ) {
+        self.ended_at = now;
         self.last.clear();
         self.last.extend(accounts);
         // A SELECT can write too, through a function. That shows only if it is the first to.
@@ -45,6 +52,7 @@ pub fn discard_cpu() {
 
 /// After deferred triggers have run early.
 pub fn charge_writer() {
+    take_planning_time();
     session::if_started(Session::charge_commit);
 }
 
@@ -82,7 +90,7 @@ impl Session {
     #[cold]
     pub fn charge_last(&mut self) {
         let (now, arrived) = (clock::now(), self.message_arrived());
-        let keep = if arrived > PLANNING.get().ended {
+        let keep = if arrived > self.tail.ended_at {
             (now - arrived).max(0)
         } else {
             0
@@ -96,7 +104,7 @@ impl Session {
         if self.governed
             && (self.tail.is_owed || self.tail.has_writer)
             && let now = clock::now()
-            && (self.tail.is_owed || now - PLANNING.get().ended >= SHORT)
+            && (self.tail.is_owed || now - self.tail.ended_at >= SHORT)
         {
             let cpu = self.flush(0, now);
             let Tail {

@@ -1,11 +1,12 @@
 //! The timer behind `cancel_after` and probes. It is our own, so `statement_timeout` is untouched.
 
-use crate::pg::{Local, bytes, clock, global, process, raw};
+use crate::pg::report::{Fallible, check_for_interrupts};
+use crate::pg::{Local, bytes, clock, process, raw};
 use crate::shmem::PerProcess;
 use pgrx::pg_sys;
 use std::cell::{Cell, LazyCell};
 use std::ffi::c_int;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr};
 use traffic_control_core::config::Measure;
 use traffic_control_core::gate::Cutoff;
@@ -28,6 +29,7 @@ static CPU_DEADLINE: AtomicI64 = AtomicI64::new(Nanos::MAX);
 static FINISHED_WORKERS_CPU: AtomicPtr<AtomicI64> = AtomicPtr::new(std::ptr::null_mut());
 /// When it last cancelled the statement, or zero.
 static CANCELLED_AT: AtomicI64 = AtomicI64::new(0);
+static COMMITTING: AtomicBool = AtomicBool::new(false);
 static CANCELLED_FOR_CPU: AtomicBool = AtomicBool::new(false);
 
 #[inline]
@@ -81,6 +83,22 @@ pub fn disarm() {
     }
 }
 
+/// A procedure's commit would take a cancel as leave to stop waiting for its synchronous standby. So
+/// the timer is silent from just before a commit, where an earlier cancel is served, until after it.
+#[inline]
+pub fn before_commit() -> Fallible<()> {
+    if !is_armed() {
+        return Ok(());
+    }
+    COMMITTING.store(true, SeqCst);
+    check_for_interrupts()
+}
+
+#[inline]
+pub fn after_commit_or_abort() {
+    COMMITTING.store(false, Relaxed);
+}
+
 fn is_cancel_pending() -> bool {
     // SAFETY: a flag that signal handlers set.
     unsafe { (&raw const pg_sys::QueryCancelPending).read_volatile() != 0 }
@@ -109,9 +127,7 @@ fn cpu_with_workers() -> Nanos {
 /// Runs in a signal handler.
 extern "C" fn tick() {
     let (now, cancelled_at) = (clock::now(), CANCELLED_AT.load(SeqCst));
-    // A procedure's commit would take a cancel as leave to stop waiting for its synchronous standby.
-    let may_be_committing = global!(InterruptHoldoffCount) > 0;
-    if may_be_committing
+    if COMMITTING.load(SeqCst)
         || is_cancel_pending()
         || (cancelled_at != 0 && now - cancelled_at < BETWEEN_CANCELS)
     {

@@ -92,6 +92,7 @@ impl Session {
         self.tail.follow(
             self.grant.holds.drain(..).map(|hold| hold.account),
             only_reads,
+            now,
         );
         let overran = self.grant.warn_after.filter(|cutoff| ran > cutoff.after);
         let overran = overran
