@@ -20,7 +20,7 @@ SLOW_DRAIN = {"server_share": 0.01}
 FOREVER = "1 h"
 
 
-def budget(name: str = "b", **limits: object) -> dict[str, object]:
+def budget(name: str = "b", /, **limits: object) -> dict[str, object]:
     return {"name": name, "mode": "enforce", **limits}
 
 

@@ -77,9 +77,9 @@ def test_the_next_statement_is_never_cancelled_by_mistake(cluster, app):
     govern(cluster, cancel_after="3 ms")
     cancelled = 0
     for step in range(300):
-        racing = f"WHILE clock_timestamp() < statement_timestamp() + '{step * 20} us' LOOP END LOOP"
+        early = f"clock_timestamp() < statement_timestamp() + '{step * 20} us'"
         try:
-            app.execute(f"DO $$ BEGIN {racing}; END $$ {TAG}")
+            app.execute(f"DO $$ BEGIN WHILE {early} LOOP END LOOP; END $$ {TAG}")
         except psycopg.errors.QueryCanceled as error:
             cancelled += 1
             assert error.diag.message_primary == message("cancel_after")  # noqa: PT017
@@ -93,7 +93,9 @@ def test_it_never_cuts_short_the_wait_for_a_synchronous_standby(cluster, app):
     govern(cluster, cancel_after="300ms")
     cluster.configure({"synchronous_standby_names": "absent"})
     warnings = notices(app)
-    commit = f"DO $$ BEGIN INSERT INTO written VALUES (1); COMMIT; PERFORM pg_sleep(600); END $$ {TAG}"
+    commit = (
+        f"DO $$ BEGIN INSERT INTO written VALUES (1); COMMIT; PERFORM pg_sleep(600); END $$ {TAG}"
+    )
     statement = Background(app, commit)
     overdue = (
         "SELECT 1 FROM pg_stat_activity"

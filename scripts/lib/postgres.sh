@@ -3,14 +3,13 @@
 
 debian_bindir() { echo "/usr/lib/postgresql/$1/bin"; }
 
-newest_debian_server() {
-    { compgen -G "$(debian_bindir '*')/postgres" || true; } | cut -d/ -f5 | sort -n | tail -n 1
-}
+# newest_matching PATTERN: the highest version among paths like /usr/lib/postgresql/15/...
+newest_matching() { { compgen -G "$1" || true; } | cut -d/ -f5 | sort -n | tail -n 1; }
 
 major_of() { "$1" --version | sed -E 's/^[^0-9]*([0-9]+).*/\1/'; }
 
 # Sets PG_CONFIG and pg_major: from PG_CONFIG, else the pg_config on PATH, else an installed
-# Debian server, else the version that apt offers. In the last two, PG_CONFIG may not exist yet.
+# Debian server or its headers, else the version that apt offers. PG_CONFIG may not exist yet.
 choose_postgres() {
     if [[ -n ${PG_CONFIG:-} ]]; then
         if has "$PG_CONFIG"; then
@@ -33,7 +32,8 @@ choose_postgres() {
 }
 
 choose_default_postgres() {
-    pg_major=$(newest_debian_server)
+    pg_major=$(newest_matching "$(debian_bindir '*')/postgres")
+    pg_major=${pg_major:-$(newest_matching '/usr/include/postgresql/*/server/postgres.h')}
     # A pg_config that came with the client library alone may not be the server's version.
     if pg_config --version >/dev/null 2>&1 &&
         { [[ -x $(pg_config --bindir)/postgres ]] || ! has apt-get; }; then
