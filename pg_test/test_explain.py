@@ -4,8 +4,8 @@ import psycopg
 import pytest
 
 from pg_test.harness import hold_slot, refusal, rows, scalar
+from pg_test.one_budget import TAG, govern
 
-TAG = "/*job='report'*/"
 MONSTER = "SELECT count(*) FROM generate_series(1, 1000000) a, generate_series(1, 1000000) b"
 
 
@@ -16,13 +16,6 @@ def explain(connection, statement):
 def verdict(connection, statement):
     [row] = explain(connection, statement)
     return row["admitted"], row["reason"]
-
-
-def govern(cluster, **limits):
-    cluster.set_policy(
-        [{"name": "reports", "mode": "enforce", **limits}],
-        [{"budget": "reports", "tags": {"job": "report"}}],
-    )
 
 
 def test_a_row_for_each_budget_that_applies(cluster, app):
@@ -91,10 +84,10 @@ def test_it_never_executes(cluster, app):
 
 def test_it_takes_nothing(cluster, app):
     govern(cluster, server_share=1, burst_limit="1s", max_concurrency=1)
-    before = cluster.budget("reports")
+    before = cluster.budget("b")
     for statement in ("SELECT 1", MONSTER) * 3:
         assert explain(app, statement + TAG)
-    assert cluster.budget("reports") == before
+    assert cluster.budget("b") == before
     assert not any(bucket["debt_ms"] for bucket in cluster.view("buckets"))
     assert cluster.view("events") == []
 
@@ -121,7 +114,7 @@ def test_execute_has_the_tags_of_its_prepare(cluster, app):
     govern(cluster, max_concurrency=0)
     app.execute(f"PREPARE report AS SELECT 1 {TAG}")
     [row] = explain(app, "EXECUTE report /*tenant=7*/")
-    assert (row["admitted"], row["tags"]) == (False, {"job": "report", "tenant": "7"})
+    assert (row["admitted"], row["tags"]) == (False, {"job": "b", "tenant": "7"})
 
 
 def test_statements_that_are_never_refused_have_no_rows(cluster, app):

@@ -3,13 +3,11 @@
 reset() leaves usage alone, so each test has a server of its own.
 """
 
-import os
-from pathlib import Path
-
 import psycopg
 import pytest
 
 from pg_test.harness import Background, attempt, wait_until
+from pg_test.one_budget import kernel_cpu_ms
 
 HEAVY = "SELECT count(*) FROM generate_series(1, 200000)"
 ENDLESS = "SELECT count(*) FROM generate_series(1, 100000) a, generate_series(1, 100000) b"
@@ -25,19 +23,13 @@ def tag_row(server, key, value):
     return row
 
 
-def cpu_ms(connection):
-    stat = Path(f"/proc/{connection.info.backend_pid}/stat").read_text()
-    user, system = stat.rpartition(")")[2].split()[11:13]
-    return (int(user) + int(system)) * 1000 / os.sysconf("SC_CLK_TCK")
-
-
 def test_the_heaviest_comes_first_before_any_rule_exists(server):
     web, worker = (server.connect(application_name=name) for name in ("web", "worker"))
     web.execute(f"{HEAVY} /*route='/cart'*/")
-    before = cpu_ms(worker)
+    before = kernel_cpu_ms(worker.info.backend_pid)
     for _ in range(15):
         worker.execute(f"{HEAVY} /*job='report'*/")
-    by_kernel = cpu_ms(worker) - before
+    by_kernel = kernel_cpu_ms(worker.info.backend_pid) - before
 
     usage = server.view("usage")
     assert [row["used_ms"] for row in usage] == sorted((r["used_ms"] for r in usage), reverse=True)
@@ -118,4 +110,6 @@ def test_a_runaway_shows_while_it_runs_and_once_after_it_is_cancelled(server):
     assert isinstance(runaway.error(), psycopg.errors.QueryCanceled)
     ended = tag_row(server, "job", "runaway")
     assert ended["statements"] == 1
-    assert ended["used_ms"] == pytest.approx(cpu_ms(client), rel=0.2, abs=30)
+    assert ended["used_ms"] == pytest.approx(
+        kernel_cpu_ms(client.info.backend_pid), rel=0.2, abs=30
+    )
