@@ -44,7 +44,8 @@ def test_the_last_good_policy_and_the_sampler_outlive_a_crash(make_cluster):
     cluster = make_cluster()
     limit_jobs(cluster, report=CLOSED, bulk={"thresholds": {"connection_usage": 0.1}})
     cluster.configure({"traffic_control.budgets": "[oops"})
-    kill_and_recover(cluster, cluster.connect().info.backend_pid)
+    victim = cluster.connect()
+    kill_and_recover(cluster, victim.info.backend_pid)
 
     app = cluster.connect()
     refusal(app, REPORT)
