@@ -10,10 +10,10 @@ mod custom;
 mod replication;
 
 use crate::pg::report::{Fallible, boundary};
-use crate::pg::{clock, global, process, raw, sleep};
+use crate::pg::{clock, compat, global, process, raw, sleep};
+use crate::policy;
 use crate::shmem::{self, Segment};
 use crate::statement::announce;
-use crate::{pg::compat, policy};
 use bytemuck::Zeroable;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys;
@@ -44,6 +44,12 @@ pub fn install() {
             .set_restart_time(Some(Duration::from_secs(1)))
             .load();
     }
+}
+
+/// The postmaster leaves out a worker that it has no slot for, and says so only in its log.
+pub fn why_unsampled(segment: &Segment) -> Option<String> {
+    let has_started = segment.header.sampler.load(Relaxed) != 0;
+    (!has_started).then(|| "the sampler has not started; check max_worker_processes".to_owned())
 }
 
 fn worker(name: &str, function: &str) -> BackgroundWorkerBuilder {

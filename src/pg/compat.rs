@@ -194,3 +194,22 @@ pub fn reserved_connections() -> i32 {
     #[cfg(not(feature = "pg15"))]
     return super::global!(SuperuserReservedConnections) + super::global!(ReservedConnections);
 }
+
+pub type Visitor = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool;
+
+// From 16 these are macros around functions of a longer name.
+unsafe extern "C-unwind" {
+    #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
+    pub fn query_tree_walker(
+        query: *mut Query,
+        visit: Visitor,
+        state: *mut c_void,
+        flags: i32,
+    ) -> bool;
+    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
+    pub fn expression_tree_walker(
+        node: *mut pg_sys::Node,
+        visit: Visitor,
+        state: *mut c_void,
+    ) -> bool;
+}

@@ -151,7 +151,7 @@ pub fn metrics(call: &Call) -> Fallible<Datum> {
                     projected: reading.map(|reading| reading.worst()),
                     sampled_at: sample.and_then(|sample| iso_8601(clock::date_of(sample.at))),
                     stale: fresh.is_none(),
-                    error: board.error(metric),
+                    error: board.error(metric).or_else(|| crate::health::why_unsampled(call.segment)),
                 }
             }),
     )

@@ -56,8 +56,8 @@ pub struct Supervisor {
     workers: BTreeMap<Lane, Handle>,
     /// Lanes whose last start is too recent for another, with when it was and whether a slot was free.
     tried: BTreeMap<Lane, (Nanos, bool)>,
-    /// By position: the error that was last logged, and when.
-    logged: BTreeMap<u8, (String, Nanos)>,
+    /// By definition: the error that was last logged, and when.
+    logged: BTreeMap<u64, (String, Nanos)>,
 }
 
 impl Supervisor {
@@ -77,6 +77,7 @@ impl Supervisor {
         for lane in self.workers.keys().copied().collect::<Vec<_>>() {
             self.inspect(lane, &jobs, now);
         }
+        (self.logged).retain(|&logged, _| jobs.iter().any(|job| job.definition == logged));
         if jobs.is_empty() {
             self.workers.clear();
             self.tried.clear();
@@ -161,10 +162,10 @@ impl Supervisor {
             return;
         };
         let text = format!("custom metric \"{}\" failed: {error}", job.spec.name);
-        let last = self.logged.get(&job.position);
+        let last = self.logged.get(&job.definition);
         if last.is_none_or(|(logged, at)| *logged != text && now - at >= MINUTE) {
             Report::note(&text).log();
-            self.logged.insert(job.position, (text, now));
+            self.logged.insert(job.definition, (text, now));
         }
     }
 }

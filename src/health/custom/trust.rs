@@ -2,14 +2,14 @@
 //!
 //! Whoever owns a table can put a view in its place, or hang functions on its indexes, constraints and
 //! column types. All of these run as the reader, and neither a read-only transaction nor a restricted
-//! operation keeps them from reading secrets or signalling processes. So a function, view or foreign
-//! table is used only if its owner has the role's privileges anyway. These hooks exist only in the
-//! workers for custom metrics.
+//! operation keeps them from reading secrets or signalling processes. So a function, operator,
+//! domain, view or foreign table is used only if its owner has the role's privileges anyway. These
+//! hooks exist only in the workers for custom metrics.
 
-use crate::pg::report::{Fallible, Report, boundary, catch};
-use crate::pg::{Local, encoding, raw};
+use crate::pg::report::{Fallible, Report, Thrown, boundary, catch};
+use crate::pg::{Local, compat, encoding, raw, tag};
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, FmgrHookEventType, ObjectAccessType, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, FmgrHookEventType, NodeTag, ObjectAccessType, Oid, SysCacheIdentifier};
 use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 use std::ptr::null_mut;
@@ -55,6 +55,7 @@ unsafe extern "C-unwind" fn plan(
             raw::extract_query_dependencies(query.cast(), &mut named, &mut null_mut(), &mut false)
         })?;
         check_relations(named)?;
+        check_expressions(query)?;
         let next = NEXT_PLANNER.unwrap_or(raw::standard_planner);
         let planned = catch(|| next(query, text, options, params))?;
         check_relations((*planned).relationOids).map(|()| planned)
@@ -127,6 +128,56 @@ unsafe fn check_relations(relations: *mut pg_sys::List) -> Fallible<()> {
     Ok(())
 }
 
+/// Either can call a built-in function, such as `pg_terminate_backend`, with no function of its own.
+#[derive(Default)]
+struct Wrappers {
+    operators: Vec<Oid>,
+    domains: Vec<Oid>,
+}
+
+unsafe extern "C-unwind" fn find_wrappers(node: *mut pg_sys::Node, state: *mut c_void) -> bool {
+    // SAFETY: the tag tells the node's type, and `state` is the one that `check_expressions` gave.
+    unsafe {
+        let found = &mut *state.cast::<Wrappers>();
+        match tag(node) {
+            NodeTag::T_Invalid => return false,
+            NodeTag::T_Query => {
+                return compat::query_tree_walker(node.cast(), find_wrappers, state, 0);
+            }
+            NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
+                found.operators.push((*node.cast::<pg_sys::OpExpr>()).opno);
+            }
+            NodeTag::T_ScalarArrayOpExpr => {
+                (found.operators).push((*node.cast::<pg_sys::ScalarArrayOpExpr>()).opno);
+            }
+            NodeTag::T_CoerceToDomain => {
+                (found.domains).push((*node.cast::<pg_sys::CoerceToDomain>()).resulttype);
+            }
+            _ => {}
+        }
+        compat::expression_tree_walker(node, find_wrappers, state)
+    }
+}
+
+/// # Safety
+/// `query` is a whole query.
+unsafe fn check_expressions(query: *mut pg_sys::Query) -> Fallible<()> {
+    let mut found = Wrappers::default();
+    // SAFETY: the caller's promise; the walk owns nothing.
+    unsafe { catch(|| find_wrappers(query.cast(), (&raw mut found).cast())) }?;
+    let operators = found.operators.into_iter().filter_map(|operator| {
+        let read = |row: &pg_sys::FormData_pg_operator| ("operator", row.oprname, row.oprowner);
+        // SAFETY: that cache holds rows of pg_operator.
+        unsafe { catalog_row(SysCacheIdentifier::OPEROID, operator, read) }
+    });
+    let domains = found.domains.into_iter().filter_map(|domain| {
+        let read = |row: &pg_sys::FormData_pg_type| ("domain", row.typname, row.typowner);
+        // SAFETY: that cache holds rows of pg_type.
+        unsafe { catalog_row(SysCacheIdentifier::TYPEOID, domain, read) }
+    });
+    (operators.chain(domains)).try_for_each(|(kind, name, owner)| check_owner(kind, &name, owner))
+}
+
 fn describe_function(function: Oid) -> Option<(pg_sys::NameData, Oid, u8)> {
     let read = |row: &pg_sys::FormData_pg_proc| (row.proname, row.proowner, row.provolatile as u8);
     // SAFETY: that cache holds rows of pg_proc.
@@ -172,7 +223,7 @@ fn check_owner(kind: &str, name: &pg_sys::NameData, owner: Oid) -> Fallible<()> 
     }
 }
 
-fn deny(text: String) -> crate::pg::report::Thrown {
+fn deny(text: String) -> Thrown {
     Report::new(PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE, text).error()
 }
 
