@@ -141,7 +141,9 @@ def test_a_syntax_error_in_postgresql_conf_leaves_the_policy_alone(cluster, app)
     assert "syntax error" in cluster.status()["config_error"]
 
 
-@pytest.mark.parametrize(("name", "value"), [("cpus", -1), ("enabled", "maybe"), ("probe_interval", "1 week")])
+@pytest.mark.parametrize(
+    ("name", "value"), [("cpus", -1), ("enabled", "maybe"), ("probe_interval", "1 week")]
+)
 def test_a_bad_plain_setting_is_shown_in_status(cluster, name, value):
     cluster.set_policy(**{name: value})
     assert f"traffic_control.{name}: expected " in cluster.status()["config_error"]

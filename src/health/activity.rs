@@ -16,9 +16,7 @@ pub struct Backend {
 pub fn backends() -> Vec<Backend> {
     // SAFETY: the entries are this process's own copies, which last until they are cleared.
     unsafe {
-        let all = (1..=pg_sys::pgstat_fetch_stat_numbackends())
-            .filter_map(|index| compat::backend_status(index).as_ref())
-            .map(|entry| &entry.backendStatus)
+        let all = compat::backends()
             .map(|status| Backend {
                 pid: status.st_procpid,
                 kind: status.st_backendType,

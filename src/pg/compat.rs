@@ -153,7 +153,8 @@ pub fn wait_event() -> u32 {
     }
 }
 
-/// What `pg_stat_activity` is made from. The entries last until the transaction ends.
+/// What `pg_stat_activity` is made from. The entries last until the transaction ends, or
+/// the snapshot is cleared.
 pub fn backends<'a>() -> impl Iterator<Item = &'a pg_sys::PgBackendStatus> {
     #[cfg(feature = "pg15")]
     use pg_sys::pgstat_fetch_stat_local_beentry as entry;
@@ -173,17 +174,6 @@ pub fn on_signal(signal: i32, handler: unsafe extern "C-unwind" fn(i32)) {
         pg_sys::pqsignal(signal, Some(handler));
         #[cfg(feature = "pg18")]
         pg_sys::pqsignal_be(signal, Some(handler));
-    }
-}
-
-/// An entry in this process's copy of `pg_stat_activity`, counted from one, or null.
-pub fn backend_status(index: i32) -> *const pg_sys::LocalPgBackendStatus {
-    // SAFETY: the index is checked.
-    unsafe {
-        #[cfg(feature = "pg15")]
-        return pg_sys::pgstat_fetch_stat_local_beentry(index);
-        #[cfg(not(feature = "pg15"))]
-        return pg_sys::pgstat_get_local_beentry_by_index(index);
     }
 }
 
