@@ -7,7 +7,7 @@ from pg_test.one_budget import SLOW_DRAIN, TAG, TAGGED, budget, debt, govern, ke
 
 SCHEMA = """
 CREATE FUNCTION burn() RETURNS int IMMUTABLE PARALLEL SAFE LANGUAGE plpgsql
-    AS $$ DECLARE n int; BEGIN FOR i IN 1..4000000 LOOP n := i + 1; END LOOP; RETURN n; END $$;
+    AS $$ DECLARE n int; BEGIN FOR i IN 1..8000000 LOOP n := i + 1; END LOOP; RETURN n; END $$;
 CREATE FUNCTION burn_for_row() RETURNS trigger LANGUAGE plpgsql
     AS $$ BEGIN EXECUTE 'SELECT burn()'; RETURN NEW; END $$;
 CREATE TABLE triggered (a int);
@@ -38,8 +38,8 @@ def assert_charged(cluster, kernel_ms):
     [
         pytest.param(BURN, id="executing"),
         pytest.param("SELECT burn()", id="planning"),
-        pytest.param("SELECT 1 WHERE true OR 1 IN (" + "1," * 300_000 + "1)", id="parsing"),
-        pytest.param("SELECT generate_series(1, 500000)::float8 / 7", id="sending"),
+        pytest.param("SELECT 1 WHERE true OR 1 IN (" + "1," * 600_000 + "1)", id="parsing"),
+        pytest.param("SELECT generate_series(1, 1500000)::float8 / 7", id="sending"),
         pytest.param("INSERT INTO triggered VALUES (1)", id="trigger"),
         pytest.param("INSERT INTO deferred VALUES (1)", id="deferred trigger"),
         pytest.param("DO $$ BEGIN COMMIT; PERFORM burn(); COMMIT; END $$", id="utility"),
@@ -110,7 +110,7 @@ def govern_two(cluster):
     "script",
     [
         pytest.param(
-            [f"PREPARE p AS SELECT generate_series(1, 500000)::float8 / 7 {TAG}", "EXECUTE p"],
+            [f"PREPARE p AS SELECT generate_series(1, 1500000)::float8 / 7 {TAG}", "EXECUTE p"],
             id="sending a stored result",
         ),
         pytest.param(
