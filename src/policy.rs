@@ -92,10 +92,7 @@ pub fn current(segment: &Segment) -> Rc<Policy> {
 }
 
 pub fn listing(segment: &Segment) -> io::Result<Vec<ListedRule>> {
-    read(segment, |policy_length, file_length| {
-        HEADER + policy_length..file_length
-    })
-    .1
+    read(segment, |policy_length, file_length| HEADER + policy_length..file_length).1
 }
 
 fn read<T: DeserializeOwned>(

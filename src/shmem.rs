@@ -72,12 +72,7 @@ pub fn segment() -> Option<&'static Segment> {
 impl Segment {
     #[inline]
     pub fn gate<'a>(&'a self, policy: &'a Policy, process: ProcessId) -> Gate<'a, Self> {
-        Gate {
-            shared: &self.shared,
-            policy,
-            host: self,
-            process,
-        }
+        Gate { shared: &self.shared, policy, host: self, process }
     }
 
     pub fn my_process(&self) -> &'static PerProcess {
@@ -173,19 +168,11 @@ impl Layout {
                 &fixed.totals,
                 seed,
             );
-            let patterns = PatternTable::new(
-                &*self.pattern_identities,
-                &*self.patterns,
-                &fixed.totals,
-                seed,
-            );
+            let patterns =
+                PatternTable::new(&*self.pattern_identities, &*self.patterns, &fixed.totals, seed);
             Segment {
                 header: &(*self.header)[0],
-                shared: Shared {
-                    buckets,
-                    patterns,
-                    fixed,
-                },
+                shared: Shared { buckets, patterns, fixed },
                 processes: &*self.processes,
                 commit_timers: &*self.commit_timers,
                 workers: &(*self.workers)[0],

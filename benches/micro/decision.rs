@@ -18,10 +18,7 @@ fn main() {
 #[divan::bench(args = [1, 3], sample_count = 300, sample_size = 1000)]
 fn admit_and_settle(bencher: Bencher, budgets: usize) {
     let list = |entry: &dyn Fn(usize) -> String| {
-        format!(
-            "[{}]",
-            (0..budgets).map(entry).collect::<Vec<_>>().join(",")
-        )
+        format!("[{}]", (0..budgets).map(entry).collect::<Vec<_>>().join(","))
     };
     let server = Server::new(
         16_384,
@@ -44,10 +41,7 @@ fn insert_into_full_bucket_table(bencher: Bencher, size: usize) {
     let (table, budget) = (&server.shared.buckets, server.budget("b"));
     let insert = |key: &str| {
         let found = table.insert(budget.id, Some(key), &server.policy, START, &server)?;
-        table
-            .get(found)
-            .add_debt(MS, &budget.drain, START, |_| true)
-            .ok()
+        table.get(found).add_debt(MS, &budget.drain, START, |_| true).ok()
     };
     let keys = std::cell::RefCell::new((0_u64..).map(|key| key.to_string()));
     for key in keys.borrow_mut().by_ref().take(4 * size) {
@@ -64,9 +58,7 @@ fn insert_into_full_pattern_table(bencher: Bencher, size: usize) {
     let (table, mut key) = (&server.shared.patterns, PatternKey::default());
     let mut insert = || {
         key.query_id += 1;
-        table
-            .get(table.insert(&key, START, &server))
-            .refuse_or_probe(START, MS)
+        table.get(table.insert(&key, START, &server)).refuse_or_probe(START, MS)
     };
     for _ in 0..4 * size {
         insert();

@@ -150,10 +150,7 @@ mod find {
 
     #[divan::bench]
     fn each_tenant(bencher: Bencher) {
-        run(bencher, 1, |_| Rule {
-            each: Some(EachKey::Tag("tenant".into())),
-            ..tag_rule(0, &[])
-        });
+        run(bencher, 1, |_| Rule { each: Some(EachKey::Tag("tenant".into())), ..tag_rule(0, &[]) });
     }
 }
 

@@ -17,10 +17,7 @@ pub fn cgroup_quota(read: impl Fn(&Path) -> Option<String>) -> Option<f64> {
             let file = |name: &str| read(&directory.join(name));
             if controllers.is_empty() {
                 let max = file("cpu.max").unwrap_or_default();
-                quotas.extend(
-                    max.split_once(' ')
-                        .and_then(|(quota, period)| ratio(quota, period)),
-                );
+                quotas.extend(max.split_once(' ').and_then(|(quota, period)| ratio(quota, period)));
             } else if controllers.split(',').any(|name| name == "cpu") {
                 let files = file("cpu.cfs_quota_us").zip(file("cpu.cfs_period_us"));
                 quotas.extend(files.and_then(|(quota, period)| ratio(&quota, &period)));
@@ -61,10 +58,7 @@ mod tests {
     fn version_1_in_a_container() {
         let files = |quota| {
             [
-                (
-                    "/proc/self/cgroup",
-                    "5:memory:/x\n4:cpu,cpuacct:/docker/abc\n",
-                ),
+                ("/proc/self/cgroup", "5:memory:/x\n4:cpu,cpuacct:/docker/abc\n"),
                 ("/sys/fs/cgroup/cpu,cpuacct/cpu.cfs_quota_us", quota),
                 ("/sys/fs/cgroup/cpu,cpuacct/cpu.cfs_period_us", "100000\n"),
             ]

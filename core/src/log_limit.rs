@@ -51,9 +51,7 @@ mod tests {
     fn no_second_has_more_than_ten_lines_and_the_rest_are_counted() {
         let limit = LogLimit::zeroed();
         let offers = (1..=3000).map(|tick| tick * MILLISECOND);
-        let written: Vec<_> = offers
-            .filter(|&at| limit.offer(at) == Line::Write)
-            .collect();
+        let written: Vec<_> = offers.filter(|&at| limit.offer(at) == Line::Write).collect();
         assert_eq!(written.len(), 30);
         assert!(written.windows(11).all(|run| run[10] - run[0] >= SECOND));
         assert_eq!(limit.take_left_out(), 2970);

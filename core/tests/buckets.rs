@@ -29,18 +29,11 @@ fn a_bucket_follows_the_leaky_model_through_reloads() {
             let (estimate, used) = (random.i64(0..SECOND), random.i64(0..SECOND));
             let mut statement = Statement::new(1, "", estimate, now);
             let fits = debt + estimate as f64 <= SECOND as f64;
-            assert_eq!(
-                statement.ask(&server, now) == Step::Admitted,
-                fits,
-                "seed {seed}"
-            );
+            assert_eq!(statement.ask(&server, now) == Step::Admitted, fits, "seed {seed}");
             statement.finish(&server, used);
             debt += if fits { used as f64 } else { 0.0 };
             let (running, _, seen) = server.bucket("b", None, now);
-            assert!(
-                running == 0 && (seen as f64 - debt / MS as f64).abs() < 0.6,
-                "seed {seed}"
-            );
+            assert!(running == 0 && (seen as f64 - debt / MS as f64).abs() < 0.6, "seed {seed}");
         }
     }
 }
@@ -65,19 +58,14 @@ fn a_flood_of_tenants_evicts_neither_the_heavy_debtor_nor_a_running_one() {
     }
     assert_eq!(server.bucket("b", Some("heavy"), START), (0, 0, 60_000));
     assert_eq!(server.bucket("b", Some("busy"), START), (1, 0, 0));
-    assert_eq!(
-        server.shared.fixed.totals.buckets_evicted.load(SeqCst),
-        5002 - 64
-    );
+    assert_eq!(server.shared.fixed.totals.buckets_evicted.load(SeqCst), 5002 - 64);
 }
 
 #[test]
 fn an_empty_bucket_makes_room_without_loss() {
     let server = Server::new(64, &budget(r#""server_share": 50"#), EACH_TENANT);
     for tenant in 0..1000 {
-        server
-            .run(&format!("t={tenant}"), MS, START + tenant * SECOND)
-            .unwrap();
+        server.run(&format!("t={tenant}"), MS, START + tenant * SECOND).unwrap();
     }
     assert_eq!(server.shared.fixed.totals.buckets_evicted.load(SeqCst), 0);
 }
@@ -88,10 +76,7 @@ fn a_table_full_of_running_statements_fails_open() {
     let running: Vec<_> = (0..300)
         .map(|tenant| Statement::new(1, &format!("t={tenant}"), 0, START).admitted(&server))
         .collect();
-    assert_eq!(
-        server.shared.fixed.totals.buckets_unavailable.load(SeqCst),
-        300 - 64
-    );
+    assert_eq!(server.shared.fixed.totals.buckets_unavailable.load(SeqCst), 300 - 64);
     for mut statement in running {
         statement.finish(&server, MS);
     }
@@ -109,11 +94,7 @@ fn threads_never_exceed_the_limit_while_buckets_are_evicted() {
             scope.spawn(move || {
                 let mut random = fastrand::Rng::with_seed(process.into());
                 for _ in 0..20_000 {
-                    let tenant = if random.bool() {
-                        0
-                    } else {
-                        random.usize(..inside.len())
-                    };
+                    let tenant = if random.bool() { 0 } else { random.usize(..inside.len()) };
                     let mut statement = Statement::new(process, &format!("t={tenant}"), 0, START);
                     if statement.ask(server, START) == Step::Admitted {
                         assert_eq!(inside[tenant].fetch_add(1, SeqCst), 0);

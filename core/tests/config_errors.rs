@@ -13,10 +13,7 @@ fn assert_refused<T: Debug>(outcome: Result<T, ConfigError>, cause: &str) {
 
 /// The rows of a table of `input => cause`.
 fn rows(table: &str) -> impl Iterator<Item = (&str, &str)> {
-    table
-        .trim()
-        .lines()
-        .map(|row| row.trim().split_once(" => ").unwrap())
+    table.trim().lines().map(|row| row.trim().split_once(" => ").unwrap())
 }
 
 fn list(count: usize, entry: impl Fn(usize) -> String) -> String {
@@ -51,10 +48,7 @@ fn bad_budgets() {
     "#;
     for (members, cause) in rows(table) {
         let text = format!(r#"[{{"name": "a"}}, {{"name": "b", {members}}}]"#);
-        assert_refused(
-            parse_budgets(text.as_bytes()),
-            &format!("budget 2 (\"b\"): {cause}"),
-        );
+        assert_refused(parse_budgets(text.as_bytes()), &format!("budget 2 (\"b\"): {cause}"));
     }
 }
 
@@ -138,14 +132,8 @@ fn bad_custom_metrics() {
 #[test]
 fn bad_bytes() {
     for (file, cause) in [
-        (
-            &b"{\r\n \"caf\xE9\": 1}"[..],
-            "invalid UTF-8 at line 2, column 6",
-        ),
-        (
-            b"\xFF\xFE{\0\0\xD8}\0",
-            "invalid UTF-16 at line 1, column 2",
-        ),
+        (&b"{\r\n \"caf\xE9\": 1}"[..], "invalid UTF-8 at line 2, column 6"),
+        (b"\xFF\xFE{\0\0\xD8}\0", "invalid UTF-16 at line 1, column 2"),
         (b"{\0}", "invalid UTF-16"),
         (b"\xFF\xFE\0\0{\0\0\0", "UTF-32"),
         (b"{}\n\0", "line 2, column 1: unexpected character U+0000"),
@@ -166,10 +154,7 @@ fn sizes_are_capped() {
     assert_refused(parse_custom_metrics(long), "policy_file");
     assert_refused(parse_throttles(long), "policy_file");
     assert_refused(parse_policy_file(&blank), "32 MB");
-    assert_refused(
-        parse_policy_file(&vec![b'['; MAX_FILE_BYTES]),
-        "nested too deeply",
-    );
+    assert_refused(parse_policy_file(&vec![b'['; MAX_FILE_BYTES]), "nested too deeply");
 
     let named = |name: String| parse_budgets(format!(r#"{{"name": "{name}"}}"#).as_bytes());
     assert!(named("é".repeat(64)).is_ok());
@@ -180,10 +165,7 @@ fn sizes_are_capped() {
 
 #[test]
 fn counts_are_capped() {
-    for (section, key, max) in [
-        ("budgets", "name", MAX_BUDGETS),
-        ("rules", "budget", MAX_RULES),
-    ] {
+    for (section, key, max) in [("budgets", "name", MAX_BUDGETS), ("rules", "budget", MAX_RULES)] {
         let parse = |count| {
             let entries = list(count, |n| format!(r#"{{"{key}":"{n}"}}"#));
             parse_policy_file(format!(r#"{{"{section}": {entries}}}"#).as_bytes())
@@ -192,29 +174,18 @@ fn counts_are_capped() {
         assert_eq!(full.budgets.len() + full.rules.len(), max);
         assert_refused(parse(max + 1), &format!("more than {max} {section}"));
     }
-    let metrics = list(MAX_CUSTOM_METRICS + 1, |n| {
-        format!(r#"{{"name":"{n}","query":"q"}}"#)
-    });
-    assert_refused(
-        parse_custom_metrics(metrics.as_bytes()),
-        "more than 64 metrics",
-    );
+    let metrics = list(MAX_CUSTOM_METRICS + 1, |n| format!(r#"{{"name":"{n}","query":"q"}}"#));
+    assert_refused(parse_custom_metrics(metrics.as_bytes()), "more than 64 metrics");
 }
 
 #[test]
 fn each_bad_entry_has_a_problem_up_to_a_cap() {
     let error =
         parse_policy_file(br#"{"budgets": [{}], "rules": [{}, {"budget": "a"}, 1]}"#).unwrap_err();
-    let entries: Vec<_> = error
-        .problems
-        .iter()
-        .map(|problem| problem.split(':').next().unwrap())
-        .collect();
+    let entries: Vec<_> =
+        error.problems.iter().map(|problem| problem.split(':').next().unwrap()).collect();
     assert_eq!(entries, ["budget 1", "rule 1", "rule 3"]);
-    assert_eq!(
-        error.to_string(),
-        r#"budget 1: "name" is required (and 2 more)"#
-    );
+    assert_eq!(error.to_string(), r#"budget 1: "name" is required (and 2 more)"#);
 
     let error = parse_rules(list(500, |_| "{}".into()).as_bytes()).unwrap_err();
     assert_eq!(error.problems.len(), MAX_PROBLEMS);
@@ -222,15 +193,9 @@ fn each_bad_entry_has_a_problem_up_to_a_cap() {
 
 #[test]
 fn quoted_text_is_short_and_on_one_line() {
-    let text = format!(
-        r#"{{"budget": "b", "command": "a\n\u001b{}"}}"#,
-        "é".repeat(9999)
-    );
+    let text = format!(r#"{{"budget": "b", "command": "a\n\u001b{}"}}"#, "é".repeat(9999));
     let message = parse_rules(text.as_bytes()).unwrap_err().to_string();
-    assert!(
-        message.contains(r#""a\n\u{1b}éé"#) && message.ends_with("é...\""),
-        "{message}"
-    );
+    assert!(message.contains(r#""a\n\u{1b}éé"#) && message.ends_with("é...\""), "{message}");
     assert!(message.len() < 300);
 }
 
@@ -258,10 +223,7 @@ fn mutated_policies_never_panic() {
             continue;
         };
         let is_printable = |problem: &String| !problem.contains(char::is_control);
-        assert!(
-            !error.problems.is_empty() && error.problems.iter().all(is_printable),
-            "{error:?}"
-        );
+        assert!(!error.problems.is_empty() && error.problems.iter().all(is_printable), "{error:?}");
     }
     assert!((100..5000).contains(&accepted), "{accepted} accepted");
 }

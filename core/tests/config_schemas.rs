@@ -15,11 +15,7 @@ fn schema(name: &str, pointer: &str) -> Value {
 fn described_keys(name: &str, pointer: &str) -> BTreeSet<String> {
     let properties = schema(name, &format!("{pointer}/properties"));
     let properties = properties.as_object().unwrap();
-    assert!(
-        properties
-            .values()
-            .all(|property| property["description"].is_string())
-    );
+    assert!(properties.values().all(|property| property["description"].is_string()));
     properties.keys().cloned().collect()
 }
 
@@ -36,23 +32,13 @@ fn schemas_describe_the_keys_that_the_parser_knows() {
             json!({"budgets": {"name": "b", "session_throttle": unknown}}),
         ),
     ] {
-        let message = parse_policy_file(policy.to_string().as_bytes())
-            .unwrap_err()
-            .to_string();
+        let message = parse_policy_file(policy.to_string().as_bytes()).unwrap_err().to_string();
         let (_, known) = message.split_once("use one of ").unwrap();
-        assert_eq!(
-            described_keys(name, pointer),
-            known.split(", ").map(String::from).collect()
-        );
+        assert_eq!(described_keys(name, pointer), known.split(", ").map(String::from).collect());
     }
     let metrics = BuiltinMetric::ALL.map(|metric| metric.name().to_owned());
-    assert_eq!(
-        described_keys("budgets", "/$defs/budget/properties/thresholds"),
-        metrics.into()
-    );
-    let tags: Vec<_> = include_str!("../src/config/command_tags.txt")
-        .lines()
-        .collect();
+    assert_eq!(described_keys("budgets", "/$defs/budget/properties/thresholds"), metrics.into());
+    let tags: Vec<_> = include_str!("../src/config/command_tags.txt").lines().collect();
     assert_eq!(schema("rules", "/$defs/command/enum"), json!(tags));
 }
 
@@ -93,21 +79,12 @@ const SAMPLES: &str = r#"
 
 fn samples() -> Vec<(Value, bool)> {
     let mut samples = vec![
-        (
-            serde_json::from_str(include_str!("config_policy.json")).unwrap(),
-            true,
-        ),
+        (serde_json::from_str(include_str!("config_policy.json")).unwrap(), true),
         (json!({}), true),
         (json!({"budget": []}), false),
         (json!({"budgets": [{}]}), false),
-        (
-            json!({"budgets": [{"name": "b", "measure": "wall", "server_share": 100_000}]}),
-            true,
-        ),
-        (
-            json!({"budgets": [{"name": "b", "measure": "wall", "server_share": 100_001}]}),
-            false,
-        ),
+        (json!({"budgets": [{"name": "b", "measure": "wall", "server_share": 100_000}]}), true),
+        (json!({"budgets": [{"name": "b", "measure": "wall", "server_share": 100_001}]}), false),
         (json!({"rules": [{"exempt": false}]}), false),
         (json!({"rules": [{"exempt": true, "each": "role"}]}), false),
     ];
@@ -134,11 +111,7 @@ fn schemas_and_parser_judge_canonical_samples_alike() {
     let path = format!("{SCHEMAS}/policy.schema.json");
     let policy = boon::Compiler::new().compile(&path, &mut schemas).unwrap();
     for (sample, is_valid) in samples() {
-        assert_eq!(
-            schemas.validate(&sample, policy).is_ok(),
-            is_valid,
-            "schema on {sample}"
-        );
+        assert_eq!(schemas.validate(&sample, policy).is_ok(), is_valid, "schema on {sample}");
         let parsed = parse_policy_file(sample.to_string().as_bytes());
         assert_eq!(parsed.is_ok(), is_valid, "parser on {sample}");
     }

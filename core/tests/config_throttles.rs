@@ -26,11 +26,7 @@ fn read(setting: &str) -> Document {
 }
 
 fn names(setting: &str) -> Vec<String> {
-    read(setting)
-        .budgets
-        .into_iter()
-        .map(|budget| budget.name)
-        .collect()
+    read(setting).budgets.into_iter().map(|budget| budget.name).collect()
 }
 
 #[test]
@@ -50,12 +46,9 @@ fn a_throttle_enforces_and_expires_unless_told_otherwise() {
 #[test]
 fn names_are_given_or_made_up() {
     let mut setting = String::new();
-    for (rule, budget) in [
-        ("{}", "{}"),
-        ("{}", "{}"),
-        (r#"{"Budget": "a"}"#, "{}"),
-        ("{}", r#"{"Name": " b "}"#),
-    ] {
+    for (rule, budget) in
+        [("{}", "{}"), ("{}", "{}"), (r#"{"Budget": "a"}"#, "{}"), ("{}", r#"{"Name": " b "}"#)]
+    {
         setting = add(&setting, rule, budget, None);
     }
     assert_eq!(names(&setting), ["throttle_1", "throttle_3", "a", "b"]);
@@ -67,22 +60,11 @@ fn the_same_name_replaces_the_budget_and_an_equal_rule() {
     let setting = add("", r#"{"tags": {"x": 1, "y": 2}}"#, named, None);
     let setting = add(&setting, r#"{"role": "r"}"#, named, None);
     let again = r#"{"TAGS": {"y": "2", "x": 1}}"#;
-    let setting = add(
-        &setting,
-        again,
-        r#"{"name": "a", "max_concurrency": 3}"#,
-        Some(LATER),
-    );
+    let setting = add(&setting, again, r#"{"name": "a", "max_concurrency": 3}"#, Some(LATER));
     let Document { budgets, rules } = read(&setting);
-    let limits: Vec<_> = budgets
-        .iter()
-        .map(|budget| budget.max_concurrency)
-        .collect();
+    let limits: Vec<_> = budgets.iter().map(|budget| budget.max_concurrency).collect();
     assert_eq!(limits, [Some(3)]);
-    let rules: Vec<_> = rules
-        .iter()
-        .map(|rule| (rule.tags.len(), rule.expires_at))
-        .collect();
+    let rules: Vec<_> = rules.iter().map(|rule| (rule.tags.len(), rule.expires_at)).collect();
     assert_eq!(rules, [(0, None), (2, Some(LATER))]);
 }
 
@@ -137,19 +119,12 @@ fn bad_calls_name_the_cause() {
         ("{}", r#"{"name": "reports"}"#, None, "another setting"),
         (r#"{"budget": "x"}"#, r#"{"name": "y"}"#, None, "differs"),
         (r#"{"exempt": true}"#, "{}", None, "exempt: needs the name"),
-        (
-            r#"{"budget": "a", "role": "r", "each": "command"}"#,
-            "{}",
-            None,
-            "only one",
-        ),
+        (r#"{"budget": "a", "role": "r", "each": "command"}"#, "{}", None, "only one"),
         ("{}", "{}", Some(NOW), "already have expired"),
         ("{}", "{}", Some(i64::MAX), "too far"),
         (&huge, "{}", None, "256 kB"),
     ] {
-        let message = try_add(&current, rule, budget, until)
-            .unwrap_err()
-            .to_string();
+        let message = try_add(&current, rule, budget, until).unwrap_err().to_string();
         assert!(message.contains(cause), "{message:?} lacks {cause:?}");
     }
     assert!(throttles::remove("{", "a", NOW).is_err());

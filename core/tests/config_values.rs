@@ -18,9 +18,7 @@ fn rule(key: &str, json: &str) -> Rule {
 }
 
 fn pairs(tags: &[(&str, &str)]) -> Vec<(String, String)> {
-    tags.iter()
-        .map(|&(key, value)| (key.into(), value.into()))
-        .collect()
+    tags.iter().map(|&(key, value)| (key.into(), value.into())).collect()
 }
 
 fn block(cidr: &str) -> Option<AddressBlock> {
@@ -28,10 +26,7 @@ fn block(cidr: &str) -> Option<AddressBlock> {
 }
 
 fn threshold(metric: &str, limit: f64) -> Threshold {
-    Threshold {
-        metric: metric.into(),
-        limit,
-    }
+    Threshold { metric: metric.into(), limit }
 }
 
 /// The policy in a file, without the rules' source text.
@@ -84,11 +79,8 @@ fn every_key_reaches_its_field() {
         expires_at: Some(EXPIRY),
         ..Rule::default()
     };
-    let exempt = Rule {
-        exempt: true,
-        remote_address: Some(AddressBlock::Local),
-        ..Rule::default()
-    };
+    let exempt =
+        Rule { exempt: true, remote_address: Some(AddressBlock::Local), ..Rule::default() };
     let document = meaning(POLICY.as_bytes());
     assert_eq!(document.budgets, [reports, Budget::named("café")]);
     assert_eq!(document.rules, [narrow, exempt]);
@@ -104,19 +96,15 @@ fn a_file_means_the_same_however_it_is_saved() {
         POLICY.replace('\n', ""),
         POLICY.replace("  ", "\t"),
         POLICY.replace('é', "\\u00e9").replace('/', "\\/"),
-        POLICY
-            .replace(": \"", ": \" \u{A0}")
-            .replace("\",\n", " \",\n"),
+        POLICY.replace(": \"", ": \" \u{A0}").replace("\",\n", " \",\n"),
         format!("\n\n{POLICY}\n \n"),
     ];
     for layout in layouts {
         for text in [format!("\u{FEFF}{layout}"), layout] {
             let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
-            for file in [
-                utf16(u16::to_le_bytes),
-                utf16(u16::to_be_bytes),
-                text.clone().into_bytes(),
-            ] {
+            for file in
+                [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), text.clone().into_bytes()]
+            {
                 assert_eq!(meaning(&file), expected, "{text}");
             }
         }
@@ -144,16 +132,10 @@ fn loose_spellings_equal_canonical_ones() {
         (r#""max_concurrency": " 2 ""#, r#""max_concurrency": 2"#),
         (r#""max_concurrency": 1e3"#, r#""max_concurrency": 1000"#),
         (r#""server_share": "20 %""#, r#""server_share": 20"#),
-        (
-            r#""server_share": 200, "measure": "wall""#,
-            r#""measure": "wall", "server_share": 200"#,
-        ),
+        (r#""server_share": 200, "measure": "wall""#, r#""measure": "wall", "server_share": 200"#),
         (r#""server_share": "20""#, r#""server_share": 20"#),
         (r#""server_share": null, "mode": null"#, r#""mode": "warn""#),
-        (
-            r#""thresholds": {"XMIN_Age": "5", "x": null}"#,
-            r#""thresholds": {"xmin_age": 5}"#,
-        ),
+        (r#""thresholds": {"XMIN_Age": "5", "x": null}"#, r#""thresholds": {"xmin_age": 5}"#),
     ] {
         assert_eq!(budget(loose), budget(canonical), "{loose}");
     }
@@ -174,19 +156,13 @@ fn durations() {
         (r#""2Min""#, 2 * MINUTE),
         (r#""3650d""#, 3650 * 24 * 60 * MINUTE),
     ] {
-        assert_eq!(
-            budget(&format!(r#""max_wait": {json}"#)).max_wait,
-            nanos,
-            "{json}"
-        );
+        assert_eq!(budget(&format!(r#""max_wait": {json}"#)).max_wait, nanos, "{json}");
     }
 }
 
 #[test]
 fn defaults_of_session_throttles_and_custom_metrics() {
-    let throttle = budget(r#""session_throttle": {"max_qps": 0.5}"#)
-        .session_throttle
-        .unwrap();
+    let throttle = budget(r#""session_throttle": {"max_qps": 0.5}"#).session_throttle.unwrap();
     assert_eq!(throttle.throttling_duration, None);
     assert_eq!(throttle.sampling_duration, 250 * MILLISECOND);
     assert_eq!(throttle.continuous_duration, 2 * SECOND);
@@ -199,51 +175,28 @@ fn defaults_of_session_throttles_and_custom_metrics() {
     };
     let text = br#"[{"name": "Backlog", "query": "SELECT 1"},
         {"name": "b", "query": "SELECT 1", "role": "App", "timeout": "2s"}]"#;
-    let expected = [
-        metric("backlog", "pg_monitor", 500 * MILLISECOND),
-        metric("b", "App", 2 * SECOND),
-    ];
+    let expected =
+        [metric("backlog", "pg_monitor", 500 * MILLISECOND), metric("b", "App", 2 * SECOND)];
     assert_eq!(parse_custom_metrics(text).unwrap(), expected);
 }
 
 #[test]
 fn an_unknown_metric_takes_any_unit() {
     let found = budget(r#""thresholds": {"Lag": "5s", "disk": "9%", "debt": -1}"#).thresholds;
-    assert_eq!(
-        found,
-        [
-            threshold("lag", 5000.0),
-            threshold("disk", 9.0),
-            threshold("debt", -1.0)
-        ]
-    );
+    assert_eq!(found, [threshold("lag", 5000.0), threshold("disk", 9.0), threshold("debt", -1.0)]);
 }
 
 #[test]
 fn tags_and_names_keep_their_case_and_spelling() {
     let tags = rule("tags", r#"{"a": 1.50, "A": true, " b ": " X+y ", "c": ""}"#).tags;
-    assert_eq!(
-        tags,
-        pairs(&[("a", "1.50"), ("A", "true"), ("b", "X+y"), ("c", "")])
-    );
-    assert_eq!(
-        parse_budgets(br#"[{"name": "a"}, {"name": "A"}]"#)
-            .unwrap()
-            .len(),
-        2
-    );
-    assert_eq!(
-        rule("ROLE", r#""x""#).json,
-        r#"{"budget": "b", "ROLE": "x"}"#
-    );
+    assert_eq!(tags, pairs(&[("a", "1.50"), ("A", "true"), ("b", "X+y"), ("c", "")]));
+    assert_eq!(parse_budgets(br#"[{"name": "a"}, {"name": "A"}]"#).unwrap().len(), 2);
+    assert_eq!(rule("ROLE", r#""x""#).json, r#"{"budget": "b", "ROLE": "x"}"#);
     // Postgres compares names by their bytes, so accents must not be normalised.
     let decomposed = rule("role", r#""cafe\u0301""#).role;
     assert_eq!(decomposed.as_deref(), Some("cafe\u{301}"));
     let brackets = "[{".repeat(50);
-    assert_eq!(
-        rule("role", &format!(r#""\"{brackets}""#)).role,
-        Some(format!("\"{brackets}"))
-    );
+    assert_eq!(rule("role", &format!(r#""\"{brackets}""#)).role, Some(format!("\"{brackets}")));
 }
 
 #[test]

@@ -31,21 +31,12 @@ fn meter(statements: impl Iterator<Item = (&'static str, Nanos, Nanos)>) -> (f64
         }
     }
     meter.flush(cpu_clock, now, &gate);
-    let used = |name| {
-        server
-            .shared
-            .fixed
-            .counters
-            .used_millis(server.budget(name).id)
-    };
+    let used = |name| server.shared.fixed.counters.used_millis(server.budget(name).id);
     (used("a"), used("b"), readings)
 }
 
 fn assert_near(value: f64, expected: f64, percent: f64) {
-    assert!(
-        (value - expected).abs() <= expected * percent / 100.0,
-        "{value} is not {expected}"
-    );
+    assert!((value - expected).abs() <= expected * percent / 100.0, "{value} is not {expected}");
 }
 
 #[test]
@@ -109,11 +100,7 @@ fn max_qps_is_held_at_any_rate() {
 #[test]
 fn a_fast_client_runs_free_for_two_seconds_and_is_closed_at_twelve() {
     let (throttling_duration, sampling_duration) = (Some(10 * SECOND), 10 * SECOND);
-    let limit = SessionThrottle {
-        throttling_duration,
-        sampling_duration,
-        ..limit(400.0)
-    };
+    let limit = SessionThrottle { throttling_duration, sampling_duration, ..limit(400.0) };
     let (ran, closed) = throttled(limit, 500 * US, 60 * SECOND);
     assert_eq!(ran.iter().filter(|&&at| at < 2 * SECOND).count(), 4000);
     assert_near(closed.unwrap() as f64, 12e9, 0.1);
@@ -123,10 +110,7 @@ fn a_fast_client_runs_free_for_two_seconds_and_is_closed_at_twelve() {
 #[test]
 fn a_quiet_spell_ends_continuous_throttling() {
     let throttling_duration = Some(3 * SECOND);
-    let limit = SessionThrottle {
-        throttling_duration,
-        ..limit(10.0)
-    };
+    let limit = SessionThrottle { throttling_duration, ..limit(10.0) };
     for (quiet, survives) in [(2500 * MS, true), (1500 * MS, false)] {
         let (mut window, mut now, mut closed) = (Window::default(), START, false);
         for statement in 0..100 {
@@ -147,24 +131,16 @@ fn a_remembered_match_lasts_no_longer_than_what_it_depends_on() {
     let server = Server::new(64, r#"{"name": "a"}"#, rules);
     let mut classifier = Classifier::default();
     let matches = |classifier: &mut Classifier, sql: &str, command, date| {
-        let text = Text {
-            sql: sql.as_bytes(),
-            ..Text::default()
-        };
-        let kind = Kind {
-            command,
-            ..Kind::default()
-        };
+        let text = Text { sql: sql.as_bytes(), ..Text::default() };
+        let kind = Kind { command, ..Kind::default() };
         classifier.classify(&server.policy.rules, text, kind, || date);
         !classifier.matches().is_empty()
     };
     assert!(!matches(&mut classifier, "/*job=x*/", "SELECT", 0));
     classifier.change_session(|facts, _, _| facts.role = "r".to_owned());
-    for (sql, command, date) in [
-        ("/*job=y*/", "SELECT", 0),
-        ("/*job=x*/", "UPDATE", 0),
-        ("/*job=x*/", "SELECT", 1_000_000),
-    ] {
+    for (sql, command, date) in
+        [("/*job=y*/", "SELECT", 0), ("/*job=x*/", "UPDATE", 0), ("/*job=x*/", "SELECT", 1_000_000)]
+    {
         assert!(matches(&mut classifier, "/*job=x*/", "SELECT", 0));
         assert!(matches(&mut classifier, "/*job=x*/", "SELECT", 0));
         assert!(!classifier.is_described(), "the second was remembered");

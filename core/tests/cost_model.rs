@@ -7,10 +7,7 @@ use traffic_control_core::model::{Cost, Lesson, LessonKind, PatternKey, Subject}
 use traffic_control_core::time::{Nanos, SECOND};
 
 fn subject(query_id: i64, plan_cost: f64) -> Subject {
-    let key = PatternKey {
-        query_id,
-        ..PatternKey::default()
-    };
+    let key = PatternKey { query_id, ..PatternKey::default() };
     Subject { key, plan_cost }
 }
 
@@ -19,20 +16,8 @@ fn server() -> Server {
 }
 
 fn teach(server: &Server, subject: Subject, time: Nanos, kind: LessonKind) {
-    let used = Cost {
-        cpu: time,
-        wall: time,
-    };
-    server.shared.learn(
-        &Lesson {
-            subject,
-            runs: 1,
-            used,
-            kind,
-        },
-        START,
-        server,
-    );
+    let used = Cost { cpu: time, wall: time };
+    server.shared.learn(&Lesson { subject, runs: 1, used, kind }, START, server);
 }
 
 fn estimate_ms(server: &Server, subject: Subject) -> Nanos {
@@ -66,24 +51,14 @@ fn the_server_rate_follows_most_patterns_and_ignores_odd_ones() {
     let unseen = subject(0, 1e6);
     assert_eq!(estimate_ms(&server, unseen), 3000);
     for run in 0..200 {
-        teach(
-            &server,
-            subject(100 + run % 20, 1.0),
-            5 * SECOND,
-            LessonKind::Finished,
-        );
+        teach(&server, subject(100 + run % 20, 1.0), 5 * SECOND, LessonKind::Finished);
         let (slow_function, many_votes) = (subject(200 + run, 2000.0), subject(99, 2000.0));
         teach(&server, slow_function, 60 * SECOND, LessonKind::Finished);
         teach(&server, many_votes, 200 * MS, LessonKind::Finished);
     }
     assert_eq!(estimate_ms(&server, unseen), 3000);
     for pattern in 1..=12 {
-        teach(
-            &server,
-            subject(pattern, 10_000.0),
-            100 * MS,
-            LessonKind::Finished,
-        );
+        teach(&server, subject(pattern, 10_000.0), 100 * MS, LessonKind::Finished);
     }
     assert_eq!(estimate_ms(&server, unseen), 10_000);
 }

@@ -16,19 +16,10 @@ fn a_full_bucket_says_when_to_retry_and_is_right() {
     server.run("", 1800 * MS, START).unwrap();
     let objection = Statement::new(1, "", 410 * MS, START).refusal(&server, START);
     let message = objection.message(&server.policy, None);
-    assert_eq!(
-        message.text,
-        r#"Traffic Control: budget "b" exceeded server_share"#
-    );
-    assert_eq!(
-        message.detail,
-        "Estimated 410 ms; 1.8 s of the 2 s burst limit is in use."
-    );
+    assert_eq!(message.text, r#"Traffic Control: budget "b" exceeded server_share"#);
+    assert_eq!(message.detail, "Estimated 410 ms; 1.8 s of the 2 s burst limit is in use.");
     assert_eq!(message.hint, "Retry in 525 ms.");
-    assert_eq!(
-        server.run("", 410 * MS, START + 524 * MS),
-        Err("server_share")
-    );
+    assert_eq!(server.run("", 410 * MS, START + 524 * MS), Err("server_share"));
     assert_eq!(server.run("", 410 * MS, START + 526 * MS), Ok(()));
 }
 
@@ -62,19 +53,12 @@ fn zero_refuses_even_a_free_statement_for_good() {
 fn limits_are_checked_in_order() {
     let mut server = Server::with_budget(r#""server_share": 1"#);
     let _running = Statement::new(1, "", SECOND, START).admitted(&server);
-    server
-        .shared
-        .fixed
-        .health
-        .post(LAG, Ok(9000.0.into()), START);
+    server.shared.fixed.health.post(LAG, Ok(9000.0.into()), START);
     let mut keys = r#""server_share": 1"#.to_owned();
     for (key, reason) in [
         (r#""max_concurrency": 1"#, "max_concurrency"),
         (r#""per_query_limit": "1ms""#, "per_query_limit"),
-        (
-            r#""thresholds": {"replication_lag": "5s"}"#,
-            "replication_lag",
-        ),
+        (r#""thresholds": {"replication_lag": "5s"}"#, "replication_lag"),
         (r#""reject_percent": 100"#, "reject_percent"),
     ] {
         keys = format!("{keys}, {key}");
@@ -87,22 +71,11 @@ fn limits_are_checked_in_order() {
 fn a_refusal_by_one_budget_takes_nothing_from_another() {
     let budgets = r#"[{"name": "a", "mode": "enforce", "server_share": 50},
         {"name": "w", "server_share": 50}, {"name": "z", "mode": "enforce", "per_query_limit": "1ms"}]"#;
-    let server = Server::new(
-        64,
-        budgets,
-        r#"[{"budget": "a"}, {"budget": "w"}, {"budget": "z"}]"#,
-    );
+    let server = Server::new(64, budgets, r#"[{"budget": "a"}, {"budget": "w"}, {"budget": "z"}]"#);
     assert_eq!(server.run("", 5 * MS, START), Err("per_query_limit"));
     for name in ["a", "w", "z"] {
         assert_eq!(server.bucket(name, None, START), (0, 0, 0));
-        assert_eq!(
-            server
-                .shared
-                .fixed
-                .counters
-                .admitted(server.budget(name).id),
-            0
-        );
+        assert_eq!(server.shared.fixed.counters.admitted(server.budget(name).id), 0);
     }
 }
 
@@ -110,11 +83,7 @@ fn a_refusal_by_one_budget_takes_nothing_from_another() {
 fn warnings_predict_refusals() {
     let keys = r#""server_share": 20, "max_concurrency": 2, "per_query_limit": "400ms""#;
     let enforcing = Server::with_budget(keys);
-    let warning = Server::new(
-        64,
-        &budget(keys).replace("enforce", "warn"),
-        r#"{"budget": "b"}"#,
-    );
+    let warning = Server::new(64, &budget(keys).replace("enforce", "warn"), r#"{"budget": "b"}"#);
     let mut random = fastrand::Rng::with_seed(3);
     let (mut now, mut running, mut refusals) = (START, Vec::new(), 0);
     for _ in 0..2000 {
@@ -181,12 +150,7 @@ fn one_probe_is_let_through_each_interval_and_cut_off_at_the_limit() {
         let now = START + second * SECOND;
         let mut statement = Statement::new(1, "", 9 * SECOND, now);
         if statement.ask(&server, now) == Step::Admitted {
-            assert_eq!(
-                statement.grant.cutoffs[Measure::Cpu as usize]
-                    .unwrap()
-                    .after,
-                100 * MS
-            );
+            assert_eq!(statement.grant.cutoffs[Measure::Cpu as usize].unwrap().after, 100 * MS);
             assert_eq!(server.bucket("b", None, now), (1, 0, 100));
             statement.finish(&server, 100 * MS);
             probes.push(second);
@@ -200,10 +164,7 @@ fn a_probe_that_another_limit_stops_is_not_used_up() {
     let server = Server::with_budget(r#""per_query_limit": "100ms", "max_concurrency": 1"#);
     assert_eq!(server.run("", SECOND, START), Err("per_query_limit"));
     let mut holder = Statement::new(1, "", 0, START).admitted(&server);
-    assert_eq!(
-        server.run("", SECOND, START + 31 * SECOND),
-        Err("per_query_limit")
-    );
+    assert_eq!(server.run("", SECOND, START + 31 * SECOND), Err("per_query_limit"));
     holder.finish(&server, 0);
     assert_eq!(server.run("", SECOND, START + 32 * SECOND), Ok(()));
 }

@@ -7,12 +7,7 @@ use traffic_control_core::time::{MILLISECOND, Nanos, SECOND, as_millis};
 const TICK: Nanos = 250 * MILLISECOND;
 
 fn standby(pid: i32, name: &str, replayed: Lsn) -> Standby {
-    Standby {
-        pid,
-        name: name.to_owned(),
-        replayed,
-        rough_lag: 0,
-    }
+    Standby { pid, name: name.to_owned(), replayed, rough_lag: 0 }
 }
 
 #[derive(Default)]

@@ -11,16 +11,12 @@ use traffic_control_core::shared::usage::{Kind, Load, Usage};
 use traffic_control_core::time::{MINUTE, Nanos};
 
 fn load(cpu: Nanos) -> Load {
-    Load {
-        statements: 1,
-        cost: Cost { cpu, wall: cpu },
-    }
+    Load { statements: 1, cost: Cost { cpu, wall: cpu } }
 }
 
 fn used_ms(usage: &Usage, key: &str, value: &str, now: Nanos) -> Option<Nanos> {
     let mut rows = usage.report(now).rows.into_iter();
-    rows.find(|row| row.key == key && row.value == value)
-        .map(|row| row.load.cost.cpu / MS)
+    rows.find(|row| row.key == key && row.value == value).map(|row| row.load.cost.cpu / MS)
 }
 
 #[test]
@@ -39,10 +35,7 @@ fn endless_values_and_keys_crowd_out_nothing_that_matters() {
     assert!(used_ms(&usage, "id", "steady", START).unwrap() > 4500);
     assert!(rows.iter().all(|row| row.key != "traceparent"));
     let heaviest_tag = rows.iter().find(|row| row.kind == Kind::Tag).unwrap();
-    assert_eq!(
-        heaviest_tag.rule(),
-        Some(json!({"tags": {"job": "report"}}))
-    );
+    assert_eq!(heaviest_tag.rule(), Some(json!({"tags": {"job": "report"}})));
 }
 
 #[test]
@@ -65,18 +58,9 @@ fn a_value_that_was_cut_offers_no_rule() {
 fn the_last_thousand_events_are_kept_in_order() {
     let mut events: Box<Events> = zeroed_box();
     for at in 0..2500 {
-        events.record(&Event {
-            at,
-            ..Event::zeroed()
-        });
+        events.record(&Event { at, ..Event::zeroed() });
     }
-    assert!(
-        events
-            .oldest_first()
-            .iter()
-            .map(|event| event.at)
-            .eq(1500..2500)
-    );
+    assert!(events.oldest_first().iter().map(|event| event.at).eq(1500..2500));
 }
 
 #[test]

@@ -29,10 +29,7 @@ fn writers_go_first_then_the_earliest_and_only_the_next_is_woken() {
         running.finish(&server, 0);
         assert_eq!(server.take_woken(), [next]);
         running = line.remove(line.iter().position(|it| it.process == next).unwrap());
-        assert!(
-            line.iter_mut()
-                .all(|other| waits(other.ask(&server, START + MS)))
-        );
+        assert!(line.iter_mut().all(|other| waits(other.ask(&server, START + MS))));
         assert_eq!(running.ask(&server, START + MS), Step::Admitted);
     }
     assert_eq!(server.bucket("b", None, START), (1, 0, 0));
@@ -43,12 +40,7 @@ fn a_small_newcomer_does_not_pass_a_large_waiter() {
     let server = Server::with_budget(r#""server_share": 20, "max_wait": "10s""#);
     server.run("", 900 * MS, START).unwrap();
     let mut large = Statement::new(1, "", 500 * MS, START);
-    assert_eq!(
-        large.ask(&server, START),
-        Step::Wait {
-            until: START + 2 * SECOND
-        }
-    );
+    assert_eq!(large.ask(&server, START), Step::Wait { until: START + 2 * SECOND });
     let mut small = Statement::new(2, "", MS, START + 1).queued(&server);
     assert_eq!(large.ask(&server, START + 2 * SECOND), Step::Admitted);
     assert_eq!(server.take_woken(), [2]);
@@ -60,20 +52,14 @@ fn the_deadline_and_a_full_queue_refuse() {
     let mut server = Server::with_budget(&format!(r#"{ONE_AT_A_TIME}, "max_waiting": 1"#));
     let _running = arrive(0, "").admitted(&server);
     let mut waiter = arrive(1, "").queued(&server);
-    assert_eq!(
-        arrive(2, "").refusal(&server, START + 2).circumstance,
-        Circumstance::QueueFull
-    );
+    assert_eq!(arrive(2, "").refusal(&server, START + 2).circumstance, Circumstance::QueueFull);
     let late = waiter.refusal(&server, START + 1 + 10 * SECOND);
     assert_eq!(late.circumstance, Circumstance::WaitedOut(10 * SECOND));
     assert_eq!(server.reason(late), "max_concurrency");
 
     server.settings.max_waiting = 0;
     server.reload(&budget(ONE_AT_A_TIME), r#"{"budget": "b"}"#, START);
-    assert_eq!(
-        arrive(3, "").refusal(&server, START + 3).circumstance,
-        Circumstance::QueueFull
-    );
+    assert_eq!(arrive(3, "").refusal(&server, START + 3).circumstance, Circumstance::QueueFull);
 }
 
 #[test]
@@ -117,10 +103,9 @@ fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
 
 #[test]
 fn a_reload_that_lifts_the_limit_or_removes_the_budget_frees_the_waiter() {
-    for (budgets, rules) in [
-        (budget(r#""max_concurrency": 5"#), r#"{"budget": "b"}"#),
-        (String::new(), ""),
-    ] {
+    for (budgets, rules) in
+        [(budget(r#""max_concurrency": 5"#), r#"{"budget": "b"}"#), (String::new(), "")]
+    {
         let mut server = Server::with_budget(ONE_AT_A_TIME);
         let _running = arrive(0, "").admitted(&server);
         let mut waiter = arrive(1, "").queued(&server);
@@ -135,16 +120,10 @@ fn waiters_leave_one_by_one_after_a_recovery() {
     let server = Server::with_budget(r#""thresholds": {"load_average": 1}, "max_wait": "1min""#);
     let post = |value: f64, now| {
         let metric = Metric::Builtin(BuiltinMetric::LoadAverage);
-        server
-            .shared
-            .fixed
-            .health
-            .post(metric, Ok(value.into()), now);
+        server.shared.fixed.health.post(metric, Ok(value.into()), now);
     };
     post(2.0, START);
-    let mut line: Vec<_> = (0..6)
-        .map(|process| arrive(process, "").queued(&server))
-        .collect();
+    let mut line: Vec<_> = (0..6).map(|process| arrive(process, "").queued(&server)).collect();
     let mut left_at = Vec::new();
     for tick in 1..2000 {
         let now = START + tick * MS;
@@ -167,18 +146,10 @@ fn nothing_queues_on_a_metric_that_its_snapshot_holds_up() {
         (BuiltinMetric::ReplicationLag, false, true),
     ] {
         let server = Server::with_budget(keys);
-        server
-            .shared
-            .fixed
-            .health
-            .post(Metric::Builtin(metric), Ok(5000.0.into()), START);
+        server.shared.fixed.health.post(Metric::Builtin(metric), Ok(5000.0.into()), START);
         let mut statement = arrive(1, "");
         statement.needs.on_standby = on_standby;
-        assert_eq!(
-            waits(statement.ask(&server, START + 1)),
-            queues,
-            "{metric:?}"
-        );
+        assert_eq!(waits(statement.ask(&server, START + 1)), queues, "{metric:?}");
     }
 }
 
@@ -196,10 +167,7 @@ fn no_wake_up_is_lost() {
             .map(|process| {
                 let tags = format!("a={},t={}", random.u8(..2), random.u8(..3));
                 let at = START + random.i64(0..SECOND);
-                (
-                    at,
-                    Statement::new(process, &tags, random.i64(0..SECOND), at),
-                )
+                (at, Statement::new(process, &tags, random.i64(0..SECOND), at))
             })
             .collect();
         while let Some(next) = (0..due.len()).min_by_key(|&at| due[at].0) {
@@ -213,15 +181,10 @@ fn no_wake_up_is_lost() {
                     Step::Refused(objection) => panic!("seed {seed}: {objection:?}"),
                 };
             } else {
-                due.swap_remove(next)
-                    .1
-                    .finish(&server, random.i64(0..SECOND));
+                due.swap_remove(next).1.finish(&server, random.i64(0..SECOND));
             }
             for process in server.take_woken() {
-                due.iter_mut()
-                    .find(|(_, it)| it.process == process)
-                    .unwrap()
-                    .0 = now;
+                due.iter_mut().find(|(_, it)| it.process == process).unwrap().0 = now;
             }
         }
     }

@@ -6,12 +6,7 @@ use server::{MS, START, Server, offer};
 use traffic_control_core::policy::{Setting, validate};
 
 fn names(server: &Server) -> Vec<&str> {
-    server
-        .policy
-        .budgets
-        .iter()
-        .map(|budget| budget.spec.name.as_str())
-        .collect()
+    server.policy.budgets.iter().map(|budget| budget.spec.name.as_str()).collect()
 }
 
 fn error(server: &Server) -> &str {
@@ -21,10 +16,7 @@ fn error(server: &Server) -> &str {
 #[test]
 fn a_bad_value_leaves_its_last_good_one_and_the_others_change() {
     let mut server = Server::new(64, r#"{"name": "a"}"#, "");
-    server.load(
-        offer(["[{", "", r#"{"budgets": {"name": "f"}}"#, "", ""]),
-        START,
-    );
+    server.load(offer(["[{", "", r#"{"budgets": {"name": "f"}}"#, "", ""]), START);
     assert_eq!(names(&server), ["a", "f"]);
     assert!(error(&server).starts_with("traffic_control.budgets: invalid JSON"));
 
@@ -34,15 +26,7 @@ fn a_bad_value_leaves_its_last_good_one_and_the_others_change() {
     assert_eq!(names(&server), ["c", "f"]);
     assert_eq!(error(&server), "traffic_control.policy_file: no such file");
 
-    let good = || {
-        offer([
-            r#"{"name": "c"}"#,
-            "",
-            r#"{"budgets": {"name": "f"}}"#,
-            "",
-            "",
-        ])
-    };
+    let good = || offer([r#"{"name": "c"}"#, "", r#"{"budgets": {"name": "f"}}"#, "", ""]);
     assert!(server.load(good(), START));
     assert_eq!(error(&server), "");
     assert!(!server.load(good(), START), "nothing has changed");
@@ -96,19 +80,10 @@ fn the_hash_ignores_spelling_and_order_but_not_meaning() {
     let respelt = r#"[{"NAME": "b", "mode": "warn"}, {"max_wait": "1000 ms", "name": "a"}]"#;
     assert_eq!(
         hash(budgets, rules),
-        hash(
-            respelt,
-            r#"[{"tags": {"y": "2", "x": "1"}, "budget": "a"}]"#
-        )
+        hash(respelt, r#"[{"tags": {"y": "2", "x": "1"}, "budget": "a"}]"#)
     );
-    assert_ne!(
-        hash(budgets, rules),
-        hash(budgets, r#"{"budget": "a", "tags": {"x": 2, "y": 1}}"#)
-    );
-    assert_ne!(
-        hash(budgets, rules),
-        hash(r#"[{"name": "a"}, {"name": "b"}]"#, rules)
-    );
+    assert_ne!(hash(budgets, rules), hash(budgets, r#"{"budget": "a", "tags": {"x": 2, "y": 1}}"#));
+    assert_ne!(hash(budgets, rules), hash(r#"[{"name": "a"}, {"name": "b"}]"#, rules));
 }
 
 #[test]
@@ -116,20 +91,12 @@ fn validate_knows_the_other_settings_in_force() {
     let mut server = Server::new(64, "", "");
     let metrics = r#"{"name": "backlog", "query": "SELECT 1"}"#;
     server.load(
-        offer([
-            r#"{"name": "old"}"#,
-            "",
-            r#"{"budgets": {"name": "f"}}"#,
-            "",
-            metrics,
-        ]),
+        offer([r#"{"name": "old"}"#, "", r#"{"budgets": {"name": "f"}}"#, "", metrics]),
         START,
     );
     let problems = |budgets, rules| {
         let found = validate(budgets, rules, &server.policy).into_iter();
-        found
-            .map(|(setting, problem)| format!("{}: {problem}", setting.name()))
-            .collect::<Vec<_>>()
+        found.map(|(setting, problem)| format!("{}: {problem}", setting.name())).collect::<Vec<_>>()
     };
     let good = r#"{"name": "n", "thresholds": {"backlog": 5}}"#;
     assert!(problems(Some(good), r#"[{"budget": "n"}, {"budget": "f"}]"#).is_empty());
@@ -137,10 +104,7 @@ fn validate_knows_the_other_settings_in_force() {
     assert!(problems(Some(good), r#"{"budget": "old"}"#)[0].starts_with("rules: rule 1: "));
     assert!(problems(Some(r#"{"name": "f"}"#), "")[0].contains("policy_file has it too"));
     assert_eq!(
-        problems(
-            Some(r#"{"name": "n", "thresholds": {"replicaton_lag": "5s"}}"#),
-            ""
-        ),
+        problems(Some(r#"{"name": "n", "thresholds": {"replicaton_lag": "5s"}}"#), ""),
         [
             r#"budgets: budget "n": unknown metric "replicaton_lag" is ignored (did you mean "replication_lag"?)"#
         ]
@@ -152,9 +116,6 @@ fn a_value_is_checked_against_the_others_before_it_is_stored() {
     let others = offer(["[{", "", r#"{"budgets": {"name": "f"}}"#, "", ""]);
     let repeated = Setting::Budgets.check_beside(br#"{"name": "f"}"#, &others);
     assert!(repeated.unwrap_err().contains("is repeated"));
-    assert_eq!(
-        Setting::Budgets.check_beside(br#"{"name": "g"}"#, &others),
-        Ok(())
-    );
+    assert_eq!(Setting::Budgets.check_beside(br#"{"name": "g"}"#, &others), Ok(()));
     assert_eq!(Setting::Rules.check_beside(b"[]", &others), Ok(()));
 }

@@ -12,17 +12,11 @@ const BUDGETS: [(&str, Mode); 4] = [
 ];
 
 fn budgets() -> [Budget; 4] {
-    BUDGETS.map(|(name, mode)| Budget {
-        mode,
-        ..Budget::named(name)
-    })
+    BUDGETS.map(|(name, mode)| Budget { mode, ..Budget::named(name) })
 }
 
 fn rule(budget: &str, change: impl FnOnce(&mut Rule)) -> Rule {
-    let mut rule = Rule {
-        budget: Some(budget.into()),
-        ..Rule::default()
-    };
+    let mut rule = Rule { budget: Some(budget.into()), ..Rule::default() };
     change(&mut rule);
     rule
 }
@@ -126,9 +120,7 @@ fn matches_last_until_a_rule_that_held_expires() {
     let set = compile(&[
         rule("reports", |r| r.expires_at = Some(20)),
         rule("batch", |r| r.expires_at = Some(30)),
-        rule("trial", |r| {
-            (r.expires_at, r.role) = (Some(10), Some("other".into()))
-        }),
+        rule("trial", |r| (r.expires_at, r.role) = (Some(10), Some("other".into()))),
     ]);
     let mut matches = Matches::default();
     for (now, count, until) in [(0, 2, Some(20)), (20, 1, Some(30)), (30, 0, None)] {
@@ -161,9 +153,7 @@ fn inert_rules_say_why() {
         rule("unheard of", |r| r.exempt = true),
     ];
     let (_, problems) = RuleSet::compile(&rules, &budgets());
-    let problems = problems
-        .iter()
-        .map(|p| format!("{} {}", p.index, p.problem));
+    let problems = problems.iter().map(|p| format!("{} {}", p.index, p.problem));
     assert_eq!(
         problems.collect::<Vec<_>>(),
         [

@@ -149,11 +149,7 @@ impl<'a> LinearMatcher<'a> {
                 active.push((rule, budget));
             }
         }
-        Self {
-            budgets,
-            active,
-            inert,
-        }
+        Self { budgets, active, inert }
     }
 
     /// The prefix length, and all that must be equal in a rule that outranks this one.

@@ -38,14 +38,8 @@ fn sqlcommenter_in_its_dialects() {
         ("a='%',b='%4',c='%zz',d='%%'", "<a|%><b|%4><c|%zz><d|%%>"),
         (r"who='d\'arc',end='s\''", "<who|d'arc><end|s'>"),
         ("who='d'arc',n=1", "<who|d'arc><n|1>"),
-        (
-            "cached=False,page=2.5,v=None",
-            "<cached|False><page|2.5><v|None>",
-        ),
-        (
-            "task='send+mail',lang='C%2B%2B'",
-            "<task|send mail><lang|C++>",
-        ),
+        ("cached=False,page=2.5,v=None", "<cached|False><page|2.5><v|None>"),
+        ("task='send+mail',lang='C%2B%2B'", "<task|send mail><lang|C++>"),
         ("empty='',after='1'", "<empty|><after|1>"),
         ("q='a=1, b:2; c'", "<q|a=1, b:2; c>"),
         ("nul='a%00b'", r"<nul|a\x00b>"),
@@ -60,14 +54,8 @@ fn formats_with_colons() {
             "line:/lib/a.rb:3:in `block in run',db:main",
             "<line|/lib/a.rb:3:in `block in run'><db|main>",
         ),
-        (
-            "line:a.rb:3:in Mail::Digest",
-            "<line|a.rb:3:in Mail::Digest>",
-        ),
-        (
-            "at:2024-05-06 10:30:00,n:1",
-            "<at|2024-05-06 10:30:00><n|1>",
-        ),
+        ("line:a.rb:3:in Mail::Digest", "<line|a.rb:3:in Mail::Digest>"),
+        ("at:2024-05-06 10:30:00,n:1", "<at|2024-05-06 10:30:00><n|1>"),
         ("ids:4,5,rate:100%25", "<ids|4,5><rate|100%25>"),
         ("gone:,kept:1", ""),
         ("kept:1,gone:,also:2", "<kept|1><also|2>"),
@@ -87,10 +75,7 @@ fn pairs_as_people_type_them() {
         ("*\r\n * a=1\r\n * some prose\r\n * b=2\r\n ", "<a|1><b|2>"),
         ("a='it''s',b=\"\"\"x\\\"\"", "<a|it's><b|\"x\">"),
         (r"dir='c:\tmp\\'", r"<dir|c:\tmp\>"),
-        (
-            "token=YQ==,url=http://h/p?q=1",
-            "<token|YQ==><url|http://h/p?q=1>",
-        ),
+        ("token=YQ==,url=http://h/p?q=1", "<token|YQ==><url|http://h/p?q=1>"),
         ("a=1, stray, b=2", "<a|1><b|2>"),
         ("a=1,b='open", "<a|1>"),
         ("A=1,a=2,A=3", "<A|3><a|2>"),
@@ -145,10 +130,7 @@ fn comments_are_where_postgres_sees_them() {
 
 #[test]
 fn backslashes_escape_without_standard_conforming_strings() {
-    let syntax = Syntax {
-        standard_conforming_strings: false,
-        ..Syntax::default()
-    };
+    let syntax = Syntax { standard_conforming_strings: false, ..Syntax::default() };
     for sql in [
         r"SELECT '\' /*n=1*/' /*y=1*/",
         r"SELECT N'\' /*n=1*/' /*y=1*/",
@@ -207,10 +189,7 @@ fn plus_and_space_are_one() {
 #[test]
 fn keys_and_values_are_limited() {
     let key = "k".repeat(MAX_KEY_BYTES);
-    assert_eq!(
-        shown(&scan(format!("/*{key}x=1,{key}=2*/"))),
-        format!("<{key}|2>")
-    );
+    assert_eq!(shown(&scan(format!("/*{key}x=1,{key}=2*/"))), format!("<{key}|2>"));
 
     for euro in ["€", "%E2%82%AC"] {
         let tags = scan(format!("/*v='{}',next=1*/", euro.repeat(MAX_VALUE_BYTES)));
@@ -246,10 +225,7 @@ fn server_encodings_are_decoded() {
     for (name, bytes, text) in cases {
         let charset = Charset::from_postgres_name(name);
         assert_eq!(charset.decode(bytes), text, "{name}");
-        let syntax = Syntax {
-            charset,
-            ..Syntax::default()
-        };
+        let syntax = Syntax { charset, ..Syntax::default() };
         let tags = scan_with([b"/*v='", bytes, b"'*/"].concat(), syntax);
         assert_eq!(tags.get("v"), Some(text), "{name}");
     }

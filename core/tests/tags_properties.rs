@@ -71,10 +71,7 @@ fn generated_sql_has_exactly_the_tags_put_in() {
     let mut tags = Tags::default();
     for seed in 0..5_000 {
         let rng = &mut Rng::with_seed(seed);
-        let syntax = Syntax {
-            standard_conforming_strings: rng.bool(),
-            ..Syntax::default()
-        };
+        let syntax = Syntax { standard_conforming_strings: rng.bool(), ..Syntax::default() };
         let (mut sql, mut without_tags) = (String::new(), String::new());
         let mut expected = BTreeMap::new();
         for _ in 0..rng.usize(..30) {
@@ -201,10 +198,7 @@ fn replacing_a_value_many_times_keeps_the_others() {
 #[test]
 fn scanning_again_allocates_nothing() {
     let sql = b"SELECT 'a' /*a=1,b='x%20y+z',c='\xe9',a=2*/";
-    let syntax = Syntax {
-        charset: Charset::from_postgres_name("LATIN1"),
-        ..Syntax::default()
-    };
+    let syntax = Syntax { charset: Charset::from_postgres_name("LATIN1"), ..Syntax::default() };
     let (mut tags, mut merged) = (Tags::default(), Tags::default());
     let mut round = || {
         tags.clear();

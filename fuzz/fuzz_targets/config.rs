@@ -14,10 +14,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for ConfigError { problems } in errors.into_iter().flatten() {
         assert!((1..=MAX_PROBLEMS).contains(&problems.len()));
         for problem in problems {
-            assert!(
-                problem.len() < 4096 && !problem.contains(char::is_control),
-                "{problem:?}"
-            );
+            assert!(problem.len() < 4096 && !problem.contains(char::is_control), "{problem:?}");
         }
     }
 });

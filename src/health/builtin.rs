@@ -25,11 +25,7 @@ pub struct Sampler {
 
 impl Sampler {
     pub fn new(segment: &'static Segment) -> Self {
-        Self {
-            segment,
-            replication: None,
-            commits: None,
-        }
+        Self { segment, replication: None, commits: None }
     }
 
     pub fn sample(&mut self, in_use: &[Metric], settings: &Settings) {
@@ -111,9 +107,7 @@ fn percent_full(path: &CStr) -> Result<f64, String> {
         false if size == 0.0 => "it reports no size".to_owned(),
         false => return Ok(100.0 * used / size),
     };
-    Err(format!(
-        "could not measure the file system of {path:?}: {cause}"
-    ))
+    Err(format!("could not measure the file system of {path:?}: {cause}"))
 }
 
 fn xmin_age() -> f64 {

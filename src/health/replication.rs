@@ -76,12 +76,8 @@ impl Replication {
         let received = peek!(receiver, flushedUpto);
         let head = received.max(peek!(receiver, latestWalEnd));
         // SAFETY: both only read shared memory.
-        let (replayed, last_commit) = unsafe {
-            (
-                pg_sys::GetXLogReplayRecPtr(null_mut()),
-                pg_sys::GetLatestXTime(),
-            )
-        };
+        let (replayed, last_commit) =
+            unsafe { (pg_sys::GetXLogReplayRecPtr(null_mut()), pg_sys::GetLatestXTime()) };
         // A primary flushes whole pages, which may end in half a record that nobody can replay yet.
         let awaits_the_rest = replayed < head
             && received == head
@@ -106,11 +102,8 @@ impl Replication {
 fn standbys(backends: &LazyCell<Vec<Backend>>) -> Vec<Standby> {
     let standby = |slot: usize| {
         // SAFETY: the array has `max_wal_senders` entries.
-        let sender = unsafe {
-            (&raw const (*pg_sys::WalSndCtl).walsnds)
-                .cast::<pg_sys::WalSnd>()
-                .add(slot)
-        };
+        let sender =
+            unsafe { (&raw const (*pg_sys::WalSndCtl).walsnds).cast::<pg_sys::WalSnd>().add(slot) };
         let (pid, replayed) = (peek!(sender, pid), peek!(sender, apply));
         let is_sending = matches!(
             peek!(sender, state),

@@ -129,10 +129,8 @@ fn begin(query: &QueryDesc) -> crate::pg::report::Fallible<bool> {
     let Some(portal) = portal::running(query).filter(|_| statement::is_governing()) else {
         return Ok(false);
     };
-    let (by_client, is_cursor) = (
-        portal::is_executed_by_client(portal, query),
-        statement::cursors::is_known(portal),
-    );
+    let (by_client, is_cursor) =
+        (portal::is_executed_by_client(portal, query), statement::cursors::is_known(portal));
     if by_client && !is_cursor && !query.already_executed {
         statement::begin_query(portal, query)?;
     } else if by_client || is_cursor {

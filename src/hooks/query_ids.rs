@@ -21,10 +21,7 @@ pub fn after_all_preloads() {
 /// # Safety
 /// No frame between `explain` and Postgres owns anything to drop.
 pub unsafe fn hidden_from(explain: impl FnOnce()) {
-    let (auto, hidden) = (
-        COMPUTE_QUERY_ID_AUTO as c_int,
-        COMPUTE_QUERY_ID_REGRESS as c_int,
-    );
+    let (auto, hidden) = (COMPUTE_QUERY_ID_AUTO as c_int, COMPUTE_QUERY_ID_REGRESS as c_int);
     if !ONLY_FOR_US.get() || global!(compute_query_id) != auto {
         return explain();
     }

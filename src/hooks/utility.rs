@@ -68,16 +68,10 @@ unsafe extern "C-unwind" fn process(
                     completion,
                 )
             };
-            if prints_id {
-                query_ids::hidden_from(next)
-            } else {
-                next()
-            }
+            if prints_id { query_ids::hidden_from(next) } else { next() }
         };
         let is_top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
-        let treatment = is_top_level
-            .then(|| shielded(|| begin(&*planned, text)))
-            .flatten();
+        let treatment = is_top_level.then(|| shielded(|| begin(&*planned, text))).flatten();
         match treatment {
             None | Some(Treatment::Free) => next(),
             Some(Treatment::FreeAndCostly) => {
@@ -118,13 +112,7 @@ fn begin(planned: &PlannedStmt, text: *const c_char) -> Fallible<Option<Treatmen
     let treatment = unsafe { describe::treatment(planned.utilityStmt) };
     // SAFETY: the same, and `text` is its text.
     let utility = || unsafe {
-        Utility::new(
-            pg_sys::ActivePortal,
-            planned,
-            text,
-            portal.commandTag,
-            treatment,
-        )
+        Utility::new(pg_sys::ActivePortal, planned, text, portal.commandTag, treatment)
     };
     match treatment {
         Treatment::Free | Treatment::FreeAndCostly | Treatment::LikeCommit => {}

@@ -7,10 +7,7 @@ const POSTGRES_EPOCH: UnixMicros = 946_684_800_000_000;
 
 #[inline]
 fn read(clock: libc::clockid_t) -> Nanos {
-    let mut time = libc::timespec {
-        tv_sec: 0,
-        tv_nsec: 0,
-    };
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: writes to `time`, or fails and leaves it zero.
     unsafe { libc::clock_gettime(clock, &raw mut time) };
     time.tv_sec * SECOND + time.tv_nsec

@@ -129,9 +129,7 @@ pub fn find_setting(name: &CStr) -> *mut pg_sys::config_generic {
             pg_sys::get_guc_variables(),
             pg_sys::GetNumConfigOptions() as usize,
         );
-        let found = all
-            .iter()
-            .find(|&&setting| CStr::from_ptr((*setting).name) == name);
+        let found = all.iter().find(|&&setting| CStr::from_ptr((*setting).name) == name);
         found.copied().unwrap_or(std::ptr::null_mut())
     }
     // SAFETY: searches the table of settings.

@@ -26,9 +26,7 @@ pub fn database_charset() -> Charset {
 /// `text` is null or a C string.
 pub unsafe fn from_database(text: *const c_char) -> String {
     // SAFETY: the caller's promise.
-    database_charset()
-        .decode(unsafe { bytes(text) })
-        .into_owned()
+    database_charset().decode(unsafe { bytes(text) }).into_owned()
 }
 
 fn c_string(mut bytes: Vec<u8>) -> CString {

@@ -58,9 +58,8 @@ pub unsafe fn items<T>(
     list: *mut pg_sys::List,
 ) -> impl DoubleEndedIterator<Item = *mut T> + ExactSizeIterator {
     // SAFETY: the caller's promise.
-    let (cells, length) = unsafe { list.as_ref() }.map_or((std::ptr::null_mut(), 0), |list| {
-        (list.elements, list.length)
-    });
+    let (cells, length) = unsafe { list.as_ref() }
+        .map_or((std::ptr::null_mut(), 0), |list| (list.elements, list.length));
     // SAFETY: a list has `length` cells.
     (0..length as usize).map(move |at| unsafe { (*cells.add(at)).ptr_value.cast() })
 }

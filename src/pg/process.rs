@@ -43,9 +43,7 @@ pub fn leader() -> Option<ProcessId> {
 
 /// The CPU that a backend's live parallel workers have used. Safe in a signal handler.
 pub fn cpu_of_workers(backend: ProcessId) -> Nanos {
-    let others = (0..count() as ProcessId)
-        .filter(|&other| other != backend)
-        .map(entry);
+    let others = (0..count() as ProcessId).filter(|&other| other != backend).map(entry);
     let pids = others.filter_map(|other| {
         // SAFETY: reads two words without following them.
         let (leader, pid) = unsafe {

@@ -104,21 +104,12 @@ pub struct Report {
 
 impl Report {
     pub fn new(code: PgSqlErrorCode, text: impl Into<String>) -> Self {
-        Self {
-            code,
-            text: text.into(),
-            detail: None,
-            hint: None,
-            origin: c"report",
-        }
+        Self { code, text: text.into(), detail: None, hint: None, origin: c"report" }
     }
 
     /// For a warning or the log.
     pub fn note(text: impl std::fmt::Display) -> Self {
-        Self::new(
-            PgSqlErrorCode::ERRCODE_WARNING,
-            format!("Traffic Control: {text}"),
-        )
+        Self::new(PgSqlErrorCode::ERRCODE_WARNING, format!("Traffic Control: {text}"))
     }
 
     pub fn invalid_argument(text: impl Into<String>) -> Self {
@@ -180,11 +171,8 @@ impl Report {
             unsafe {
                 if raw::errstart(level as c_int, std::ptr::null()) {
                     raw::errcode(self.code as c_int);
-                    text.as_ref()
-                        .map(|text| raw::errmsg_internal(plain, text.as_ptr()));
-                    detail
-                        .as_ref()
-                        .map(|text| raw::errdetail_internal(plain, text.as_ptr()));
+                    text.as_ref().map(|text| raw::errmsg_internal(plain, text.as_ptr()));
+                    detail.as_ref().map(|text| raw::errdetail_internal(plain, text.as_ptr()));
                     hint.as_ref().map(|text| raw::errhint(plain, text.as_ptr()));
                     raw::errfinish(c"traffic_control".as_ptr(), 0, self.origin.as_ptr());
                 }

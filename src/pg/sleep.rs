@@ -20,10 +20,7 @@ pub fn until(deadline: Nanos) -> Fallible<()> {
     if left > 0 {
         let millis =
             (left.unsigned_abs().div_ceil(MILLISECOND as u64)).min(i32::MAX as u64) as c_long;
-        let (latch, events) = (
-            global!(MyLatch),
-            WL_LATCH_SET | WL_TIMEOUT | WL_EXIT_ON_PM_DEATH,
-        );
+        let (latch, events) = (global!(MyLatch), WL_LATCH_SET | WL_TIMEOUT | WL_EXIT_ON_PM_DEATH);
         let wait_event = compat::wait_event();
         let happened = match client_socket().filter(|_| left >= WORTH_WATCHING_THE_CLIENT) {
             // SAFETY: the latch and the socket are this process's.

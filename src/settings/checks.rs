@@ -9,13 +9,8 @@ use std::ffi::{c_char, c_void};
 use traffic_control_core::policy::Setting;
 
 /// In the order of [`Setting::ALL`].
-pub const POLICY: [GucStringCheckHook; 5] = [
-    Some(policy::<0>),
-    Some(policy::<1>),
-    Some(policy::<2>),
-    Some(policy::<3>),
-    Some(policy::<4>),
-];
+pub const POLICY: [GucStringCheckHook; 5] =
+    [Some(policy::<0>), Some(policy::<1>), Some(policy::<2>), Some(policy::<3>), Some(policy::<4>)];
 
 unsafe extern "C-unwind" fn policy<const SETTING: usize>(
     value: *mut *mut c_char,

@@ -24,9 +24,7 @@ fn within<T: PartialOrd + Display>(
     unit: &str,
 ) -> Result<T, String> {
     let expected = || format!("{}{unit} to {}{unit}", range.start(), range.end());
-    value
-        .filter(|value| range.contains(value))
-        .ok_or_else(expected)
+    value.filter(|value| range.contains(value)).ok_or_else(expected)
 }
 
 pub struct Flag {
@@ -95,12 +93,7 @@ impl Integer {
         flags: u32,
     ) -> Self {
         let (value, flags) = (Local(Cell::new(default)), flags as c_int);
-        Self {
-            name,
-            value,
-            range,
-            flags,
-        }
+        Self { name, value, range, flags }
     }
 
     /// For a default that is not a constant.
@@ -147,11 +140,7 @@ impl Scalar for Integer {
         // SAFETY: reads a C string, and writes to `value`.
         let valid =
             unsafe { pg_sys::parse_int(text.as_ptr(), &raw mut value, self.flags, null_mut()) };
-        let unit = if self.flags == pg_sys::GUC_UNIT_MS as c_int {
-            " ms"
-        } else {
-            ""
-        };
+        let unit = if self.flags == pg_sys::GUC_UNIT_MS as c_int { " ms" } else { "" };
         within(valid.then_some(value), &self.range, unit)
     }
 }
@@ -215,11 +204,7 @@ pub struct Text {
 impl Text {
     pub const fn new(name: &'static CStr, default: &'static CStr) -> Self {
         let value = Local(Cell::new(null_mut()));
-        Self {
-            name,
-            default,
-            value,
-        }
+        Self { name, default, value }
     }
 
     pub fn define(
@@ -253,14 +238,7 @@ impl Text {
         // SAFETY: returns null or a C string, which is copied at once.
         let given = unsafe { pg_sys::GetConfigOption(self.name.as_ptr(), true, false) };
         // SAFETY: the same.
-        unsafe {
-            bytes(if given.is_null() {
-                self.default.as_ptr()
-            } else {
-                given
-            })
-        }
-        .to_vec()
+        unsafe { bytes(if given.is_null() { self.default.as_ptr() } else { given }) }.to_vec()
     }
 
     pub fn get(&self) -> Vec<u8> {
@@ -287,12 +265,8 @@ pub fn choice(
         val,
         hidden: false,
     });
-    let entries = Vec::leak(
-        entries
-            .chain([pg_sys::config_enum_entry::default()])
-            .collect(),
-    )
-    .as_ptr();
+    let entries =
+        Vec::leak(entries.chain([pg_sys::config_enum_entry::default()]).collect()).as_ptr();
     let (name, about, context) = (name.as_ptr(), about.as_ptr(), GucContext::PGC_SUSET);
     // SAFETY: all that Postgres keeps is static, and the entries end with a null one.
     unsafe {

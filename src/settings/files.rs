@@ -26,23 +26,15 @@ impl Files {
     pub fn read() -> Option<Self> {
         // SAFETY: both names are C strings that do not change while the server runs.
         let (main, auto) = unsafe {
-            (
-                parse(pg_sys::ConfigFileName, true)?,
-                parse(c"postgresql.auto.conf".as_ptr(), false)?,
-            )
+            (parse(pg_sys::ConfigFileName, true)?, parse(c"postgresql.auto.conf".as_ptr(), false)?)
         };
         Some(Self { main, auto })
     }
 
     /// The value that a reload would give to a setting.
     pub fn value(&self, name: &CStr) -> Option<&CStr> {
-        let value = self
-            .auto
-            .get(name.to_bytes())
-            .or(self.main.get(name.to_bytes()));
-        value
-            .filter(|_| !is_on_command_line(name))
-            .map(CString::as_c_str)
+        let value = self.auto.get(name.to_bytes()).or(self.main.get(name.to_bytes()));
+        value.filter(|_| !is_on_command_line(name)).map(CString::as_c_str)
     }
 
     /// The values that a reload would give to the settings of [`Setting::ALL`].
@@ -80,16 +72,7 @@ unsafe fn parse(file: *const c_char, required: bool) -> Option<Values> {
     let quietly = pg_sys::DEBUG2 as i32;
     // SAFETY: the caller's promise; below `ERROR`, it reports by its result.
     let parsed = unsafe {
-        pg_sys::ParseConfigFile(
-            file,
-            required,
-            null(),
-            0,
-            0,
-            quietly,
-            &raw mut head,
-            &raw mut tail,
-        )
+        pg_sys::ParseConfigFile(file, required, null(), 0, 0, quietly, &raw mut head, &raw mut tail)
     };
     let mut values = Values::new();
     let mut next = head;
@@ -124,10 +107,7 @@ pub fn read_policy_file(name: &[u8]) -> Result<Vec<u8>, String> {
     let path = super::data_directory().join(OsStr::from_bytes(name));
     let read = || {
         // A pipe or a device must not hang the postmaster.
-        let file = OpenOptions::new()
-            .read(true)
-            .custom_flags(libc::O_NONBLOCK)
-            .open(&path)?;
+        let file = OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK).open(&path)?;
         let metadata = file.metadata()?;
         if !metadata.is_file() {
             return Err(io::Error::other("it is not a regular file"));

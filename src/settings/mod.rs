@@ -17,18 +17,10 @@ static ENABLED: Flag = Flag::new(c"traffic_control.enabled", true);
 static BYPASS: Flag = Flag::new(c"traffic_control.bypass", false);
 static CPUS: Real = Real::new(c"traffic_control.cpus", 0.0, 0.0..=65536.0);
 static MAX_WAITING: Integer = Integer::new(c"traffic_control.max_waiting", 0, 0..=262_143, 0);
-static PROBE_INTERVAL: Integer = Integer::new(
-    c"traffic_control.probe_interval",
-    30_000,
-    0..=c_int::MAX,
-    GUC_UNIT_MS,
-);
-static SAMPLE_INTERVAL: Integer = Integer::new(
-    c"traffic_control.sample_interval",
-    250,
-    10..=3_600_000,
-    GUC_UNIT_MS,
-);
+static PROBE_INTERVAL: Integer =
+    Integer::new(c"traffic_control.probe_interval", 30_000, 0..=c_int::MAX, GUC_UNIT_MS);
+static SAMPLE_INTERVAL: Integer =
+    Integer::new(c"traffic_control.sample_interval", 250, 10..=3_600_000, GUC_UNIT_MS);
 static MAX_BUCKETS: Integer = Integer::new(c"traffic_control.max_buckets", 16384, 64..=1 << 24, 0);
 static MAX_PATTERNS: Integer =
     Integer::new(c"traffic_control.max_patterns", 16384, 64..=1 << 24, 0);
@@ -80,15 +72,9 @@ fn define_policy() {
 fn define_the_rest() {
     ENABLED.define(c"Off admits every statement.", PGC_SIGHUP);
     BYPASS.define(c"On leaves this connection ungoverned.", PGC_SUSET);
-    CPUS.define(
-        c"The CPUs that make 100% of the server; 0 detects them.",
-        PGC_SIGHUP,
-    );
+    CPUS.define(c"The CPUs that make 100% of the server; 0 detects them.", PGC_SIGHUP);
     MAX_WAITING.start_from(global!(MaxConnections) / 4);
-    MAX_WAITING.define(
-        c"The statements that may wait, in all queues together.",
-        PGC_SIGHUP,
-    );
+    MAX_WAITING.define(c"The statements that may wait, in all queues together.", PGC_SIGHUP);
     PROBE_INTERVAL.define(
         c"How often a pattern refused on its estimate may run as a probe; 0 is never.",
         PGC_SIGHUP,
@@ -97,13 +83,7 @@ fn define_the_rest() {
     MAX_BUCKETS.define(c"The size of the shared table of buckets.", PGC_POSTMASTER);
     MAX_PATTERNS.define(c"The size of the shared table of patterns.", PGC_POSTMASTER);
     let about = c"Tags for this connection's statements, such as job=report,tenant=7.";
-    TAGS.define(
-        about,
-        PGC_USERSET,
-        0,
-        Some(checks::tags),
-        Some(note_new_tags),
-    );
+    TAGS.define(about, PGC_USERSET, 0, Some(checks::tags), Some(note_new_tags));
     let about = c"The application names of standbys whose lag does not count.";
     IGNORE_STANDBYS.define(about, PGC_SIGHUP, 0, None, None);
     METRICS_DATABASE.define(

@@ -72,10 +72,7 @@ fn upcoming<S: Scalar>(setting: &S, files: &Files, errors: &mut Vec<String>) -> 
         return present;
     };
     setting.parse(text).unwrap_or_else(|expected| {
-        errors.push(format!(
-            "{}: expected {expected}, found {text:?}",
-            name.to_string_lossy()
-        ));
+        errors.push(format!("{}: expected {expected}, found {text:?}", name.to_string_lossy()));
         present
     })
 }
@@ -83,9 +80,7 @@ fn upcoming<S: Scalar>(setting: &S, files: &Files, errors: &mut Vec<String>) -> 
 fn settings(files: &Files, errors: &mut Vec<String>) -> Settings {
     let standbys = IGNORE_STANDBYS.given(files.value(IGNORE_STANDBYS.name));
     let standbys = String::from_utf8_lossy(&standbys);
-    let standbys = standbys
-        .split(',')
-        .map(|name| name.trim().trim_matches('"').to_owned());
+    let standbys = standbys.split(',').map(|name| name.trim().trim_matches('"').to_owned());
     let cpus = upcoming(&CPUS, files, errors);
     Settings {
         enabled: upcoming(&ENABLED, files, errors),
@@ -113,25 +108,17 @@ fn detect_cpus() -> f64 {
 }
 
 fn load(texts: [Vec<u8>; 5], files: &Files) {
-    let mut remarks = Remarks {
-        errors: Vec::new(),
-        warning: files.hidden_values(),
-    };
+    let mut remarks = Remarks { errors: Vec::new(), warning: files.hidden_values() };
     let settings = settings(files, &mut remarks.errors);
     (remarks.warning.iter()).for_each(|warning| Report::note(warning).log());
     let offer = files::offer(texts);
 
-    let State {
-        loader,
-        unpublished,
-    } = &mut *STATE.borrow_mut();
+    let State { loader, unpublished } = &mut *STATE.borrow_mut();
     if let Some(reloaded) =
         loader.reload(&policy::last_seen(), offer, settings, remarks, clock::now())
     {
         for error in &reloaded.errors {
-            Report::note(error)
-                .hint("The last good value, if any, stays in force.")
-                .log();
+            Report::note(error).hint("The last good value, if any, stays in force.").log();
         }
         (reloaded.problems.iter()).for_each(|problem| Report::note(problem).log());
         *unpublished = Some((Rc::new(reloaded.policy), reloaded.listing));

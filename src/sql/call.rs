@@ -30,17 +30,7 @@ macro_rules! cells_by_display {
         }
     )*};
 }
-cells_by_display!(
-    str,
-    String,
-    bool,
-    i32,
-    i64,
-    u32,
-    u64,
-    usize,
-    serde_json::Value
-);
+cells_by_display!(str, String, bool, i32, i64, u32, u64, usize, serde_json::Value);
 
 impl Cell for f64 {
     fn text(&self) -> Option<String> {
@@ -188,26 +178,17 @@ impl Columns {
         unsafe {
             let name = |number| bytes(pg_sys::SPI_fname(description, number)).to_vec();
             let names = (1..=(*description).natts).map(name).collect();
-            Self {
-                input: pg_sys::TupleDescGetAttInMetadata(description),
-                names,
-            }
+            Self { input: pg_sys::TupleDescGetAttInMetadata(description), names }
         }
     }
 
     fn tuple(&self, row: &Row) -> HeapTuple {
         let value = |name: &Vec<u8>| {
-            row.iter()
-                .find(|(column, _)| column.as_bytes() == name)?
-                .1
-                .as_deref()
-                .map(to_database)
+            row.iter().find(|(column, _)| column.as_bytes() == name)?.1.as_deref().map(to_database)
         };
         let values: Vec<_> = self.names.iter().map(value).collect();
         let pointer = |value: &Option<std::ffi::CString>| {
-            value
-                .as_ref()
-                .map_or(null_mut(), |text| text.as_ptr().cast_mut())
+            value.as_ref().map_or(null_mut(), |text| text.as_ptr().cast_mut())
         };
         let mut pointers: Vec<_> = values.iter().map(pointer).collect();
         // SAFETY: there is a C string or null for each column.

@@ -29,15 +29,8 @@ pub fn consult(
         return Ok(());
     }
     let now = clock::now();
-    let needs = Needs {
-        estimate,
-        dice: now as u64,
-        on_standby: process::on_standby(),
-    };
-    session::with(|session| {
-        call.gate(policy)
-            .consult(budget, key, &needs, &session.grant, now)
-    })
+    let needs = Needs { estimate, dice: now as u64, on_standby: process::on_standby() };
+    session::with(|session| call.gate(policy).consult(budget, key, &needs, &session.grant, now))
 }
 
 /// What the budget would say to the least of statements, with the key that a caller typed.
@@ -55,9 +48,8 @@ pub fn check(call: &Call) -> Fallible<Datum> {
     let policy = call.policy();
     let budget = &policy.budgets[budget_named(&policy, call.text(0).as_deref())?];
     let cause = consult_by_key(call, &policy, budget, call.text(1).as_deref()).err();
-    let retry_after = cause.map_or(Some(0), |cause| {
-        cause.retry_after(budget, policy.settings.sample_interval)
-    });
+    let retry_after =
+        cause.map_or(Some(0), |cause| cause.retry_after(budget, policy.settings.sample_interval));
     Ok(call.return_row(&row! {
         ok: cause.is_none(),
         reason: cause.map(|cause| cause.reason(budget)),
@@ -77,17 +69,13 @@ pub fn wait(call: &Call) -> Fallible<Datum> {
 
 fn poll(call: &Call) -> Fallible<bool> {
     let (name, key, began) = (call.text(0), call.text(2), clock::now());
-    let deadline = call
-        .interval(1)
-        .map_or(Nanos::MAX, |timeout| began + timeout);
+    let deadline = call.interval(1).map_or(Nanos::MAX, |timeout| began + timeout);
     let _held_back = HeldBack::begin();
     let mut was_unhealthy = false;
     loop {
         let policy = call.policy();
-        let (gate, budget) = (
-            call.gate(&policy),
-            &policy.budgets[budget_named(&policy, name.as_deref())?],
-        );
+        let (gate, budget) =
+            (call.gate(&policy), &policy.budgets[budget_named(&policy, name.as_deref())?]);
         let verdict = consult_by_key(call, &policy, budget, key.as_deref());
         let now = clock::now();
         let retry_at = match verdict {

@@ -18,37 +18,24 @@ use traffic_control_core::time::as_millis;
 
 pub fn explain(call: &Call) -> Fallible<Datum> {
     // SAFETY: the argument is a C string that lasts for the call.
-    let described = call
-        .c_string(0)
-        .map(|sql| unsafe { describe_text(sql) })
-        .transpose()?;
+    let described = call.c_string(0).map(|sql| unsafe { describe_text(sql) }).transpose()?;
     let policy = call.policy();
-    let Some(description) = described
-        .flatten()
-        .filter(|_| policy.settings.enabled && !settings::bypass())
+    let Some(description) =
+        described.flatten().filter(|_| policy.settings.enabled && !settings::bypass())
     else {
         return call.return_rows([]);
     };
     identity::refresh();
     let (facts, syntax) = session::with(|session| {
         (
-            session
-                .classifier
-                .facts_of(description.text(), description.kind),
+            session.classifier.facts_of(description.text(), description.kind),
             session.classifier.syntax(),
         )
     });
-    let estimate = call
-        .segment
-        .shared
-        .forecast(&description.subject(identity::role(), syntax))
-        .estimate;
+    let estimate =
+        call.segment.shared.forecast(&description.subject(identity::role(), syntax)).estimate;
     let tags = Value::Object(
-        facts
-            .tags
-            .iter()
-            .map(|(key, value)| (key.to_owned(), value.into()))
-            .collect(),
+        facts.tags.iter().map(|(key, value)| (key.to_owned(), value.into())).collect(),
     );
     let mut matches = Matches::default();
     policy.rules.find(&facts, clock::date(), &mut matches);
@@ -93,13 +80,8 @@ unsafe fn describe_text(sql: *const c_char) -> Fallible<Option<Description>> {
             let description = describe::planned(main, sql, command, plan::cost(items(plans)));
             return Ok(Some(description).filter(|_| !plan::plan_only_consults_us(main)));
         }
-        let utility = Utility::new(
-            null_mut(),
-            main,
-            sql,
-            command,
-            describe::treatment(main.utilityStmt),
-        );
+        let utility =
+            Utility::new(null_mut(), main, sql, command, describe::treatment(main.utilityStmt));
         match utility.treatment {
             Treatment::Free
             | Treatment::FreeAndCostly
@@ -129,10 +111,7 @@ unsafe fn describe_inner(utility: &Utility, outer: *mut RawStmt) -> Fallible<Des
             let name = (*(*inner).stmt.cast::<pg_sys::ExecuteStmt>()).name;
             let source = &*(*pg_sys::FetchPreparedStatement(name, true)).plansource;
             types.extend((0..source.num_params as usize).map(|at| *source.param_types.add(at)));
-            (inner, sql) = (
-                copy(source.raw_parse_tree),
-                pg_sys::pstrdup(source.query_string),
-            );
+            (inner, sql) = (copy(source.raw_parse_tree), pg_sys::pstrdup(source.query_string));
             prepared = sql;
         }
         if inner.is_null() {
@@ -182,10 +161,8 @@ unsafe fn plan_statement(
 ) -> Fallible<*mut List> {
     // SAFETY: the caller's promise. Analysis may grow the array of types, so it is in Postgres's memory.
     unsafe {
-        let (mut known, mut count) = (
-            pg_sys::palloc(size_of_val(types)).cast::<Oid>(),
-            types.len() as i32,
-        );
+        let (mut known, mut count) =
+            (pg_sys::palloc(size_of_val(types)).cast::<Oid>(), types.len() as i32);
         known.copy_from(types.as_ptr(), types.len());
         let plans = quoting(sql, || {
             let queries = raw::pg_analyze_and_rewrite_varparams(
@@ -195,12 +172,7 @@ unsafe fn plan_statement(
                 &raw mut count,
                 null_mut(),
             );
-            raw::pg_plan_queries(
-                queries,
-                sql,
-                pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
-                null_mut(),
-            )
+            raw::pg_plan_queries(queries, sql, pg_sys::CURSOR_OPT_PARALLEL_OK as i32, null_mut())
         })?;
         for plan in items::<PlannedStmt>(plans) {
             compat::check_permissions(&*plan)?;

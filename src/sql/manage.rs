@@ -17,10 +17,7 @@ pub fn validate(call: &Call) -> Fallible<Datum> {
 
 pub fn reset(call: &Call) -> Fallible<Datum> {
     let (policy, shared) = (call.policy(), &call.segment.shared);
-    let only = call
-        .text(0)
-        .map(|name| budget_named(&policy, Some(&name)))
-        .transpose()?;
+    let only = call.text(0).map(|name| budget_named(&policy, Some(&name))).transpose()?;
     shared.reset(&policy, only.map(|position| policy.budgets[position].id));
     if only.is_none() {
         call.segment.events.with(|events| events.clear());

@@ -23,17 +23,11 @@ pub fn throttle(call: &Call) -> Fallible<Datum> {
         };
         call.jsonb(position).ok_or_else(missing)
     };
-    let (rule, budget, duration) = (
-        required(0, "rule")?,
-        required(1, "budget")?,
-        call.interval(2),
-    );
+    let (rule, budget, duration) = (required(0, "rule")?, required(1, "budget")?, call.interval(2));
     if duration.is_some_and(|duration| duration <= 0) {
-        return Err(
-            Report::invalid_argument("Traffic Control: the duration must be above zero")
-                .hint("A null duration never expires.")
-                .error(),
-        );
+        return Err(Report::invalid_argument("Traffic Control: the duration must be above zero")
+            .hint("A null duration never expires.")
+            .error());
     }
     let edit = Edit::begin()?;
     let (policy, date) = (call.policy(), clock::date());
@@ -43,9 +37,7 @@ pub fn throttle(call: &Call) -> Fallible<Datum> {
     let (value, name) =
         throttles::add(&edit.old_value, &rule, &budget, expires_at, date, &is_taken)
             .map_err(rejected)?;
-    edit.commit(call, &value, |policy| {
-        source_of(policy, &name) == Some(Setting::Throttles)
-    })?;
+    edit.commit(call, &value, |policy| source_of(policy, &name) == Some(Setting::Throttles))?;
     Ok(call.return_text(&name))
 }
 
@@ -56,13 +48,9 @@ pub fn unthrottle(call: &Call) -> Fallible<Datum> {
     else {
         let text = format!("Traffic Control: throttle \"{name}\" does not exist");
         let hint = "Only a budget whose source in traffic_control.budgets is throttles can be removed this way.";
-        return Err(Report::new(PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT, text)
-            .hint(hint)
-            .error());
+        return Err(Report::new(PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT, text).hint(hint).error());
     };
-    edit.commit(call, &value, |policy| {
-        source_of(policy, &name) != Some(Setting::Throttles)
-    })?;
+    edit.commit(call, &value, |policy| source_of(policy, &name) != Some(Setting::Throttles))?;
     Ok(Datum::null())
 }
 
@@ -109,11 +97,7 @@ impl Edit {
                 .error()
         })?;
         Ok(Self {
-            old_value: files
-                .value(name)
-                .unwrap_or_default()
-                .to_string_lossy()
-                .into_owned(),
+            old_value: files.value(name).unwrap_or_default().to_string_lossy().into_owned(),
             in_main_file: files.is_in_main_file(name),
         })
     }
@@ -164,9 +148,7 @@ fn reload_until(is_in_force: impl Fn() -> bool) -> Fallible<()> {
     while !is_in_force() {
         if clock::now() >= deadline {
             let hint = "The server log says why the reload failed.";
-            return Report::note("the change is stored, but is not in force yet")
-                .hint(hint)
-                .warn();
+            return Report::note("the change is stored, but is not in force yet").hint(hint).warn();
         }
         sleep::until(clock::now() + 10 * MILLISECOND)?;
     }

@@ -63,21 +63,12 @@ fn running(call: &Call, backend: &PgBackendStatus) -> Option<(Facts, Load)> {
         + process::cpu_of_workers(id);
 
     let mut facts = Facts::default();
-    let syntax = Syntax {
-        charset: database_charset(),
-        ..Syntax::default()
-    };
+    let syntax = Syntax { charset: database_charset(), ..Syntax::default() };
     // SAFETY: a catalog lookup, and C strings of this transaction's copy of the backend's status.
     unsafe {
         facts.username = from_database(pg_sys::GetUserNameFromId((*entry).roleId, true));
         facts.application_name = from_database(backend.st_appname);
         facts.tags.scan(bytes(backend.st_activity_raw), syntax);
     }
-    Some((
-        facts,
-        Load {
-            statements: 1,
-            cost: Cost { cpu, wall },
-        },
-    ))
+    Some((facts, Load { statements: 1, cost: Cost { cpu, wall } }))
 }

@@ -20,10 +20,8 @@ pub fn budgets(call: &Call) -> Fallible<Datum> {
     let (policy, shared) = (call.policy(), &call.segment.shared);
     let mut users: HashMap<_, (u32, u32)> = HashMap::new();
     for listed in shared.buckets.list(&policy) {
-        let (here, (running, waiting)) = (
-            listed.bucket.users(),
-            users.entry(listed.budget.id).or_default(),
-        );
+        let (here, (running, waiting)) =
+            (listed.bucket.users(), users.entry(listed.budget.id).or_default());
         *running += here.running();
         *waiting += here.waiting();
     }
@@ -31,10 +29,7 @@ pub fn budgets(call: &Call) -> Fallible<Datum> {
     call.return_rows(policy.budgets.iter().filter_map(|budget| {
         let (spec, outcomes) = (&budget.spec, counters.outcomes(budget.id)?);
         let (running, waiting) = users.get(&budget.id).copied().unwrap_or_default();
-        let thresholds = spec
-            .thresholds
-            .iter()
-            .map(|it| (it.metric.clone(), json!(it.limit)));
+        let thresholds = spec.thresholds.iter().map(|it| (it.metric.clone(), json!(it.limit)));
         Some(row! {
             name: spec.name,
             mode: spec.mode.name(),
@@ -136,25 +131,22 @@ pub fn patterns(call: &Call) -> Fallible<Datum> {
 pub fn metrics(call: &Call) -> Fallible<Datum> {
     let (policy, board) = (call.policy(), &call.segment.shared.fixed.health);
     let in_use = policy.metrics_in_use();
-    call.return_rows(
-        policy
-            .known_metrics()
-            .filter(|(_, metric)| in_use.contains(metric))
-            .map(|(name, metric)| {
-                let sample = board.latest(metric);
-                let reading = sample.and_then(|sample| sample.reading);
-                let fresh = sample
-                    .and_then(|sample| sample.fresh(clock::now(), policy.settings.sample_interval));
-                row! {
-                    name: name,
-                    value: reading.map(|reading| reading.value),
-                    projected: reading.map(|reading| reading.worst()),
-                    sampled_at: sample.and_then(|sample| iso_8601(clock::date_of(sample.at))),
-                    stale: fresh.is_none(),
-                    error: board.error(metric).or_else(|| crate::health::why_unsampled(call.segment)),
-                }
-            }),
-    )
+    call.return_rows(policy.known_metrics().filter(|(_, metric)| in_use.contains(metric)).map(
+        |(name, metric)| {
+            let sample = board.latest(metric);
+            let reading = sample.and_then(|sample| sample.reading);
+            let fresh = sample
+                .and_then(|sample| sample.fresh(clock::now(), policy.settings.sample_interval));
+            row! {
+                name: name,
+                value: reading.map(|reading| reading.value),
+                projected: reading.map(|reading| reading.worst()),
+                sampled_at: sample.and_then(|sample| iso_8601(clock::date_of(sample.at))),
+                stale: fresh.is_none(),
+                error: board.error(metric).or_else(|| crate::health::why_unsampled(call.segment)),
+            }
+        },
+    ))
 }
 
 pub fn events(call: &Call) -> Fallible<Datum> {

@@ -68,12 +68,7 @@ pub fn force(description: &Description, cursor: Option<Portal>, may_stop: bool) 
         (session.current.may_defer, session.current.cursor) = (false, cursor);
         let gate = session.context.gate();
         let warned = known.as_ref().map_or(&[][..], |known| &known.warned);
-        gate.resume(
-            session.classifier.matches(),
-            warned,
-            &mut session.grant,
-            now,
-        );
+        gate.resume(session.classifier.matches(), warned, &mut session.grant, now);
         if let Some(probe) = known.as_ref().and_then(|known| known.probe) {
             probe.resume(&session.context.policy, &mut session.grant);
         }
@@ -106,9 +101,7 @@ fn overcome(mut hitch: Hitch) -> Fallible<()> {
             }
             Hitch::Gate(Step::Refused(objection), _) => return Err(refuse(objection)),
             Hitch::Gate(Step::Admitted, _) | Hitch::Conditions => {
-                warn(session::with(|session| {
-                    std::mem::take(&mut session.grant.warnings)
-                }))?;
+                warn(session::with(|session| std::mem::take(&mut session.grant.warnings)))?;
                 arm_cutoffs(Cost::default());
                 None
             }
@@ -128,21 +121,14 @@ fn arm_cutoffs(already_used: Cost) {
 
 fn warn(objections: Vec<Objection>) -> Fallible<()> {
     let report = |objection| session::with(|session| session.announce(objection, Verdict::Warning));
-    objections
-        .into_iter()
-        .try_for_each(|objection| report(objection).warn())
+    objections.into_iter().try_for_each(|objection| report(objection).warn())
 }
 
 fn refuse(objection: Objection) -> Thrown {
     let pause_until = session::with(|session| {
-        let longest = session.context.policy.budgets[objection.budget]
-            .spec
-            .refusal_delay;
+        let longest = session.context.policy.budgets[objection.budget].spec.refusal_delay;
         // Time in a queue has slowed the client already.
-        session
-            .attempt
-            .arrived()
-            .saturating_add(session.streak.refuse(longest))
+        session.attempt.arrived().saturating_add(session.streak.refuse(longest))
     });
     match pause(pause_until) {
         Ok(()) => session::with(|session| session.announce(objection, Verdict::Refusal)).error(),
@@ -163,17 +149,8 @@ fn obey_throttle(verdict: throttle::Verdict) -> Fallible<()> {
     let now = clock::now();
     session::with(|session| {
         session.throttles.cut_short(now);
-        if let Some(outcomes) = session
-            .context
-            .segment
-            .shared
-            .fixed
-            .counters
-            .outcomes(budget)
-        {
-            outcomes
-                .waited_micros
-                .fetch_add(((now - began) / MICROSECOND) as u64, Relaxed);
+        if let Some(outcomes) = session.context.segment.shared.fixed.counters.outcomes(budget) {
+            outcomes.waited_micros.fetch_add(((now - began) / MICROSECOND) as u64, Relaxed);
         }
     });
     paused
@@ -208,10 +185,7 @@ impl Session {
             self.open(now);
             return None;
         }
-        match self
-            .throttles
-            .pace(&self.context.policy, self.classifier.matches(), now)
-        {
+        match self.throttles.pace(&self.context.policy, self.classifier.matches(), now) {
             Some(verdict) => Some(Hitch::Throttled(verdict)),
             None => self.arrive(now),
         }
@@ -234,11 +208,7 @@ impl Session {
     #[inline]
     fn ask(&mut self, needs: Needs, now: Nanos) -> Option<Hitch> {
         let probe_as = (self.current.description.may_probe).then_some(self.current.subject.key);
-        let request = Request {
-            matches: self.classifier.matches(),
-            needs,
-            probe_as,
-        };
+        let request = Request { matches: self.classifier.matches(), needs, probe_as };
         let step = (self.context.gate()).admit(&request, &mut self.attempt, &mut self.grant, now);
         settings::fail_if_told(Fault::Admit);
         if step != Step::Admitted {
@@ -271,12 +241,7 @@ impl Session {
             self.classify_anew();
         }
         // Those ahead may have taught the model.
-        needs.estimate = self
-            .context
-            .segment
-            .shared
-            .forecast(&self.current.subject)
-            .estimate;
+        needs.estimate = self.context.segment.shared.forecast(&self.current.subject).estimate;
         self.ask(needs, now)
     }
 
@@ -284,8 +249,7 @@ impl Session {
         let facts = self.facts().clone();
         match self.follow_settings() {
             true => {
-                self.classifier
-                    .classify_again(&self.context.policy.rules, &facts, clock::date())
+                self.classifier.classify_again(&self.context.policy.rules, &facts, clock::date())
             }
             false => self.classifier.skip(),
         }

@@ -49,21 +49,15 @@ impl Session {
     #[cold]
     pub fn announce(&mut self, objection: Objection, verdict: Verdict) -> Report {
         self.facts();
-        let (segment, policy, facts) = (
-            self.context.segment,
-            &self.context.policy,
-            self.classifier.facts(),
-        );
+        let (segment, policy, facts) =
+            (self.context.segment, &self.context.policy, self.classifier.facts());
         let (budget, cause) = (&policy.budgets[objection.budget], objection.cause);
         let mut matches = self.classifier.matches().iter();
         let key = matches
             .find(|matched| matched.budget == objection.budget)
             .and_then(|matched| matched.key);
         let (outcome, code) = match verdict {
-            Verdict::Refusal => (
-                Outcome::Refused,
-                PgSqlErrorCode::ERRCODE_INSUFFICIENT_RESOURCES,
-            ),
+            Verdict::Refusal => (Outcome::Refused, PgSqlErrorCode::ERRCODE_INSUFFICIENT_RESOURCES),
             Verdict::Warning => (Outcome::Warned, PgSqlErrorCode::ERRCODE_WARNING),
             Verdict::Cancel => (Outcome::Cancelled, PgSqlErrorCode::ERRCODE_QUERY_CANCELED),
         };
@@ -83,32 +77,20 @@ impl Session {
         };
         segment.events.with(|events| events.record(&event));
 
-        let line = segment
-            .shared
-            .fixed
-            .counters
-            .outcomes(budget.id)
-            .map(|outcomes| {
-                outcomes.count_of(outcome).fetch_add(1, Relaxed);
-                outcomes.log.offer(clock::now())
-            });
+        let line = segment.shared.fixed.counters.outcomes(budget.id).map(|outcomes| {
+            outcomes.count_of(outcome).fetch_add(1, Relaxed);
+            outcomes.log.offer(clock::now())
+        });
         LEAVE_OUT_OF_LOG.set(matches!(line, Some(Line::LeaveOut { .. })));
         if line == Some(Line::LeaveOut { first: true }) {
             segment.wake_sampler();
         }
 
-        let Message {
-            text,
-            detail,
-            mut hint,
-        } = objection.message(policy, key);
+        let Message { text, detail, mut hint } = objection.message(policy, key);
         if facts.superuser && verdict != Verdict::Warning {
             hint += " A superuser can SET traffic_control.bypass = on.";
         }
-        Report::new(code, text)
-            .detail(detail)
-            .hint(hint)
-            .origin(ORIGIN)
+        Report::new(code, text).detail(detail).hint(hint).origin(ORIGIN)
     }
 
     /// The report for the open statement, which the timer has stopped by this measure.

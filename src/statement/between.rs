@@ -90,11 +90,7 @@ impl Session {
     #[cold]
     pub fn charge_last(&mut self) {
         let (now, arrived) = (clock::now(), self.message_arrived());
-        let keep = if arrived > self.tail.ended_at {
-            (now - arrived).max(0)
-        } else {
-            0
-        };
+        let keep = if arrived > self.tail.ended_at { (now - arrived).max(0) } else { 0 };
         let cpu = self.flush(keep, now);
         self.charge(&self.tail.last, cpu, now);
     }
@@ -107,12 +103,7 @@ impl Session {
             && (self.tail.is_owed || now - self.tail.ended_at >= SHORT)
         {
             let cpu = self.flush(0, now);
-            let Tail {
-                last,
-                writer,
-                has_writer,
-                ..
-            } = &self.tail;
+            let Tail { last, writer, has_writer, .. } = &self.tail;
             self.charge(if *has_writer { writer } else { last }, cpu, now);
         }
     }

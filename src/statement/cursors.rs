@@ -50,13 +50,7 @@ fn remember(portal: Portal, cursor: Cursor) {
         pg_sys::MemoryContextRegisterResetCallback(memory, callback);
     }
     let expected_rows = portal::expected_rows(portal);
-    CURSORS.borrow_mut().insert(
-        portal,
-        Cursor {
-            expected_rows,
-            ..cursor
-        },
-    );
+    CURSORS.borrow_mut().insert(portal, Cursor { expected_rows, ..cursor });
 }
 
 unsafe extern "C-unwind" fn closed(portal: *mut c_void) {
@@ -65,26 +59,11 @@ unsafe extern "C-unwind" fn closed(portal: *mut c_void) {
     let (at_end, rows_read) = unsafe { ((*portal).atEnd, (*portal).portalPos) };
     quietly(|| {
         let cursor = CURSORS.borrow_mut().remove(&portal);
-        if let Some(
-            cursor @ Cursor {
-                lesson: Some(lesson),
-                adopted: false,
-                ..
-            },
-        ) = cursor
-        {
+        if let Some(cursor @ Cursor { lesson: Some(lesson), adopted: false, .. }) = cursor {
             // A client that asks for one row of one never sees the end.
             let is_whole = at_end || rows_read as f64 >= cursor.expected_rows;
-            let kind = if is_whole {
-                lesson.kind
-            } else {
-                LessonKind::Failed
-            };
-            learn(&Lesson {
-                used: cursor.used,
-                kind,
-                ..lesson
-            });
+            let kind = if is_whole { lesson.kind } else { LessonKind::Failed };
+            learn(&Lesson { used: cursor.used, kind, ..lesson });
         }
     });
 }
@@ -107,13 +86,7 @@ fn facts_of_open_statement() -> Option<Rc<Facts>> {
 /// The open statement is the first piece of this cursor.
 pub fn declare(cursor: Portal) {
     let facts = facts_of_open_statement();
-    remember(
-        cursor,
-        Cursor {
-            facts,
-            ..Cursor::default()
-        },
-    );
+    remember(cursor, Cursor { facts, ..Cursor::default() });
     session::with(|session| {
         (session.current.may_defer, session.current.cursor) = (false, Some(cursor))
     });
@@ -126,20 +99,12 @@ pub fn adopt_if_opening(query: &QueryDesc) {
     let is_opening = |&portal: &Portal| unsafe {
         (*portal).status == PortalStatus::PORTAL_DEFINED && (*portal).visible
     };
-    if let Some(cursor) = portal::running(query)
-        .filter(|&portal| portal != OPEN.get())
-        .filter(is_opening)
+    if let Some(cursor) =
+        portal::running(query).filter(|&portal| portal != OPEN.get()).filter(is_opening)
         && session::with(|session| session.context.has_rules)
     {
         let facts = facts_of_open_statement();
-        remember(
-            cursor,
-            Cursor {
-                facts,
-                adopted: true,
-                ..Cursor::default()
-            },
-        );
+        remember(cursor, Cursor { facts, adopted: true, ..Cursor::default() });
     }
 }
 
@@ -148,13 +113,7 @@ pub fn recall(cursor: Portal, piece: &Description) -> Cursor {
     if !is_known(cursor) {
         // A FETCH says nothing of the plan, while a portal whose first piece was short still has it.
         let adopted = piece.plan_cost == 0.0;
-        remember(
-            cursor,
-            Cursor {
-                adopted,
-                ..Cursor::default()
-            },
-        );
+        remember(cursor, Cursor { adopted, ..Cursor::default() });
     }
     CURSORS.borrow().get(&cursor).cloned().unwrap_or_default()
 }
@@ -163,11 +122,7 @@ pub fn recall(cursor: Portal, piece: &Description) -> Cursor {
 pub fn learn_now_or_at_close(lesson: Lesson, suspended: bool) {
     let (portal, cursor, probe) = session::with(|session| {
         let probe = Probation::of(&session.grant, &session.context.policy);
-        (
-            session.current.description.portal,
-            session.current.cursor,
-            probe,
-        )
+        (session.current.description.portal, session.current.cursor, probe)
     });
     let cursor = match cursor {
         Some(cursor) => cursor,

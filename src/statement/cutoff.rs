@@ -18,9 +18,8 @@ const LONGEST_PERIOD: Nanos = 10 * MILLISECOND;
 const BETWEEN_CANCELS: Nanos = SECOND;
 
 // SAFETY: first used in a backend, which has set up its timeouts by then.
-static TIMER: Local<LazyCell<c_int>> = Local(LazyCell::new(|| unsafe {
-    raw::RegisterTimeout(raw::ANY_USER_TIMEOUT, tick)
-}));
+static TIMER: Local<LazyCell<c_int>> =
+    Local(LazyCell::new(|| unsafe { raw::RegisterTimeout(raw::ANY_USER_TIMEOUT, tick) }));
 static ARMED: Local<Cell<bool>> = Local(Cell::new(false));
 
 // Shared with the signal handler.
@@ -44,9 +43,7 @@ pub fn arm(cutoffs: [Option<Cutoff>; 2], already_used: Cost, me: &'static PerPro
     };
     let (cpu, wall) = (left(Measure::Cpu), left(Measure::Wall));
     // No timer counts the CPU of several processes, so that has to be looked at often.
-    let period = cpu.map_or(LONGEST_PERIOD, |cpu| {
-        (cpu / 20).clamp(MILLISECOND, LONGEST_PERIOD)
-    });
+    let period = cpu.map_or(LONGEST_PERIOD, |cpu| (cpu / 20).clamp(MILLISECOND, LONGEST_PERIOD));
     let Some(first) = wall.into_iter().chain(cpu.map(|_| period)).min() else {
         return;
     };
@@ -109,13 +106,8 @@ pub fn cause_of_error() -> Option<Measure> {
     let served = is_armed() && CANCELLED_AT.load(SeqCst) != 0 && !is_cancel_pending();
     // SAFETY: there is an error on the stack, whose untranslated message is a constant or a copy.
     let is_cancel = || unsafe { bytes((*pg_sys::CopyErrorData()).message_id) } == b"canceling statement due to user request";
-    (served && is_cancel()).then(|| {
-        if CANCELLED_FOR_CPU.load(SeqCst) {
-            Measure::Cpu
-        } else {
-            Measure::Wall
-        }
-    })
+    (served && is_cancel())
+        .then(|| if CANCELLED_FOR_CPU.load(SeqCst) { Measure::Cpu } else { Measure::Wall })
 }
 
 fn cpu_with_workers() -> Nanos {

@@ -32,11 +32,7 @@ impl Description {
         sql: null(),
         prepared: null(),
         span: (0, 0),
-        kind: Kind {
-            query_id: None,
-            command: "",
-            via_execute: false,
-        },
+        kind: Kind { query_id: None, command: "", via_execute: false },
         plan_cost: 0.0,
         may_probe: false,
     };
@@ -56,19 +52,11 @@ impl Description {
                 message = (self.sql == global!(debug_query_string))
                     .then(|| (self.sql.addr(), raw::GetCurrentStatementStartTimestamp()));
                 let (known, known_length) = SCRIPT.get();
-                length = if message == Some(known) {
-                    known_length
-                } else {
-                    libc::strlen(self.sql)
-                };
+                length = if message == Some(known) { known_length } else { libc::strlen(self.sql) };
                 SCRIPT.set((message.unwrap_or_default(), length));
             }
             let sql = std::slice::from_raw_parts(self.sql.cast(), length);
-            Text {
-                sql,
-                prepared: bytes(self.prepared),
-                message,
-            }
+            Text { sql, prepared: bytes(self.prepared), message }
         }
     }
 
@@ -77,16 +65,10 @@ impl Description {
         let key = PatternKey {
             user: user.to_u32(),
             database: global!(MyDatabaseId).to_u32(),
-            query_id: self
-                .kind
-                .query_id
-                .unwrap_or_else(|| self.fingerprint(syntax)),
+            query_id: self.kind.query_id.unwrap_or_else(|| self.fingerprint(syntax)),
             by_text: self.kind.query_id.is_none(),
         };
-        Subject {
-            key,
-            plan_cost: self.plan_cost,
-        }
+        Subject { key, plan_cost: self.plan_cost }
     }
 
     #[cold]
@@ -96,10 +78,7 @@ impl Description {
         let [start, length] =
             [self.span.0, self.span.1].map(|number| usize::try_from(number).unwrap_or(0));
         let rest = whole.get(start..).unwrap_or(whole);
-        let own = rest
-            .get(..length)
-            .filter(|own| !own.is_empty())
-            .unwrap_or(rest);
+        let own = rest.get(..length).filter(|own| !own.is_empty()).unwrap_or(rest);
         tags::fingerprint(own, syntax) as i64
     }
 }
@@ -120,9 +99,8 @@ pub fn portal(portal: Portal) -> Description {
     unsafe {
         let (sql, command, plans) = ((*portal).sourceText, (*portal).commandTag, (*portal).stmts);
         let cost = plan::cost(items(plans));
-        let main = plan::main(plans).map_or(Description::NOTHING, |main| {
-            planned(main, sql, command, cost)
-        });
+        let main = plan::main(plans)
+            .map_or(Description::NOTHING, |main| planned(main, sql, command, cost));
         Description { portal, ..main }
     }
 }
@@ -138,11 +116,7 @@ pub fn planned(
     Description {
         sql,
         span: (plan.stmt_location, plan.stmt_len),
-        kind: Kind {
-            query_id,
-            command,
-            via_execute: false,
-        },
+        kind: Kind { query_id, command, via_execute: false },
         plan_cost,
         may_probe: plan.utilityStmt.is_null(),
         ..Description::NOTHING
@@ -203,17 +177,15 @@ pub fn has_option(explain: &pg_sys::ExplainStmt, name: &[u8]) -> bool {
     unsafe {
         let option = items::<pg_sys::DefElem>(explain.options)
             .rfind(|option| bytes((**option).defname) == name);
-        option
-            .map(|option| (*option).arg)
-            .is_some_and(|value| match tag(value) {
-                T_Integer => (*value.cast::<pg_sys::Integer>()).ival != 0,
-                T_Boolean => (*value.cast::<pg_sys::Boolean>()).boolval,
-                T_String => {
-                    let word = bytes((*value.cast::<pg_sys::String>()).sval);
-                    !word.eq_ignore_ascii_case(b"false") && !word.eq_ignore_ascii_case(b"off")
-                }
-                _ => true,
-            })
+        option.map(|option| (*option).arg).is_some_and(|value| match tag(value) {
+            T_Integer => (*value.cast::<pg_sys::Integer>()).ival != 0,
+            T_Boolean => (*value.cast::<pg_sys::Boolean>()).boolval,
+            T_String => {
+                let word = bytes((*value.cast::<pg_sys::String>()).sval);
+                !word.eq_ignore_ascii_case(b"false") && !word.eq_ignore_ascii_case(b"off")
+            }
+            _ => true,
+        })
     }
 }
 
@@ -233,10 +205,7 @@ impl Utility {
         command: CommandTag::Type,
         treatment: Treatment,
     ) -> Self {
-        let mut description = Description {
-            portal,
-            ..planned(statement, sql, command, 0.0)
-        };
+        let mut description = Description { portal, ..planned(statement, sql, command, 0.0) };
         // pg_stat_statements wipes the id.
         if description.kind.query_id.is_none()
             && treatment != Treatment::Execute
@@ -245,10 +214,7 @@ impl Utility {
             // SAFETY: the caller's promise.
             description.kind.query_id = Some(unsafe { compat::compute_utility_id(statement, sql) });
         }
-        Self {
-            description,
-            treatment,
-        }
+        Self { description, treatment }
     }
 
     /// The statement, now that its plan is known.
@@ -261,11 +227,7 @@ impl Utility {
         );
         let has_own_text =
             query.sourceText != self.description.sql && self.treatment != Treatment::Declare;
-        let prepared = if has_own_text {
-            query.sourceText
-        } else {
-            null()
-        };
+        let prepared = if has_own_text { query.sourceText } else { null() };
         self.around(inner, plan_cost, prepared)
     }
 
@@ -276,28 +238,11 @@ impl Utility {
         plan_cost: f64,
         prepared: *const c_char,
     ) -> Description {
-        let outer = Description {
-            prepared,
-            plan_cost,
-            ..self.description
-        };
+        let outer = Description { prepared, plan_cost, ..self.description };
         match inner.filter(|_| self.treatment == Treatment::Execute) {
-            Some(Description {
-                span,
-                kind,
-                may_probe,
-                ..
-            }) => {
-                let kind = Kind {
-                    via_execute: true,
-                    ..kind
-                };
-                Description {
-                    span,
-                    kind,
-                    may_probe,
-                    ..outer
-                }
+            Some(Description { span, kind, may_probe, .. }) => {
+                let kind = Kind { via_execute: true, ..kind };
+                Description { span, kind, may_probe, ..outer }
             }
             None => outer,
         }

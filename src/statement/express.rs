@@ -79,14 +79,7 @@ pub fn begin(query: &QueryDesc) -> bool {
                 return None;
             }
         }
-        session.express = Some(Express {
-            sql,
-            query_id,
-            plan_cost,
-            role,
-            started,
-            has_pass,
-        });
+        session.express = Some(Express { sql, query_id, plan_cost, role, started, has_pass });
         session.streak.end();
         OPEN.set(portal);
         settings::fail_if_told(Fault::Admit);
@@ -99,12 +92,7 @@ pub fn begin(query: &QueryDesc) -> bool {
 #[inline]
 pub fn end() -> bool {
     let end = |session: &mut Session| {
-        let Express {
-            query_id,
-            started,
-            has_pass,
-            ..
-        } = session.express?;
+        let Express { query_id, started, has_pass, .. } = session.express?;
         let now = clock::now();
         let wall = (now - started).max(0) + PLANNING.get().time;
         // A commit's cost needs accounts to go to.
@@ -115,10 +103,7 @@ pub fn end() -> bool {
         session.meter.count(wall);
         if has_pass {
             session.passes.count_run(query_id, wall);
-            session
-                .context
-                .gate()
-                .release_repeat(&session.passes.of(query_id).precedents);
+            session.context.gate().release_repeat(&session.passes.of(query_id).precedents);
         }
         session.express = None;
         OPEN.set(std::ptr::null_mut());
@@ -165,36 +150,17 @@ impl Session {
     /// Fills in what the ordinary way would have for a statement that began the short way.
     #[cold]
     pub fn leave_express(&mut self, express: Express) {
-        let Express {
-            sql,
-            query_id,
-            plan_cost,
-            role,
-            started,
-            has_pass,
-        } = express;
-        let kind = Kind {
-            query_id: Some(query_id),
-            command: "SELECT",
-            via_execute: false,
-        };
+        let Express { sql, query_id, plan_cost, role, started, has_pass } = express;
+        let kind = Kind { query_id: Some(query_id), command: "SELECT", via_execute: false };
         self.take_up(
-            &Description {
-                portal: OPEN.get(),
-                sql,
-                kind,
-                plan_cost,
-                ..Description::NOTHING
-            },
+            &Description { portal: OPEN.get(), sql, kind, plan_cost, ..Description::NOTHING },
             role,
         );
         self.current.started = started;
         self.classifier.skip();
         if has_pass {
             let precedents = self.passes.of(query_id).precedents.iter();
-            self.grant
-                .holds
-                .extend(precedents.map(|precedent| precedent.hold));
+            self.grant.holds.extend(precedents.map(|precedent| precedent.hold));
             self.passes.withdraw(query_id);
         } else {
             self.follow_session_settings();

@@ -49,9 +49,7 @@ impl Planning {
 }
 
 fn take_planning_time() -> Nanos {
-    PLANNING
-        .replace(Planning::none_until(PLANNING.get().ended))
-        .time
+    PLANNING.replace(Planning::none_until(PLANNING.get().ended)).time
 }
 
 #[inline]
@@ -80,10 +78,7 @@ pub fn planning_so_far() -> Option<Nanos> {
 
 pub fn planning_ended(began: Nanos) {
     let ended = clock::now();
-    PLANNING.set(Planning {
-        time: ended - began,
-        ended,
-    });
+    PLANNING.set(Planning { time: ended - began, ended });
 }
 
 /// Opens the statement, unless it is refused.
@@ -127,15 +122,8 @@ pub fn begin_too_late(description: &Description) {
 /// that opened the cursor left nothing to go by.
 pub fn begin_piece(portal: Portal, cursor: Portal, fallback: &Description, may_stop: bool) {
     identity::refresh();
-    let description = Description {
-        portal,
-        ..*fallback
-    };
-    admission::force(
-        &description,
-        Some(cursor).filter(|cursor| !cursor.is_null()),
-        may_stop,
-    );
+    let description = Description { portal, ..*fallback };
+    admission::force(&description, Some(cursor).filter(|cursor| !cursor.is_null()), may_stop);
 }
 
 /// Opens a `FETCH` or `MOVE`. It is the first piece of a portal that was bound but never executed.
@@ -144,11 +132,7 @@ pub fn begin_fetch(fetch: &Description, cursor: Portal) -> Fallible<()> {
         begin_piece(fetch.portal, cursor, fetch, true);
         return Ok(());
     }
-    begin(&Description {
-        portal: fetch.portal,
-        may_probe: false,
-        ..describe::portal(cursor)
-    })?;
+    begin(&Description { portal: fetch.portal, may_probe: false, ..describe::portal(cursor) })?;
     cursors::declare(cursor);
     Ok(())
 }
@@ -181,10 +165,8 @@ pub fn recover(fault: String) {
             segment.shared.fixed.totals.faults.fetch_add(1, Relaxed);
         }
         if LOG.offer(clock::now()) == Line::Write {
-            Report::note(format!(
-                "internal fault, so the statement is not governed: {fault}"
-            ))
-            .log();
+            Report::note(format!("internal fault, so the statement is not governed: {fault}"))
+                .log();
         }
         Ok(())
     });

@@ -17,11 +17,7 @@ pub unsafe fn cost(plans: impl Iterator<Item = *mut PlannedStmt>) -> f64 {
     let costs = plans.filter_map(|planned| unsafe {
         let total = (*planned).planTree.as_ref()?.total_cost;
         let suspect = compat::COSTS_MAY_HOLD_A_PENALTY && total >= PENALTY;
-        Some(if suspect {
-            search_for_penalty(&*planned).real_cost(total)
-        } else {
-            total
-        })
+        Some(if suspect { search_for_penalty(&*planned).real_cost(total) } else { total })
     });
     plan_cost::floored(costs.sum())
 }
@@ -44,25 +40,13 @@ fn search_for_penalty(planned: &PlannedStmt) -> PenaltySearch {
     unsafe {
         let subplans = || items::<Plan>(planned.subplans).filter(|plan| !plan.is_null());
         let mut pending: Vec<*mut Plan> = subplans().chain([planned.planTree]).collect();
-        let costliest = |plans: &[*mut Plan]| {
-            plans
-                .iter()
-                .map(|plan| (**plan).total_cost)
-                .fold(0.0, f64::max)
-        };
+        let costliest =
+            |plans: &[*mut Plan]| plans.iter().map(|plan| (**plan).total_cost).fold(0.0, f64::max);
         let costliest_subplan = costliest(&pending[..pending.len() - 1]);
         while let Some(node) = pending.pop() {
             let inputs = inputs(node);
-            let initial = if (*node).initPlan.is_null() {
-                0.0
-            } else {
-                costliest_subplan
-            };
-            search.visit(
-                (*node).startup_cost,
-                costliest(&inputs).max(initial),
-                (*node).plan_rows,
-            );
+            let initial = if (*node).initPlan.is_null() { 0.0 } else { costliest_subplan };
+            search.visit((*node).startup_cost, costliest(&inputs).max(initial), (*node).plan_rows);
             pending.extend(inputs);
         }
     }
@@ -122,10 +106,7 @@ unsafe fn count_our_calls(node: *mut Plan) -> Option<usize> {
             items::<pg_sys::RangeTblFunction>(functions).map(|function| (*function).funcexpr);
         let selected =
             items::<pg_sys::TargetEntry>((*node).targetlist).map(|target| (*target).expr.cast());
-        scanned
-            .chain(selected)
-            .map(|expression| calls_in(expression, 6))
-            .sum()
+        scanned.chain(selected).map(|expression| calls_in(expression, 6)).sum()
     }
 }
 
@@ -148,9 +129,8 @@ unsafe fn calls_in(expression: *mut Node, depth_left: u8) -> Option<usize> {
                         .then_some(0)?,
                     false => is_check_or_wait(call.funcid).then_some(1)?,
                 };
-                let inside: Option<usize> = items(call.args)
-                    .map(|argument| calls_in(argument, depth_left))
-                    .sum();
+                let inside: Option<usize> =
+                    items(call.args).map(|argument| calls_in(argument, depth_left)).sum();
                 return Some(own + inside?);
             }
             _ => return None,

@@ -26,10 +26,8 @@ pub fn running(query: &QueryDesc) -> Option<Portal> {
 pub fn is_executed_by_client(portal: Portal, query: &QueryDesc) -> bool {
     // SAFETY: a running query has a destination, and the portal is active.
     let (destination, text) = unsafe { ((*query.dest).mydest, (*portal).sourceText) };
-    matches!(
-        destination,
-        CommandDest::DestRemote | CommandDest::DestRemoteExecute
-    ) || text == global!(debug_query_string)
+    matches!(destination, CommandDest::DestRemote | CommandDest::DestRemoteExecute)
+        || text == global!(debug_query_string)
         || is_named_in_error_context(portal)
 }
 
@@ -39,10 +37,7 @@ fn is_named_in_error_context(portal: Portal) -> bool {
     let mut next = global!(error_context_stack);
     // SAFETY: the contexts belong to frames that are still running.
     while let Some(context) = unsafe { next.as_ref() } {
-        if context
-            .callback
-            .is_some_and(|callback| fn_addr_eq(callback, of_parameters))
-        {
+        if context.callback.is_some_and(|callback| fn_addr_eq(callback, of_parameters)) {
             // SAFETY: that callback's argument has this type, and the portal is active.
             return unsafe {
                 (*context.arg.cast::<pg_sys::ParamsErrorCbData>()).portalName == (*portal).name
@@ -73,18 +68,13 @@ pub fn awaits_first_run(portal: Portal) -> bool {
         (*portal).status == pg_sys::PortalStatus::PORTAL_READY
             && (*portal).holdStore.is_null()
             && !(*portal).stmts.is_null()
-            && (*portal)
-                .queryDesc
-                .as_ref()
-                .is_none_or(|query| !query.already_executed)
+            && (*portal).queryDesc.as_ref().is_none_or(|query| !query.already_executed)
     }
 }
 
 /// The rows that the planner expects of a portal; none if its plan is gone.
 pub fn expected_rows(portal: Portal) -> f64 {
     // SAFETY: the portal exists, and its list of plans is null once they are released.
-    let tree = plans(portal)
-        .next()
-        .and_then(|plan| unsafe { (*plan).planTree.as_ref() });
+    let tree = plans(portal).next().and_then(|plan| unsafe { (*plan).planTree.as_ref() });
     tree.map_or(0.0, |tree| tree.plan_rows)
 }

@@ -163,12 +163,7 @@ unsafe extern "C-unwind" fn exit(_: i32, _: Datum) {
         with(|session| {
             session.set_governed(false);
             session.enter_remaining_usage();
-            session
-                .context
-                .segment
-                .my_process()
-                .held_back
-                .store(false, Relaxed);
+            session.context.segment.my_process().held_back.store(false, Relaxed);
         });
     });
 }
@@ -184,9 +179,7 @@ impl Session {
     pub fn message_arrived(&self) -> Nanos {
         // SAFETY: reads a variable.
         let timestamp = unsafe { raw::GetCurrentStatementStartTimestamp() };
-        timestamp
-            .wrapping_mul(MICROSECOND)
-            .wrapping_sub(self.timestamp_offset)
+        timestamp.wrapping_mul(MICROSECOND).wrapping_sub(self.timestamp_offset)
     }
 
     /// Takes up the policy in force and `bypass`, and returns whether statements are governed.
@@ -211,11 +204,7 @@ impl Session {
         self.discard_cpu();
         (self.governed, self.is_introduced) = (governed, false);
         if !governed {
-            self.context
-                .segment
-                .my_process()
-                .cpu_settled
-                .store(0, Relaxed);
+            self.context.segment.my_process().cpu_settled.store(0, Relaxed);
         }
     }
 
@@ -248,8 +237,7 @@ impl Session {
         if !self.context.has_rules {
             self.classifier.skip();
         } else {
-            self.classifier
-                .classify(rules, description.text(), description.kind, clock::date);
+            self.classifier.classify(rules, description.text(), description.kind, clock::date);
         }
         if !description.prepared.is_null() {
             self.facts();
@@ -261,8 +249,7 @@ impl Session {
     pub fn facts(&mut self) -> &Facts {
         if !self.classifier.is_described() {
             let description = &self.current.description;
-            self.classifier
-                .describe(description.text(), description.kind);
+            self.classifier.describe(description.text(), description.kind);
         }
         self.classifier.facts()
     }

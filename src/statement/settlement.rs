@@ -37,10 +37,8 @@ pub fn end(suspended: bool) -> Fallible<()> {
 pub fn abandon() {
     if is_open() {
         cutoff::disarm();
-        if let Some(Settled {
-            lesson: Some(lesson),
-            ..
-        }) = session::with(|session| session.settle(false))
+        if let Some(Settled { lesson: Some(lesson), .. }) =
+            session::with(|session| session.settle(false))
         {
             cursors::learn_now_or_at_close(lesson, false);
         }
@@ -79,8 +77,7 @@ impl Session {
         let ran = (now - self.current.started).max(0);
         let wall = ran + self.current.planning;
         let lesson = if finished && self.current.may_defer && self.meter.can_defer(wall, now) {
-            self.meter
-                .defer(&self.grant.holds, &self.current.subject, wall);
+            self.meter.defer(&self.grant.holds, &self.current.subject, wall);
             None
         } else {
             Some(self.measure(finished, wall, now))
@@ -89,11 +86,7 @@ impl Session {
         self.context.gate().release(&mut self.grant);
         let only_reads =
             self.current.cursor.is_some() || self.current.description.kind.command == "SELECT";
-        self.tail.follow(
-            self.grant.holds.drain(..).map(|hold| hold.account),
-            only_reads,
-            now,
-        );
+        self.tail.follow(self.grant.holds.drain(..).map(|hold| hold.account), only_reads, now);
         let overran = self.grant.warn_after.filter(|cutoff| ran > cutoff.after);
         let overran = overran
             .map(|cutoff| Objection::new(cutoff.objection.budget, Cause::CancelAfter { ran }));
@@ -106,10 +99,7 @@ impl Session {
         let gate = self.context.gate();
         let measured = self.meter.measure(wall, cpu_clock, now, &gate);
         let workers = self.take_worker_cpu();
-        let used = Cost {
-            cpu: measured.cpu + workers,
-            wall,
-        };
+        let used = Cost { cpu: measured.cpu + workers, wall };
         for hold in &mut self.grant.holds {
             gate.settle(
                 &hold.account,
@@ -130,34 +120,19 @@ impl Session {
         // What came before its planning is charged, but refusing the pattern would not save it.
         let cpu = used.cpu.min(2 * wall + MOST_OVERHEAD_LEARNED + workers);
         let used = Cost { cpu, wall };
-        Lesson {
-            subject: self.current.subject,
-            runs: 1,
-            used,
-            kind,
-        }
+        Lesson { subject: self.current.subject, runs: 1, used, kind }
     }
 
     fn enter_usage(&mut self, cost: Cost, measured: &Measured, now: Nanos) {
         let table = &self.context.segment.usage;
-        match self.usage.add(
-            Load {
-                statements: 1,
-                cost,
-            },
-            measured,
-            now,
-        ) {
+        match self.usage.add(Load { statements: 1, cost }, measured, now) {
             Some(Entry::Exact(load)) => {
                 let facts = self.facts();
                 table.with(|usage| usage.add(facts, load, now));
             }
             Some(Entry::Sample(load)) => {
                 let facts = self.facts();
-                if table
-                    .try_with(|usage| usage.add(facts, load, now))
-                    .is_none()
-                {
+                if table.try_with(|usage| usage.add(facts, load, now)).is_none() {
                     self.usage.add_batch(load);
                 }
             }
@@ -170,10 +145,7 @@ impl Session {
         let load = self.usage.take_all();
         if load.statements > 0 {
             let (facts, now) = (self.classifier.facts(), clock::now());
-            self.context
-                .segment
-                .usage
-                .with(|usage| usage.add(facts, load, now));
+            self.context.segment.usage.with(|usage| usage.add(facts, load, now));
         }
     }
 
@@ -183,19 +155,11 @@ impl Session {
         self.timestamp_offset =
             (clock::timestamp_in(0).wrapping_mul(MICROSECOND)).wrapping_sub(clock::now());
         let cpu = clock::cpu();
-        self.context
-            .segment
-            .my_process()
-            .cpu_settled
-            .store(cpu, Relaxed);
+        self.context.segment.my_process().cpu_settled.store(cpu, Relaxed);
         cpu
     }
 
     pub fn take_worker_cpu(&self) -> Nanos {
-        self.context
-            .segment
-            .my_process()
-            .worker_cpu
-            .swap(0, Relaxed)
+        self.context.segment.my_process().worker_cpu.swap(0, Relaxed)
     }
 }

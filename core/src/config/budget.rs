@@ -27,12 +27,8 @@ pub(super) const KEYS: &[&str] = &[
     "thresholds",
     "on_stale",
 ];
-const SESSION_THROTTLE_KEYS: &[&str] = &[
-    "max_qps",
-    "throttling_duration",
-    "sampling_duration",
-    "continuous_duration",
-];
+const SESSION_THROTTLE_KEYS: &[&str] =
+    &["max_qps", "throttling_duration", "sampling_duration", "continuous_duration"];
 /// Statements that sleep or wait can together use far more wall time than there are CPUs.
 const MAX_WALL_SHARE: f64 = 100_000.0;
 /// Keeps the spacing of statements, `1 / max_qps`, a duration that cannot overflow.
@@ -51,9 +47,8 @@ pub(super) fn read(json: Json) -> Parsed<Budget> {
         mode: fields.or("mode", mode, default.mode)?,
         max_concurrency: fields.optional("max_concurrency", count)?,
         per_query_limit: fields.optional("per_query_limit", duration)?,
-        server_share: fields.optional("server_share", |json| {
-            value::percentage_up_to(json, max_share)
-        })?,
+        server_share: fields
+            .optional("server_share", |json| value::percentage_up_to(json, max_share))?,
         burst_limit: fields.optional("burst_limit", duration)?,
         measure,
         warning_threshold: fields.optional("warning_threshold", percentage)?,
@@ -68,7 +63,7 @@ pub(super) fn read(json: Json) -> Parsed<Budget> {
     };
     if budget.burst_limit.is_some() && budget.server_share.is_none() {
         return Err(
-            "burst_limit: needs server_share, the rate at which the bucket drains".to_owned(),
+            "burst_limit: needs server_share, the rate at which the bucket drains".to_owned()
         );
     }
     Ok(budget)
@@ -104,10 +99,7 @@ fn thresholds(json: Json) -> Parsed<Vec<Threshold>> {
     let members = distinct_and_present(members)?.into_iter();
     members
         .map(|(metric, json)| match threshold_limit(&metric, json) {
-            Ok(limit) => Ok(Threshold {
-                metric: metric.into_owned(),
-                limit,
-            }),
+            Ok(limit) => Ok(Threshold { metric: metric.into_owned(), limit }),
             Err(cause) => Err(format!("{}: {cause}", excerpt(&metric))),
         })
         .collect()

@@ -58,10 +58,7 @@ pub(super) fn read(json: Json) -> Parsed<String> {
         return Ok(tag.to_owned());
     }
     Err(match nearest(&spelling, TAG_BY_SPELLING.keys().copied()) {
-        Some(meant) => format!(
-            "unknown command {}; did you mean \"{meant}\"?",
-            quoted(&typed)
-        ),
+        Some(meant) => format!("unknown command {}; did you mean \"{meant}\"?", quoted(&typed)),
         None => json.expected(WANTED),
     })
 }

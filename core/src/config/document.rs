@@ -23,13 +23,9 @@ pub fn parse_rules(setting: &[u8]) -> Result<Vec<Rule>, ConfigError> {
 pub fn parse_custom_metrics(setting: &[u8]) -> Result<Vec<CustomMetric>, ConfigError> {
     let list = Json::parse(setting_text(setting)?)?;
     Reader::run(|reader| {
-        reader.named_entries(
-            list,
-            "metric",
-            MAX_CUSTOM_METRICS,
-            custom_metric::read,
-            |metric| &metric.name,
-        )
+        reader.named_entries(list, "metric", MAX_CUSTOM_METRICS, custom_metric::read, |metric| {
+            &metric.name
+        })
     })
 }
 
@@ -44,10 +40,7 @@ pub fn parse_policy_file(contents: &[u8]) -> Result<Document, ConfigError> {
 
 fn parse_document(text: &str) -> Result<Document, ConfigError> {
     let [budgets, rules] = sections(text)?;
-    Reader::run(|reader| Document {
-        budgets: reader.budgets(budgets),
-        rules: reader.rules(rules),
-    })
+    Reader::run(|reader| Document { budgets: reader.budgets(budgets), rules: reader.rules(rules) })
 }
 
 /// A document's list of budgets and its list of rules.
@@ -70,22 +63,14 @@ struct Reader {
 
 impl Reader {
     fn run<T>(read: impl FnOnce(&mut Self) -> T) -> Result<T, ConfigError> {
-        let mut reader = Self {
-            problems: Vec::new(),
-        };
+        let mut reader = Self { problems: Vec::new() };
         let value = read(&mut reader);
         let problems = reader.problems;
-        if problems.is_empty() {
-            Ok(value)
-        } else {
-            Err(ConfigError { problems })
-        }
+        if problems.is_empty() { Ok(value) } else { Err(ConfigError { problems }) }
     }
 
     fn budgets(&mut self, list: Json) -> Vec<Budget> {
-        self.named_entries(list, "budget", MAX_BUDGETS, budget::read, |budget| {
-            &budget.name
-        })
+        self.named_entries(list, "budget", MAX_BUDGETS, budget::read, |budget| &budget.name)
     }
 
     fn rules(&mut self, list: Json) -> Vec<Rule> {
@@ -119,9 +104,7 @@ impl Reader {
             let entry = read(json)?;
             match *positions.entry(name_of(&entry).clone()).or_insert(position) {
                 first if first == position => Ok(entry),
-                first => Err(format!(
-                    "name: repeated; {noun} {first} already has this name"
-                )),
+                first => Err(format!("name: repeated; {noun} {first} already has this name")),
             }
         })
     }
@@ -143,19 +126,16 @@ impl Reader {
             if self.problems.len() < MAX_PROBLEMS {
                 match read(json, position) {
                     Ok(entry) => entries.push(entry),
-                    Err(cause) => self
-                        .problems
-                        .push(format!("{noun} {position}{}: {cause}", label(json))),
+                    Err(cause) => {
+                        self.problems.push(format!("{noun} {position}{}: {cause}", label(json)))
+                    }
                 }
             }
             Ok(())
         });
         if let Err(cause) = outcome {
-            let problem = if position > max {
-                cause
-            } else {
-                format!("the list of {noun}s: {cause}")
-            };
+            let problem =
+                if position > max { cause } else { format!("the list of {noun}s: {cause}") };
             self.problems.push(problem);
             self.problems.truncate(MAX_PROBLEMS);
         }
@@ -166,9 +146,7 @@ impl Reader {
 /// The name in a bad entry, if one can be made out, to put after its position.
 fn label(entry: Json) -> String {
     let members = entry.members().unwrap_or_default();
-    let name = members
-        .iter()
-        .find(|member| member.0.eq_ignore_ascii_case("name"));
+    let name = members.iter().find(|member| member.0.eq_ignore_ascii_case("name"));
     let name = name.and_then(|member| value::name(member.1).ok());
     name.map_or_else(String::new, |name| format!(" ({})", quoted(&name)))
 }

@@ -19,9 +19,7 @@ pub(super) type Parsed<T> = Result<T, String>;
 
 impl From<String> for ConfigError {
     fn from(problem: String) -> Self {
-        Self {
-            problems: vec![problem],
-        }
+        Self { problems: vec![problem] }
     }
 }
 
@@ -53,10 +51,7 @@ pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Opti
             length.min(other.len()) >= 3 && (other.contains(&word) || word.contains(&other));
         (is_typo || is_part).then_some((distance, candidate))
     };
-    let closest = known
-        .into_iter()
-        .filter_map(rank)
-        .min_by_key(|found| found.0);
+    let closest = known.into_iter().filter_map(rank).min_by_key(|found| found.0);
     closest.map(|found| found.1)
 }
 

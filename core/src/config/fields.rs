@@ -11,11 +11,7 @@ impl<'a> Fields<'a> {
         let mut members = object.members()?;
         for (key, _) in &mut members {
             let Some(name) = known.iter().find(|name| name.eq_ignore_ascii_case(key)) else {
-                return Err(format!(
-                    "unknown key {}; {}",
-                    quoted(key),
-                    suggestion(key, known)
-                ));
+                return Err(format!("unknown key {}; {}", quoted(key), suggestion(key, known)));
             };
             *key = (*name).into();
         }
@@ -27,10 +23,7 @@ impl<'a> Fields<'a> {
     }
 
     pub fn get(&self, key: &str) -> Option<Json<'a>> {
-        self.0
-            .iter()
-            .find(|member| member.0 == key)
-            .map(|member| member.1)
+        self.0.iter().find(|member| member.0 == key).map(|member| member.1)
     }
 
     pub fn optional<T>(
@@ -52,8 +45,7 @@ impl<'a> Fields<'a> {
     }
 
     pub fn required<T>(&self, key: &str, read: impl FnOnce(Json<'a>) -> Parsed<T>) -> Parsed<T> {
-        self.optional(key, read)?
-            .ok_or_else(|| format!("\"{key}\" is required"))
+        self.optional(key, read)?.ok_or_else(|| format!("\"{key}\" is required"))
     }
 }
 

@@ -150,9 +150,7 @@ impl<'a, F: FnMut(Json<'a>) -> Parsed<()>> Visitor<'a> for Items<F> {
 }
 
 fn decode_string(literal: &str) -> Parsed<Cow<'_, str>> {
-    let inner = literal
-        .strip_prefix('"')
-        .and_then(|rest| rest.strip_suffix('"'));
+    let inner = literal.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
     if let Some(plain) = inner.filter(|inner| !inner.contains('\\')) {
         return Ok(Cow::Borrowed(plain.trim()));
     }
@@ -216,10 +214,7 @@ fn check_depth(text: &str) -> Parsed<()> {
 fn cause_of(error: &serde_json::Error) -> String {
     let message = error.to_string();
     let position = format!(" at line {} column {}", error.line(), error.column());
-    message
-        .strip_suffix(&position)
-        .unwrap_or(&message)
-        .to_owned()
+    message.strip_suffix(&position).unwrap_or(&message).to_owned()
 }
 
 fn syntax_problem(text: &str, error: &serde_json::Error) -> String {
@@ -227,9 +222,7 @@ fn syntax_problem(text: &str, error: &serde_json::Error) -> String {
         let end = position_after(text.trim_end());
         return format!("invalid JSON at {end}: the text ends before a closing quote or bracket");
     }
-    let earlier_lines = text
-        .split_inclusive('\n')
-        .take(error.line().saturating_sub(1));
+    let earlier_lines = text.split_inclusive('\n').take(error.line().saturating_sub(1));
     let line_start: usize = earlier_lines.map(str::len).sum();
     let offset = text.floor_char_boundary((line_start + error.column()).saturating_sub(1));
     let (before, after) = text.split_at(offset);

@@ -82,9 +82,7 @@ fn tags(json: Json) -> Parsed<Vec<(String, String)>> {
 
 fn query_id(json: Json) -> Parsed<i64> {
     const WANTED: &str = "a whole number in the signed 64-bit range";
-    json.scalar(WANTED)?
-        .parse()
-        .map_err(|_| json.expected(WANTED))
+    json.scalar(WANTED)?.parse().map_err(|_| json.expected(WANTED))
 }
 
 fn address_block(json: Json) -> Parsed<AddressBlock> {
@@ -137,14 +135,9 @@ fn each_key(json: Json) -> Parsed<EachKey> {
     {
         return Ok(EachKey::Tag(tag.trim().to_owned()));
     }
-    let found = EACH_KEYS
-        .into_iter()
-        .find(|known| known.0.eq_ignore_ascii_case(&typed));
+    let found = EACH_KEYS.into_iter().find(|known| known.0.eq_ignore_ascii_case(&typed));
     found.map(|known| known.1).ok_or_else(|| {
         let advice = suggestion(&typed, &EACH_KEYS.map(|known| known.0));
-        format!(
-            "unknown key {} (write a tag as \"tags.NAME\"); {advice}",
-            quoted(&typed)
-        )
+        format!("unknown key {} (write a tag as \"tags.NAME\"); {advice}", quoted(&typed))
     })
 }

@@ -40,9 +40,7 @@ pub fn add(
     let budget = complete_budget(&budget, &name).map_err(in_budget)?;
     let rule = complete_rule(&rule, &name, expires_at, now).map_err(in_rule)?;
 
-    throttles
-        .rules
-        .retain(|old| conditions(old) != conditions(&rule));
+    throttles.rules.retain(|old| conditions(old) != conditions(&rule));
     throttles.rules.push(rule);
     match throttles.budgets.iter_mut().find(|old| old.name == name) {
         Some(old) => *old = budget,
@@ -101,15 +99,11 @@ impl Throttles {
 
     /// Leaves out expired rules, and budgets without rules.
     fn write(mut self, now: UnixMicros) -> Result<String, ConfigError> {
-        self.rules
-            .retain(|rule| rule.expires_at.is_none_or(|at| at > now));
+        self.rules.retain(|rule| rule.expires_at.is_none_or(|at| at > now));
         if self.rules.is_empty() {
             return Ok(String::new());
         }
-        let in_use = self
-            .budgets
-            .iter()
-            .filter(|budget| self.has_rule_for(&budget.name));
+        let in_use = self.budgets.iter().filter(|budget| self.has_rule_for(&budget.name));
         let budgets: Vec<&str> = in_use.map(|budget| &*budget.json).collect();
         let rules: Vec<&str> = self.rules.iter().map(|rule| &*rule.json).collect();
         let (budgets, rules) = (budgets.join(","), rules.join(","));
@@ -121,10 +115,7 @@ impl Throttles {
 
 impl BudgetText {
     fn read(json: Json) -> Parsed<Self> {
-        Ok(Self {
-            name: budget::read(json)?.name,
-            json: json.source().to_owned(),
-        })
+        Ok(Self { name: budget::read(json)?.name, json: json.source().to_owned() })
     }
 }
 
@@ -150,9 +141,9 @@ fn given_name(rule: &Fields, budget: &Fields) -> Parsed<Option<String>> {
             quoted(&own)
         ))),
         // It would be tied to a made-up budget, and so do nothing.
-        (None, None) if rule.or("exempt", value::boolean, false).map_err(in_rule)? => Err(in_rule(
-            "exempt: needs the name of the throttle to be exempt from".to_owned(),
-        )),
+        (None, None) if rule.or("exempt", value::boolean, false).map_err(in_rule)? => {
+            Err(in_rule("exempt: needs the name of the throttle to be exempt from".to_owned()))
+        }
         (own, wanted) => Ok(own.or(wanted)),
     }
 }
@@ -184,13 +175,9 @@ fn complete_rule(
 
 /// The text of an object, with some of its keys set to strings.
 fn with_strings(fields: &Fields, strings: &[(&str, &str)]) -> String {
-    let set = strings
-        .iter()
-        .map(|&(key, text)| format!("\"{key}\":{}", serde_json::Value::from(text)));
-    let kept = fields
-        .members()
-        .iter()
-        .filter(|(key, _)| strings.iter().all(|set| set.0 != key));
+    let set =
+        strings.iter().map(|&(key, text)| format!("\"{key}\":{}", serde_json::Value::from(text)));
+    let kept = fields.members().iter().filter(|(key, _)| strings.iter().all(|set| set.0 != key));
     let kept = kept.map(|(key, json)| format!("\"{key}\":{}", json.source()));
     format!("{{{}}}", set.chain(kept).collect::<Vec<_>>().join(","))
 }
@@ -201,13 +188,8 @@ fn belongs_to(rule: &Rule, budget: &str) -> bool {
 
 /// A rule's budget and conditions, in a form that compares equal however they were written.
 fn conditions(rule: &Rule) -> Rule {
-    let mut bare = Rule {
-        each: None,
-        exempt: false,
-        expires_at: None,
-        json: String::new(),
-        ..rule.clone()
-    };
+    let mut bare =
+        Rule { each: None, exempt: false, expires_at: None, json: String::new(), ..rule.clone() };
     bare.tags.sort_unstable();
     bare
 }
@@ -222,11 +204,7 @@ fn ascii_line(json: &str) -> String {
             line.push(c);
         } else if is_in_string {
             let mut units = [0; 2];
-            line.extend(
-                c.encode_utf16(&mut units)
-                    .iter()
-                    .map(|unit| format!("\\u{unit:04x}")),
-            );
+            line.extend(c.encode_utf16(&mut units).iter().map(|unit| format!("\\u{unit:04x}")));
         }
     }
     line

@@ -40,10 +40,7 @@ pub(super) fn checked_name(name: String) -> Parsed<String> {
     if name.is_empty() {
         Err("a name must not be empty".to_owned())
     } else if name.len() > MAX_NAME_BYTES {
-        Err(format!(
-            "{} is longer than {MAX_NAME_BYTES} bytes",
-            quoted(&name)
-        ))
+        Err(format!("{} is longer than {MAX_NAME_BYTES} bytes", quoted(&name)))
     } else if name.contains(char::is_control) {
         Err(format!("{} contains a control character", quoted(&name)))
     } else {
@@ -53,16 +50,10 @@ pub(super) fn checked_name(name: String) -> Parsed<String> {
 
 pub(super) fn choice<T: Copy>(json: Json, options: &[T], name: fn(T) -> &'static str) -> Parsed<T> {
     let word = json.scalar("a string")?;
-    let chosen = options
-        .iter()
-        .find(|&&option| name(option).eq_ignore_ascii_case(&word));
+    let chosen = options.iter().find(|&&option| name(option).eq_ignore_ascii_case(&word));
     chosen.copied().ok_or_else(|| {
         let names: Vec<_> = options.iter().copied().map(name).collect();
-        format!(
-            "unknown value {}; {}",
-            quoted(&word),
-            suggestion(&word, &names)
-        )
+        format!("unknown value {}; {}", quoted(&word), suggestion(&word, &names))
     })
 }
 
@@ -86,20 +77,13 @@ fn within(number: f64, range: RangeInclusive<f64>, typed: &str) -> Parsed<f64> {
         (low, f64::INFINITY) => format!("at least {low}"),
         (low, high) => format!("from {low} to {high}"),
     };
-    Err(format!(
-        "{} is out of range; it must be {bounds}",
-        quoted(typed)
-    ))
+    Err(format!("{} is out of range; it must be {bounds}", quoted(typed)))
 }
 
 pub(super) fn number(json: Json, range: RangeInclusive<f64>) -> Parsed<f64> {
     const WANTED: &str = "a number";
     let typed = json.scalar(WANTED)?;
-    within(
-        finite(&typed).ok_or_else(|| json.expected(WANTED))?,
-        range,
-        &typed,
-    )
+    within(finite(&typed).ok_or_else(|| json.expected(WANTED))?, range, &typed)
 }
 
 pub(super) fn count(json: Json) -> Parsed<u32> {
@@ -117,11 +101,7 @@ pub(super) fn percentage_up_to(json: Json, max: f64) -> Parsed<f64> {
     const WANTED: &str = "a percentage such as 20 or \"20%\"";
     let typed = json.scalar(WANTED)?;
     let number = finite(typed.strip_suffix('%').unwrap_or(&typed));
-    within(
-        number.ok_or_else(|| json.expected(WANTED))?,
-        0.0..=max,
-        &typed,
-    )
+    within(number.ok_or_else(|| json.expected(WANTED))?, 0.0..=max, &typed)
 }
 
 pub(super) fn duration(json: Json) -> Parsed<Nanos> {
@@ -130,10 +110,7 @@ pub(super) fn duration(json: Json) -> Parsed<Nanos> {
     let (digits, unit) = typed.split_at(typed.trim_end_matches(char::is_alphabetic).len());
     let amount = finite(digits).ok_or_else(|| json.expected(WANTED))?;
     let refuse = |cause: &str| Err(format!("{} {cause}", quoted(&typed)));
-    let size = match UNITS
-        .iter()
-        .find(|known| known.0.eq_ignore_ascii_case(unit))
-    {
+    let size = match UNITS.iter().find(|known| known.0.eq_ignore_ascii_case(unit)) {
         Some(&(_, size)) => size,
         None if !unit.is_empty() => {
             return refuse(&format!("has an unknown unit; use {UNIT_NAMES}"));
@@ -163,22 +140,18 @@ pub(super) fn timestamp(json: Json) -> Parsed<UnixMicros> {
     let upper = typed.to_ascii_uppercase();
     let mut words = upper.split_whitespace();
     let first = words.next().unwrap_or_default();
-    let (date, time) = first
-        .split_once('T')
-        .unwrap_or_else(|| (first, words.next().unwrap_or_default()));
+    let (date, time) =
+        first.split_once('T').unwrap_or_else(|| (first, words.next().unwrap_or_default()));
     let zone = words.next().unwrap_or_default();
     if words.next().is_some() || zone.starts_with(|c: char| c.is_ascii_digit()) {
         return Err(json.expected(WANTED));
     }
-    let iso = format!("{date}T{time}{zone}")
-        .replace("UTC", "Z")
-        .replace("GMT", "Z");
+    let iso = format!("{date}T{time}{zone}").replace("UTC", "Z").replace("GMT", "Z");
     match iso.parse::<jiff::Timestamp>() {
         Ok(at) => Ok(at.as_microsecond()),
-        Err(_) if typed.parse::<jiff::civil::DateTime>().is_ok() => Err(format!(
-            "{} needs a time zone after the time, such as Z or +02:00",
-            quoted(&typed)
-        )),
+        Err(_) if typed.parse::<jiff::civil::DateTime>().is_ok() => {
+            Err(format!("{} needs a time zone after the time, such as Z or +02:00", quoted(&typed)))
+        }
         Err(_) => Err(json.expected(WANTED)),
     }
 }

@@ -114,11 +114,7 @@ impl Classifier {
         let memorable = text.prepared.is_empty() && (is_short || text.message.is_some());
         // A long text is known by its message, so none of it needs keeping.
         let sql = if is_short { text.sql } else { &text.sql[..0] };
-        let place = if is_short {
-            kind.query_id.unwrap_or(0) as usize ^ sql.len()
-        } else {
-            0
-        };
+        let place = if is_short { kind.query_id.unwrap_or(0) as usize ^ sql.len() } else { 0 };
         self.current = if memorable { place % MEMOS } else { MEMOS };
         let memo = &self.memos[self.current];
         if memorable

@@ -103,14 +103,7 @@ impl Meter {
     #[inline]
     pub fn defer(&mut self, holds: &[Hold], subject: &Subject, wall: Nanos) {
         self.count(wall);
-        self.itemize(
-            holds.iter(),
-            subject,
-            Tally {
-                statements: 1,
-                wall,
-            },
-        );
+        self.itemize(holds.iter(), subject, Tally { statements: 1, wall });
     }
 
     /// Adds a statement to the batch, leaving it to [`Self::itemize`] to say whose it was.
@@ -130,24 +123,14 @@ impl Meter {
         if holds.len() == 0 || runs.statements == 0 {
             return;
         }
-        for &Hold {
-            account, reserved, ..
-        } in holds
-        {
-            let new = || Debit {
-                account,
-                reserved: 0,
-                tally: Tally::default(),
-            };
+        for &Hold { account, reserved, .. } in holds {
+            let new = || Debit { account, reserved: 0, tally: Tally::default() };
             let debit = entry(&mut self.debits, |it| it.account == account, new);
             debit.reserved += reserved * Nanos::from(runs.statements);
             debit.tally.merge(runs);
         }
         let (key, plan_cost) = (subject.key, 0.0);
-        let new = || Sighting {
-            subject: Subject { key, plan_cost },
-            tally: Tally::default(),
-        };
+        let new = || Sighting { subject: Subject { key, plan_cost }, tally: Tally::default() };
         let sighting = entry(&mut self.sightings, |it| it.subject.key == key, new);
         sighting.subject.plan_cost += subject.plan_cost * f64::from(runs.statements);
         sighting.tally.merge(runs);
@@ -218,42 +201,21 @@ impl Meter {
         let overhead = self.overhead;
         let cpu = |tally: Tally| (tally.expected_cpu(overhead) * scale) as Nanos;
         for debit in self.debits.drain(..) {
-            let used = Cost {
-                cpu: cpu(debit.tally),
-                wall: debit.tally.wall,
-            };
-            gate.settle(
-                &debit.account,
-                debit.reserved,
-                used.by(debit.account.measure),
-            );
+            let used = Cost { cpu: cpu(debit.tally), wall: debit.tally.wall };
+            gate.settle(&debit.account, debit.reserved, used.by(debit.account.measure));
         }
         for Sighting { mut subject, tally } in self.sightings.drain(..) {
             let runs = tally.statements;
             subject.plan_cost /= f64::from(runs);
-            let used = Cost {
-                cpu: cpu(tally) / Nanos::from(runs),
-                wall: tally.wall / Nanos::from(runs),
-            };
+            let used =
+                Cost { cpu: cpu(tally) / Nanos::from(runs), wall: tally.wall / Nanos::from(runs) };
             let kind = LessonKind::Trivial;
-            gate.shared.learn(
-                &Lesson {
-                    subject,
-                    runs,
-                    used,
-                    kind,
-                },
-                now,
-                gate.host,
-            );
+            gate.shared.learn(&Lesson { subject, runs, used, kind }, now, gate.host);
         }
         let batch = std::mem::take(&mut self.batch);
         Load {
             statements: batch.statements.into(),
-            cost: Cost {
-                cpu: cpu(batch),
-                wall: batch.wall,
-            },
+            cost: Cost { cpu: cpu(batch), wall: batch.wall },
         }
     }
 }

@@ -92,9 +92,7 @@ impl Throttles {
     /// `None` if the statement may simply go on.
     #[inline]
     pub fn pace(&mut self, policy: &Policy, matches: &Matches, now: Nanos) -> Option<Verdict> {
-        let mut budgets = matches
-            .iter()
-            .map(|matched| &policy.budgets[matched.budget]);
+        let mut budgets = matches.iter().map(|matched| &policy.budgets[matched.budget]);
         let any = budgets.any(|budget| budget.spec.session_throttle.is_some());
         (any.then(|| self.pace_each(policy, matches, now))).filter(|it| *it != Verdict::default())
     }

@@ -43,11 +43,7 @@ impl UsageSampler {
         if cpu.max(wall) >= WORTH_ENTERING {
             return Some(Entry::Exact(statement));
         }
-        let sum = if measured.alike {
-            &mut self.batched
-        } else {
-            &mut self.measured
-        };
+        let sum = if measured.alike { &mut self.batched } else { &mut self.measured };
         sum.load += statement;
         if sum.load.cost.cpu < WORTH_ENTERING && now - sum.entered_at < LONGEST_SILENCE {
             return None;

@@ -115,11 +115,8 @@ impl<H: Host> Gate<'_, H> {
         }
         for matched in request.matches.iter().filter(|it| self.is_enforced(it)) {
             let object = |cause: Cause| Objection::new(matched.budget, cause);
-            let Examined {
-                bucket,
-                needs,
-                overruled,
-            } = (self.examine_one(&matched, request, attempt, now)).map_err(object)?;
+            let Examined { bucket, needs, overruled } =
+                (self.examine_one(&matched, request, attempt, now)).map_err(object)?;
             let taken = match overruled {
                 None => self.take(&matched, bucket, Terms::within_limits(needs), grant, now),
                 Some(cause) => self.overdraw(&matched, needs, grant, now).ok_or(cause),
@@ -179,22 +176,14 @@ impl<H: Host> Gate<'_, H> {
         let bucket = self.shared.buckets.find(budget.id, matched.key);
         let occupancy = self.occupancy(budget, bucket, now);
         let verdict = self.examine(budget, &needs, occupancy, now).and_then(|()| {
-            let waiting = if budget.spec.max_wait > 0 {
-                occupancy.waiting
-            } else {
-                0
-            };
+            let waiting = if budget.spec.max_wait > 0 { occupancy.waiting } else { 0 };
             self.check_turn(attempt.rank, bucket, waiting)
         });
         match verdict {
             Err(cause) if !(attempt.may_go_over_limit() && could_wait(budget, cause, &needs)) => {
                 Err(cause)
             }
-            _ => Ok(Examined {
-                bucket,
-                needs,
-                overruled: verdict.err(),
-            }),
+            _ => Ok(Examined { bucket, needs, overruled: verdict.err() }),
         }
     }
 
@@ -254,12 +243,10 @@ impl<H: Host> Gate<'_, H> {
         let mut debt = 0;
         if budget.burst.is_some() {
             let fits = |debt: Nanos| terms.over_limit || fits(budget, estimate, debt);
-            debt = bucket
-                .add_debt(estimate, &budget.drain, now, fits)
-                .map_err(|debt| {
-                    self.free_slot(slot);
-                    Cause::Share { estimate, debt }
-                })?;
+            debt = bucket.add_debt(estimate, &budget.drain, now, fits).map_err(|debt| {
+                self.free_slot(slot);
+                Cause::Share { estimate, debt }
+            })?;
             hold.account.debtor = Some(slot);
             hold.reserved = estimate;
         }
@@ -271,11 +258,7 @@ impl<H: Host> Gate<'_, H> {
             && !terms.over_limit
         {
             let waiting = 0;
-            let occupancy = Occupancy {
-                running,
-                waiting,
-                debt,
-            };
+            let occupancy = Occupancy { running, waiting, debt };
             let near = self.first_near(budget, percent, estimate, occupancy, now);
             let objection = near.map(|cause| Objection::new(matched.budget, cause));
             (grant.warnings).extend(objection.map(|it| it.given(Circumstance::Near)));
@@ -297,11 +280,7 @@ impl<H: Host> Gate<'_, H> {
             let Some(bucket) = found.take().or_else(|| self.insert_bucket(matched, now)) else {
                 break;
             };
-            match self
-                .shared
-                .buckets
-                .take_slot(bucket, limit.unwrap_or(u32::MAX))
-            {
+            match self.shared.buckets.take_slot(bucket, limit.unwrap_or(u32::MAX)) {
                 Ok(running) => return Ok(Some((bucket, running))),
                 Err(EntryFailure::Full { running }) => return Err(Cause::Concurrency { running }),
                 Err(EntryFailure::Evicted) => {}
@@ -347,18 +326,9 @@ impl<H: Host> Gate<'_, H> {
 }
 
 fn empty_hold(budget: &LiveBudget) -> Hold {
-    let account = Account {
-        budget: budget.id,
-        measure: budget.spec.measure,
-        debtor: None,
-        warned: false,
-    };
-    Hold {
-        account,
-        reserved: 0,
-        slot: None,
-        overdraft: false,
-    }
+    let account =
+        Account { budget: budget.id, measure: budget.spec.measure, debtor: None, warned: false };
+    Hold { account, reserved: 0, slot: None, overdraft: false }
 }
 
 /// The highest estimate that the budget could ever admit.

@@ -109,11 +109,7 @@ impl<H: Host> Gate<'_, H> {
                 .filter(|reading| reading.worst() > limit.limit * fraction);
             let is_stale = || sample.and_then(|it| it.fresh(now, interval)).is_none();
             match over.zip(age) {
-                Some((reading, age)) => Some(Cause::Unhealthy {
-                    threshold,
-                    reading,
-                    age,
-                }),
+                Some((reading, age)) => Some(Cause::Unhealthy { threshold, reading, age }),
                 None => (budget.spec.on_stale == OnStale::Refuse && is_stale())
                     .then_some(Cause::Stale { threshold, age }),
             }
@@ -172,11 +168,7 @@ impl<H: Host> Gate<'_, H> {
             occupancy.waiting = 0;
         }
         self.examine(budget, needs, occupancy, now)?;
-        let last = Rank {
-            read_only: true,
-            arrived: now,
-            process: self.process,
-        };
+        let last = Rank { read_only: true, arrived: now, process: self.process };
         self.check_turn(last, bucket, occupancy.waiting)
     }
 }

@@ -87,11 +87,7 @@ impl Probation {
         cutoffs.find_map(|(measure, cutoff)| {
             let cutoff = cutoff.filter(|it| it.objection.circumstance == Circumstance::Probed)?;
             let budget = policy.budgets[cutoff.objection.budget].id;
-            Some(Self {
-                budget,
-                measure,
-                cutoff,
-            })
+            Some(Self { budget, measure, cutoff })
         })
     }
 
@@ -100,12 +96,7 @@ impl Probation {
         let has_it = |budget: &LiveBudget| {
             budget.id == self.budget
                 && budget.spec.mode == Mode::Enforce
-                && self
-                    .cutoff
-                    .objection
-                    .cause
-                    .limit_on_estimate(&budget.spec)
-                    .is_some()
+                && self.cutoff.objection.cause.limit_on_estimate(&budget.spec).is_some()
         };
         if let Some(position) = policy.budgets.iter().position(has_it) {
             self.cutoff.objection.budget = position;

@@ -79,11 +79,7 @@ fn numbers(cause: Cause, budget: &LiveBudget) -> String {
     match cause {
         Cause::Closed(key) => format!("{key} is 0, which refuses everything."),
         Cause::RejectPercent => format!("{limit}% of statements are refused at random."),
-        Cause::Unhealthy {
-            threshold,
-            reading,
-            age,
-        } => {
+        Cause::Unhealthy { threshold, reading, age } => {
             let show = |value: f64| in_unit(value, unit(threshold));
             let mut value = show(reading.value);
             if reading.projected > reading.value {
@@ -100,16 +96,10 @@ fn numbers(cause: Cause, budget: &LiveBudget) -> String {
             format!("{reason} is stale and on_stale is refuse; the threshold is {limit}; {last}.")
         }
         Cause::PerQueryLimit { estimate } => {
-            format!(
-                "Estimated {}; the limit is {time_limit}.",
-                describe(estimate)
-            )
+            format!("Estimated {}; the limit is {time_limit}.", describe(estimate))
         }
         Cause::NeverFits { estimate } => {
-            format!(
-                "Estimated {}; the burst limit is {time_limit}.",
-                describe(estimate)
-            )
+            format!("Estimated {}; the burst limit is {time_limit}.", describe(estimate))
         }
         Cause::Concurrency { running } => {
             format!("{} running; the limit is {limit}.", statements(running))
@@ -121,10 +111,7 @@ fn numbers(cause: Cause, budget: &LiveBudget) -> String {
         Cause::Behind { waiting, .. } => format!("{} in the queue.", statements(waiting)),
         Cause::CancelAfter { ran } => {
             let limit = describe(spec.cancel_after);
-            format!(
-                "The statement ran for {}; the limit is {limit}.",
-                describe(ran)
-            )
+            format!("The statement ran for {}; the limit is {limit}.", describe(ran))
         }
         Cause::Throttled { lasted } => format!(
             "This connection has been over {limit} statements a second for {}.",

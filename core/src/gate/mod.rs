@@ -48,9 +48,6 @@ pub struct Needs {
 
 impl<'a, H: Host> Gate<'a, H> {
     pub fn queue(&self) -> Queue<'a, H> {
-        Queue {
-            buckets: &self.shared.buckets,
-            host: self.host,
-        }
+        Queue { buckets: &self.shared.buckets, host: self.host }
     }
 }

@@ -173,17 +173,10 @@ pub struct Objection {
 impl Objection {
     pub fn new(budget: usize, cause: Cause) -> Self {
         let circumstance = Circumstance::None;
-        Self {
-            budget,
-            cause,
-            circumstance,
-        }
+        Self { budget, cause, circumstance }
     }
 
     pub fn given(self, circumstance: Circumstance) -> Self {
-        Self {
-            circumstance,
-            ..self
-        }
+        Self { circumstance, ..self }
     }
 }

@@ -40,9 +40,7 @@ impl<H: Host> Gate<'_, H> {
                 bucket: hold.slot?,
                 drain: budget.burst.map(|_| budget.drain),
                 most_running: budget.spec.max_concurrency.unwrap_or(u32::MAX),
-                most_debt: budget
-                    .burst
-                    .map_or(Nanos::MAX, |burst| burst - hold.reserved),
+                most_debt: budget.burst.map_or(Nanos::MAX, |burst| burst - hold.reserved),
             })
         })
     }
@@ -60,12 +58,8 @@ impl<H: Host> Gate<'_, H> {
             }
             let fits = |debt: Nanos| debt <= precedent.most_debt;
             if let Some(drain) = &precedent.drain
-                && (self
-                    .shared
-                    .buckets
-                    .get(*bucket)
-                    .add_debt(hold.reserved, drain, now, fits))
-                .is_err()
+                && (self.shared.buckets.get(*bucket).add_debt(hold.reserved, drain, now, fits))
+                    .is_err()
             {
                 return self.undo(&precedents[..done], Some(*bucket));
             }
@@ -101,9 +95,7 @@ impl<H: Host> Gate<'_, H> {
             self.settle(&hold.account, hold.reserved, 0);
         }
         self.release_repeat(taken);
-        slot_alone
-            .into_iter()
-            .for_each(|bucket| self.free_slot(bucket));
+        slot_alone.into_iter().for_each(|bucket| self.free_slot(bucket));
         false
     }
 }

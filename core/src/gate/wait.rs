@@ -40,11 +40,7 @@ pub struct Attempt {
 impl Attempt {
     pub fn new(process: ProcessId, has_written: bool, now: Nanos) -> Self {
         Self {
-            rank: Rank {
-                read_only: !has_written,
-                arrived: now,
-                process,
-            },
+            rank: Rank { read_only: !has_written, arrived: now, process },
             place: None,
             probe: None,
             held_by_health: None,
@@ -198,12 +194,7 @@ impl<H: Host> Gate<'_, H> {
         };
         match self.queue().join(attempt.rank, bucket, lack, room) {
             Ok(()) => {
-                attempt.place = Some(Place {
-                    bucket,
-                    budget: budget.id,
-                    since: now,
-                    lack,
-                });
+                attempt.place = Some(Place { bucket, budget: budget.id, since: now, lack });
                 Ok(())
             }
             Err(JoinFailure::Evicted) => Ok(()),

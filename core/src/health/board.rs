@@ -20,10 +20,7 @@ pub enum Metric {
 
 impl Metric {
     pub fn custom(position: usize, metric: &CustomMetric) -> Self {
-        Self::Custom {
-            position: position as u8,
-            definition: crate::policy::stable_hash(metric),
-        }
+        Self::Custom { position: position as u8, definition: crate::policy::stable_hash(metric) }
     }
 
     pub fn unit(self) -> Unit {
@@ -46,10 +43,9 @@ impl Metric {
     fn place(self) -> (usize, u64) {
         match self {
             Self::Builtin(metric) => (metric as usize, 1),
-            Self::Custom {
-                position,
-                definition,
-            } => (BuiltinMetric::ALL.len() + position as usize, definition),
+            Self::Custom { position, definition } => {
+                (BuiltinMetric::ALL.len() + position as usize, definition)
+            }
         }
     }
 }
@@ -152,11 +148,7 @@ impl Board {
             projected: f64::from_bits(entry.projected.load(Relaxed)),
         });
         let is_partial = entry.failed.load(Acquire);
-        Some(Sample {
-            reading,
-            is_partial,
-            at,
-        })
+        Some(Sample { reading, is_partial, at })
     }
 
     /// Why the latest sample failed, if it did.

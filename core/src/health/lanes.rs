@@ -36,10 +36,7 @@ impl<'a> Job<'a> {
     pub fn all(policy: &'a Policy) -> Vec<Self> {
         let job = |metric| match metric {
             Metric::Builtin(_) => None,
-            Metric::Custom {
-                position,
-                definition,
-            } => Some(Self {
+            Metric::Custom { position, definition } => Some(Self {
                 spec: policy.custom_metrics.get(usize::from(position))?,
                 position,
                 definition,
@@ -50,10 +47,7 @@ impl<'a> Job<'a> {
     }
 
     pub fn metric(self) -> Metric {
-        Metric::Custom {
-            position: self.position,
-            definition: self.definition,
-        }
+        Metric::Custom { position: self.position, definition: self.definition }
     }
 }
 

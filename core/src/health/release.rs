@@ -20,9 +20,7 @@ impl Release {
     /// Lets one waiter go, or says when to ask again. The second goes a whole sample after the first,
     /// so that the metric can show the effect; then the pace rises steadily.
     pub fn pass(&self, now: Nanos, sample_interval: Nanos) -> Result<(), Nanos> {
-        let pace = f64::from(self.released.load(Relaxed))
-            .mul_add(2.0, 1.0)
-            .sqrt();
+        let pace = f64::from(self.released.load(Relaxed)).mul_add(2.0, 1.0).sqrt();
         let gap = (sample_interval as f64 / pace) as Nanos;
         let claim = |next: Nanos| (next <= now).then_some(now + gap);
         self.next.fetch_update(Relaxed, Relaxed, claim)?;

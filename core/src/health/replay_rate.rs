@@ -17,12 +17,7 @@ pub struct ReplayRate {
 
 impl ReplayRate {
     pub fn starting_at(position: Lsn, now: Nanos) -> Self {
-        Self {
-            position,
-            reached_at: now,
-            bytes: 0.0,
-            time: 0.0,
-        }
+        Self { position, reached_at: now, bytes: 0.0, time: 0.0 }
     }
 
     pub fn observe(&mut self, position: Lsn, now: Nanos) {

@@ -37,11 +37,7 @@ pub struct Averages {
 impl Averages {
     pub(super) fn estimate(&self, plan_cost: f64) -> Cost {
         let planned = plan_cost > 0.0 && self.plan_cost > 0.0;
-        let scale = if planned {
-            plan_cost / self.plan_cost
-        } else {
-            1.0
-        };
+        let scale = if planned { plan_cost / self.plan_cost } else { 1.0 };
         Cost::estimated(self.cpu * scale, self.wall * scale)
     }
 }
@@ -108,9 +104,7 @@ impl Pattern {
         Averages {
             cpu: self.cpu.move_towards(lesson.used.cpu as f64, weight),
             wall: self.wall.move_towards(lesson.used.wall as f64, weight),
-            plan_cost: self
-                .plan_cost
-                .move_towards(lesson.subject.plan_cost, weight),
+            plan_cost: self.plan_cost.move_towards(lesson.subject.plan_cost, weight),
             calls: self.calls.fetch_add(lesson.runs.into(), Release) + u64::from(lesson.runs),
         }
     }
@@ -140,9 +134,7 @@ impl Pattern {
 
     /// What would be lost with it: the cost of letting it in again unawares.
     fn worth(&self, now: Nanos) -> f64 {
-        let Averages {
-            calls, cpu, wall, ..
-        } = self.averages();
+        let Averages { calls, cpu, wall, .. } = self.averages();
         let at_stake = match calls {
             _ if self.is_forgotten() => return -1.0,
             0 => super::SHORT as f64 * 4.0,
@@ -175,12 +167,7 @@ impl<'a> PatternTable<'a> {
         seed: u64,
     ) -> Self {
         let hasher = hasher(seed);
-        Self {
-            identities,
-            patterns,
-            totals,
-            hasher,
-        }
+        Self { identities, patterns, totals, hasher }
     }
 
     fn identity(&self, key: &PatternKey) -> u64 {

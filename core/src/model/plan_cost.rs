@@ -9,11 +9,7 @@ const CEILING: f64 = 1e100;
 const COST_OF_A_ROW: f64 = 0.01;
 
 pub fn floored(cost: f64) -> f64 {
-    if cost.is_nan() {
-        FLOOR
-    } else {
-        cost.clamp(FLOOR, CEILING)
-    }
+    if cost.is_nan() { FLOOR } else { cost.clamp(FLOOR, CEILING) }
 }
 
 /// Looks through the nodes of a costly plan for the penalty.

@@ -47,13 +47,7 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
         .map(|(spec, source)| {
             let each = keys.get(&spec.name).copied().cloned();
             let (thresholds, problem) = resolve_thresholds(&spec, &metrics);
-            CompiledBudget {
-                spec,
-                source,
-                each,
-                thresholds,
-                problem,
-            }
+            CompiledBudget { spec, source, each, thresholds, problem }
         })
         .collect();
     let mut problems = Vec::new();
@@ -82,14 +76,7 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
         listing[inert.index].inert = true;
         listing[inert.index].problem = Some(inert.problem);
     }
-    Compiled {
-        budgets,
-        rules: rule_set,
-        listing,
-        custom_metrics,
-        hash,
-        problems,
-    }
+    Compiled { budgets, rules: rule_set, listing, custom_metrics, hash, problems }
 }
 
 /// The thresholds whose metric exists, and what is wrong with the others.
@@ -102,21 +89,14 @@ fn resolve_thresholds(
         let name = threshold.metric.clone();
         if let Some(&(_, metric)) = metrics.iter().find(|(known, _)| *known == name) {
             let limit = threshold.limit;
-            thresholds.push(MetricLimit {
-                name,
-                metric,
-                limit,
-            });
+            thresholds.push(MetricLimit { name, metric, limit });
         } else if unknown.len() < 4 {
             let nearest = config::nearest(&name, metrics.iter().map(|(known, _)| *known));
             let hint = nearest.map_or(String::new(), |near| format!(" (did you mean {near:?}?)"));
             unknown.push(format!("unknown metric {name:?} is ignored{hint}"));
         }
     }
-    (
-        thresholds,
-        (!unknown.is_empty()).then(|| unknown.join("; ")),
-    )
+    (thresholds, (!unknown.is_empty()).then(|| unknown.join("; ")))
 }
 
 fn policy_hash(budgets: &[Budget], rules: &[Rule], metrics: &[CustomMetric]) -> u64 {
@@ -127,12 +107,7 @@ fn policy_hash(budgets: &[Budget], rules: &[Rule], metrics: &[CustomMetric]) -> 
     });
     let rules = rules.iter().map(|rule| {
         let tags = (rule.tags.iter().map(stable_hash)).fold(0, u64::wrapping_add);
-        let names = (
-            &rule.username,
-            &rule.role,
-            &rule.database,
-            &rule.application_name,
-        );
+        let names = (&rule.username, &rule.role, &rule.database, &rule.application_name);
         let statement = (tags, rule.remote_address, rule.query_id, &rule.command);
         let effect = (&rule.budget, &rule.each, rule.exempt, rule.expires_at);
         stable_hash(&(names, statement, effect))

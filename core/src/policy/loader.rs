@@ -87,11 +87,8 @@ impl Loader {
         cpus: f64,
         now: Nanos,
     ) -> Vec<LiveBudget> {
-        let by_name: HashMap<&str, &LiveBudget> = (old
-            .budgets
-            .iter()
-            .map(|budget| (budget.spec.name.as_str(), budget)))
-        .collect();
+        let by_name: HashMap<&str, &LiveBudget> =
+            (old.budgets.iter().map(|budget| (budget.spec.name.as_str(), budget))).collect();
         let mut taken = vec![false; BUDGET_SLOTS];
         for kept in (budgets.iter()).filter_map(|budget| by_name.get(budget.spec.name.as_str())) {
             taken[kept.id.slot()] = true;
@@ -101,10 +98,7 @@ impl Loader {
             let (id, drain) = match (by_name.get(budget.spec.name.as_str()), rate) {
                 (Some(kept), Some(rate)) => (kept.id, kept.drain.with_rate(rate, now)),
                 (Some(kept), None) => (kept.id, kept.drain),
-                (None, _) => (
-                    self.new_id(&mut taken)?,
-                    Drain::new(rate.unwrap_or(0.0), now),
-                ),
+                (None, _) => (self.new_id(&mut taken)?, Drain::new(rate.unwrap_or(0.0), now)),
             };
             let default_burst = rate.map(|rate| (rate * DEFAULT_BURST as f64) as Nanos);
             Some(LiveBudget {
@@ -138,9 +132,7 @@ fn summarize(problems: &[(Setting, String)]) -> Vec<String> {
         .map(|(setting, problem)| format!("traffic_control.{}: {problem}", setting.name()))
         .collect();
     if let more @ 1.. = problems.len().saturating_sub(LOGGED_PROBLEMS) {
-        lines.push(format!(
-            "{more} more problems are in the rules and budgets views"
-        ));
+        lines.push(format!("{more} more problems are in the rules and budgets views"));
     }
     lines
 }

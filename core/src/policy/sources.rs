@@ -15,13 +15,8 @@ pub enum Setting {
 }
 
 impl Setting {
-    pub const ALL: [Self; 5] = [
-        Self::Budgets,
-        Self::Rules,
-        Self::PolicyFile,
-        Self::Throttles,
-        Self::CustomMetrics,
-    ];
+    pub const ALL: [Self; 5] =
+        [Self::Budgets, Self::Rules, Self::PolicyFile, Self::Throttles, Self::CustomMetrics];
 
     pub fn name(self) -> &'static str {
         match self {

@@ -138,9 +138,8 @@ impl<'a> Builder<'a> {
         for (path, _) in &self.rules {
             self.paths[path.clone()].sort_unstable();
         }
-        let mut entries: Vec<(&[TermId], Effect)> = (self.rules.into_iter())
-            .map(|(path, effect)| (&self.paths[path], effect))
-            .collect();
+        let mut entries: Vec<(&[TermId], Effect)> =
+            (self.rules.into_iter()).map(|(path, effect)| (&self.paths[path], effect)).collect();
         // Of rules that differ only in their expiry, the one that lasts longest stands for all.
         entries.sort_unstable_by_key(|&(path, effect)| (path, Reverse(effect)));
         entries.dedup_by_key(|&mut (path, effect)| (path, effect.action, effect.each));

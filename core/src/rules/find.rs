@@ -10,11 +10,7 @@ impl RuleSet {
         if self.is_empty() {
             return;
         }
-        let Matches {
-            verdicts,
-            terms,
-            pending,
-        } = out;
+        let Matches { verdicts, terms, pending } = out;
         self.terms.find_all(facts, terms);
         terms.sort_unstable();
         self.trie.visit_subsets(terms, pending, |effect| {

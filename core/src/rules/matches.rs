@@ -119,19 +119,10 @@ impl Verdicts {
         }
         match effect.action {
             Action::Apply { budget } => self.claims.push(Claim { budget, kind }),
-            Action::ApplyIfLongest {
-                budget,
-                rivals,
-                prefix,
-            } => self.address_claims.push(AddressClaim {
-                rivals,
-                prefix,
-                claim: Claim { budget, kind },
-            }),
-            Action::Exempt { budget } => self.claims.push(Claim {
-                budget,
-                kind: Kind::Exempt,
-            }),
+            Action::ApplyIfLongest { budget, rivals, prefix } => self
+                .address_claims
+                .push(AddressClaim { rivals, prefix, claim: Claim { budget, kind } }),
+            Action::Exempt { budget } => self.claims.push(Claim { budget, kind: Kind::Exempt }),
             Action::ExemptFromAll => self.exempt_from_all = true,
         }
     }
@@ -153,8 +144,7 @@ impl Verdicts {
         if self.exempt_from_all {
             return self.claims.clear();
         }
-        self.address_claims
-            .sort_unstable_by_key(|claim| (claim.rivals, Reverse(claim.prefix)));
+        self.address_claims.sort_unstable_by_key(|claim| (claim.rivals, Reverse(claim.prefix)));
         for rivals in self.address_claims.chunk_by(|a, b| a.rivals == b.rivals) {
             let longest = rivals.iter().take_while(|r| r.prefix == rivals[0].prefix);
             self.claims.extend(longest.map(|rival| rival.claim));

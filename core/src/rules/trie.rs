@@ -26,11 +26,7 @@ pub struct Trie<T> {
 
 impl<T> Default for Trie<T> {
     fn default() -> Self {
-        Self {
-            nodes: Vec::new(),
-            labels: Vec::new(),
-            values: Vec::new(),
-        }
+        Self { nodes: Vec::new(), labels: Vec::new(), values: Vec::new() }
     }
 }
 

@@ -38,11 +38,7 @@ impl Drain {
         if rate == self.rate {
             return self;
         }
-        Self {
-            since: now,
-            drained_before: self.drained(now),
-            rate,
-        }
+        Self { since: now, drained_before: self.drained(now), rate }
     }
 
     fn drained(&self, now: Nanos) -> i64 {
@@ -207,10 +203,7 @@ impl Bucket {
 
     /// Takes the one place over the limit, unless another process has it.
     pub fn take_overdraft(&self, process: ProcessId) -> bool {
-        (self
-            .overdraft
-            .compare_exchange(0, process + 1, SeqCst, SeqCst))
-        .is_ok()
+        (self.overdraft.compare_exchange(0, process + 1, SeqCst, SeqCst)).is_ok()
     }
 
     pub fn overdraft_holder(&self) -> Option<ProcessId> {

@@ -57,13 +57,7 @@ impl<'a> BucketTable<'a> {
         seed: u64,
     ) -> Self {
         let hasher = hasher(seed);
-        Self {
-            identities,
-            buckets,
-            labels,
-            totals,
-            hasher,
-        }
+        Self { identities, buckets, labels, totals, hasher }
     }
 
     pub fn find(&self, budget: BudgetId, key: Option<&str>) -> Option<BucketRef> {
@@ -155,8 +149,7 @@ impl<'a> BucketTable<'a> {
     /// Takes a slot only if nobody waits for one.
     #[inline]
     pub fn take_uncontested_slot(&self, bucket: BucketRef, limit: u32) -> bool {
-        self.get(bucket)
-            .take_uncontested_slot(bucket.identity, limit)
+        self.get(bucket).take_uncontested_slot(bucket.identity, limit)
     }
 
     pub(super) fn add_waiter(&self, bucket: BucketRef) -> Result<(), EntryFailure> {
@@ -170,11 +163,7 @@ impl<'a> BucketTable<'a> {
             .filter_map(|index| {
                 let (bucket, label) = (&self.buckets[index], &self.labels[index]);
                 let budget = policy.budget_with_id(BudgetId(label.budget.load(Relaxed)))?;
-                Some(Listed {
-                    budget,
-                    bucket,
-                    label,
-                })
+                Some(Listed { budget, bucket, label })
             })
     }
 }

@@ -75,18 +75,9 @@ impl Shared<'_> {
         if only.is_none() {
             self.patterns.clear();
             self.fixed.rates.clear();
-            let Totals {
-                buckets_evicted,
-                buckets_unavailable,
-                patterns_evicted,
-                faults,
-            } = &self.fixed.totals;
-            for total in [
-                buckets_evicted,
-                buckets_unavailable,
-                patterns_evicted,
-                faults,
-            ] {
+            let Totals { buckets_evicted, buckets_unavailable, patterns_evicted, faults } =
+                &self.fixed.totals;
+            for total in [buckets_evicted, buckets_unavailable, patterns_evicted, faults] {
                 total.store(0, Relaxed);
             }
         }

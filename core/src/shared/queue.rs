@@ -83,12 +83,7 @@ impl<H: Host> Queue<'_, H> {
                 return Err(JoinFailure::Full);
             }
             (self.buckets.add_waiter(bucket)).map_err(|_| JoinFailure::Evicted)?;
-            waiters[count] = Waiter {
-                present: true,
-                lack,
-                bucket: bucket.index,
-                rank,
-            };
+            waiters[count] = Waiter { present: true, lack, bucket: bucket.index, rank };
             Ok(())
         })
     }

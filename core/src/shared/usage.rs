@@ -207,10 +207,8 @@ impl Usage {
     }
 
     pub fn report(&self, now: Nanos) -> Report {
-        let fixed = [
-            (Kind::ApplicationName, &self.applications),
-            (Kind::Username, &self.usernames),
-        ];
+        let fixed =
+            [(Kind::ApplicationName, &self.applications), (Kind::Username, &self.usernames)];
         let mut rows = Vec::new();
         for (kind, group) in self.tags.iter().map(|tag| (Kind::Tag, tag)).chain(fixed) {
             let key = match kind {

@@ -6,10 +6,7 @@ use super::lexer::{Kind, Lexer, continues_name, is_alphanumeric, is_space, skip,
 /// A hash of a statement without its comments, spacing, literals and letter case. It is the same in
 /// every process and on every platform.
 pub fn fingerprint(sql: &[u8], syntax: Syntax) -> u64 {
-    let mut shape = Shape {
-        hash: FNV_OFFSET_BASIS,
-        last: Last::Operand,
-    };
+    let mut shape = Shape { hash: FNV_OFFSET_BASIS, last: Last::Operand };
     let mut position = 0;
     for token in Lexer::new(sql, syntax) {
         shape.code(&sql[position..token.span.start]);

@@ -116,11 +116,7 @@ impl<'a> Lexer<'a> {
             [before @ .., b'u' | b'U', b'&'] => (before, 2, Quoting::Standard),
             _ => return (0, self.unprefixed),
         };
-        if ends_in_name(before) {
-            (0, self.unprefixed)
-        } else {
-            (length, quoting)
-        }
+        if ends_in_name(before) { (0, self.unprefixed) } else { (length, quoting) }
     }
 
     /// Passes over a dollar sign that is part of a name or a parameter.

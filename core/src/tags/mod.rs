@@ -34,10 +34,7 @@ pub struct Syntax {
 
 impl Default for Syntax {
     fn default() -> Self {
-        Self {
-            standard_conforming_strings: true,
-            charset: Charset::default(),
-        }
+        Self { standard_conforming_strings: true, charset: Charset::default() }
     }
 }
 

@@ -70,11 +70,7 @@ pub struct Pairs<'a> {
 
 impl<'a> Pairs<'a> {
     pub fn new(text: &'a [u8]) -> Self {
-        Self {
-            text,
-            position: 0,
-            found_one: false,
-        }
+        Self { text, position: 0, found_one: false }
     }
 
     /// Moves on until `stop` accepts a byte's classes, and returns those of the bytes passed over.
@@ -108,12 +104,7 @@ impl<'a> Pairs<'a> {
             [b':', next, ..] if starts_name(first) && (at == key_end || is_blank(next)) => b':',
             _ => return None,
         };
-        Some(Head {
-            key_end,
-            sign,
-            end: at + 1,
-            classes,
-        })
+        Some(Head { key_end, sign, end: at + 1, classes })
     }
 
     /// The position of the closing quote, and whether anything before it is special.
@@ -163,9 +154,7 @@ impl<'a> Pairs<'a> {
         let quote = quote.filter(|byte| matches!(byte, b'\'' | b'"'));
         let value_start = at + usize::from(quote.is_some());
         let (value_end, classes) = match quote {
-            Some(quote) => self
-                .quoted_value(value_start, quote)
-                .ok_or(Flaw::OpenQuote(start))?,
+            Some(quote) => self.quoted_value(value_start, quote).ok_or(Flaw::OpenQuote(start))?,
             None if self.is_left_empty(&head, at) => (at, 0),
             None => self.bare_value(at, head.sign),
         };

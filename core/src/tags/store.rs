@@ -26,11 +26,7 @@ impl Entry {
         let start = text.len();
         text.push_str(key);
         text.push_str(value);
-        Self {
-            start,
-            middle: start + key.len(),
-            end: text.len(),
-        }
+        Self { start, middle: start + key.len(), end: text.len() }
     }
 
     #[inline]

@@ -52,9 +52,7 @@ pub fn offer(texts: [&str; 5]) -> Offer {
 
 pub fn facts(tags: &str) -> Facts {
     let mut facts = Facts::default();
-    facts
-        .tags
-        .scan(format!("/*{tags}*/").as_bytes(), Syntax::default());
+    facts.tags.scan(format!("/*{tags}*/").as_bytes(), Syntax::default());
     facts
 }
 
@@ -104,8 +102,7 @@ impl Server {
     pub fn load(&mut self, offer: Offer, now: Nanos) -> bool {
         let settings = self.settings.clone();
         let Some(reloaded) =
-            self.loader
-                .reload(&self.policy, offer, settings, Default::default(), now)
+            self.loader.reload(&self.policy, offer, settings, Default::default(), now)
         else {
             return false;
         };
@@ -117,12 +114,7 @@ impl Server {
     }
 
     pub fn gate(&self, process: ProcessId) -> Gate<'_, Self> {
-        Gate {
-            shared: &self.shared,
-            policy: &self.policy,
-            host: self,
-            process,
-        }
+        Gate { shared: &self.shared, policy: &self.policy, host: self, process }
     }
 
     pub fn budget(&self, name: &str) -> &LiveBudget {
@@ -132,14 +124,11 @@ impl Server {
     /// Running, waiting, and debt in milliseconds.
     pub fn bucket(&self, name: &str, key: Option<&str>, now: Nanos) -> (u32, u32, Nanos) {
         let budget = self.budget(name);
-        self.shared
-            .buckets
-            .find(budget.id, key)
-            .map_or((0, 0, 0), |found| {
-                let bucket = self.shared.buckets.get(found);
-                let debt = (budget.debt(bucket, now) + MS / 2) / MS;
-                (bucket.users().running(), bucket.users().waiting(), debt)
-            })
+        self.shared.buckets.find(budget.id, key).map_or((0, 0, 0), |found| {
+            let bucket = self.shared.buckets.get(found);
+            let debt = (budget.debt(bucket, now) + MS / 2) / MS;
+            (bucket.users().running(), bucket.users().waiting(), debt)
+        })
     }
 
     pub fn take_woken(&self) -> Vec<ProcessId> {
@@ -147,9 +136,7 @@ impl Server {
     }
 
     pub fn reason(&self, objection: Objection) -> &str {
-        objection
-            .cause
-            .reason(&self.policy.budgets[objection.budget])
+        objection.cause.reason(&self.policy.budgets[objection.budget])
     }
 
     /// Runs a statement that uses just what was estimated, or says why it was refused.
@@ -182,19 +169,12 @@ pub struct Statement {
 
 impl Statement {
     pub fn new(process: ProcessId, tags: &str, estimate: Nanos, now: Nanos) -> Self {
-        let estimate = Cost {
-            cpu: estimate,
-            wall: estimate,
-        };
+        let estimate = Cost { cpu: estimate, wall: estimate };
         Self {
             process,
             facts: facts(tags),
             matches: Matches::default(),
-            needs: Needs {
-                estimate,
-                dice: now as u64,
-                on_standby: false,
-            },
+            needs: Needs { estimate, dice: now as u64, on_standby: false },
             probe_as: Some(PatternKey::default()),
             attempt: Attempt::new(process, false, now),
             grant: Grant::default(),
@@ -218,14 +198,9 @@ impl Statement {
     }
 
     pub fn ask_once(&mut self, server: &Server, now: Nanos) -> Step {
-        let request = Request {
-            matches: &self.matches,
-            needs: self.needs,
-            probe_as: self.probe_as,
-        };
-        server
-            .gate(self.process)
-            .admit(&request, &mut self.attempt, &mut self.grant, now)
+        let request =
+            Request { matches: &self.matches, needs: self.needs, probe_as: self.probe_as };
+        server.gate(self.process).admit(&request, &mut self.attempt, &mut self.grant, now)
     }
 
     pub fn admitted(mut self, server: &Server) -> Self {

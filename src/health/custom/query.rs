@@ -113,10 +113,7 @@ fn as_role(metric: &CustomMetric) -> Fallible<f64> {
 /// The errors name a type and never a value, which those who read the view may have no right to.
 fn single_number() -> Fallible<f64> {
     // SAFETY: the result of the statement that just ran, which lasts until `SPI_finish`.
-    let table = match (
-        unsafe { pg_sys::SPI_tuptable.as_ref() },
-        global!(SPI_processed),
-    ) {
+    let table = match (unsafe { pg_sys::SPI_tuptable.as_ref() }, global!(SPI_processed)) {
         (Some(table), 1) => table,
         (Some(_), 2..) => return Err(unusable("returned more than one row")),
         _ => return Err(unusable("returned no row")),
@@ -134,9 +131,7 @@ fn single_number() -> Fallible<f64> {
         let number = encoding::from_database(text).trim().parse::<f64>().ok();
         number.filter(|it| it.is_finite()).ok_or_else(|| {
             let kind = encoding::from_database(pg_sys::SPI_gettype(table.tupdesc, 1));
-            unusable(&format!(
-                "returned a value of type {kind} that is not a finite number"
-            ))
+            unusable(&format!("returned a value of type {kind} that is not a finite number"))
         })
     }
 }

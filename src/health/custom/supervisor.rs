@@ -137,11 +137,7 @@ impl Supervisor {
 
     fn start(&mut self, lane: Lane) -> Result<(), &'static str> {
         // Parallel queries need the same slots.
-        let slow = self
-            .workers
-            .keys()
-            .filter(|&&it| it != Lane::Shared)
-            .count();
+        let slow = self.workers.keys().filter(|&&it| it != Lane::Shared).count();
         let may_start = lane == Lane::Shared || slow < global!(max_worker_processes) as usize / 2;
         self.segment.workers.running(lane).end();
         let generation = self.generation;

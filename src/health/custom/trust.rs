@@ -111,11 +111,9 @@ unsafe fn check_relations(relations: *mut pg_sys::List) -> Fallible<()> {
         // SAFETY: the list has `length` cells, and that cache holds rows of pg_class.
         let row = unsafe {
             let relation = (*(*relations).elements.add(at)).oid_value;
-            catalog_row(
-                SysCacheIdentifier::RELOID,
-                relation,
-                |row: &pg_sys::FormData_pg_class| (row.relkind as u8, row.relname, row.relowner),
-            )
+            catalog_row(SysCacheIdentifier::RELOID, relation, |row: &pg_sys::FormData_pg_class| {
+                (row.relkind as u8, row.relname, row.relowner)
+            })
         };
         match row {
             Some((pg_sys::RELKIND_VIEW, name, owner)) => check_owner("view", &name, owner)?,
@@ -185,21 +183,17 @@ fn describe_function(function: Oid) -> Option<(pg_sys::NameData, Oid, u8)> {
 }
 
 fn check_function(function: Oid) -> Fallible<()> {
-    describe_function(function).map_or(Ok(()), |(name, owner, _)| {
-        check_owner("function", &name, owner)
-    })
+    describe_function(function)
+        .map_or(Ok(()), |(name, owner, _)| check_owner("function", &name, owner))
 }
 
 /// The only expressions that run during parsing are the checks of domains, in the types of literals.
 /// A column's owner chooses those types.
 fn check_domain_constraint(function: Oid) -> Fallible<()> {
     match describe_function(function).filter(|_| IS_PARSING.get()) {
-        Some((name, _, volatility)) if volatility != pg_sys::PROVOLATILE_IMMUTABLE => {
-            Err(deny(format!(
-                "a domain's check calls \"{}\", which is not immutable",
-                text_of(&name)
-            )))
-        }
+        Some((name, _, volatility)) if volatility != pg_sys::PROVOLATILE_IMMUTABLE => Err(deny(
+            format!("a domain's check calls \"{}\", which is not immutable", text_of(&name)),
+        )),
         _ => Ok(()),
     }
 }
