@@ -12,6 +12,9 @@ use crate::time::{MICROSECOND, MILLISECOND, Nanos};
 
 /// Batches have a random length up to this, so that no rhythm of statements can hide from sampling.
 const LONGEST_BATCH: u32 = 512;
+/// One in four is no longer than this, since the overhead is learned only from batches that no costly
+/// statement cuts short.
+const BRIEF_BATCH: u32 = 16;
 /// A batch ends with the first statement this long after the last reading.
 const OLDEST_BATCH: Nanos = 100 * MILLISECOND;
 /// A batch also ends once it has this many accounts or patterns.
@@ -181,7 +184,8 @@ impl Meter {
 
     fn read(&mut self, cpu_clock: Nanos, now: Nanos) -> Nanos {
         self.read_at = now;
-        self.batch_length = self.random.u32(1..=LONGEST_BATCH);
+        let longest = if self.random.u8(..4) == 0 { BRIEF_BATCH } else { LONGEST_BATCH };
+        self.batch_length = self.random.u32(1..=longest);
         let spent = (cpu_clock - self.last_cpu).max(0);
         self.last_cpu += spent;
         spent
