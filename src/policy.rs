@@ -4,14 +4,13 @@
 //! it to one of two files in memory, in turn, and then raises a version in shared memory. A reader
 //! that finds the version unchanged after its read has read a whole policy.
 
-use crate::pg::Local;
 use crate::pg::report::Report;
+use crate::pg::{Local, memory_file};
 use crate::shmem::{self, Segment};
 use serde::de::DeserializeOwned;
 use std::cell::{Cell, LazyCell, OnceCell, RefCell};
 use std::fs::File;
 use std::io;
-use std::os::fd::FromRawFd;
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -24,18 +23,9 @@ static FILES: Local<OnceCell<[File; 2]>> = Local(OnceCell::new());
 /// A file starts with the length of the policy. The listing of rules follows the policy.
 const HEADER: u64 = size_of::<u64>() as u64;
 
-fn memory_file() -> io::Result<File> {
-    // SAFETY: the name is a C string.
-    match unsafe { libc::memfd_create(c"traffic_control policy".as_ptr(), libc::MFD_CLOEXEC) } {
-        -1 => Err(io::Error::last_os_error()),
-        // SAFETY: the descriptor is new, and ours.
-        descriptor => Ok(unsafe { File::from_raw_fd(descriptor) }),
-    }
-}
-
 fn file_for(version: u64) -> io::Result<&'static File> {
     if FILES.get().is_none() {
-        let _first = FILES.set([memory_file()?, memory_file()?]);
+        let _first = FILES.set([memory_file::create()?, memory_file::create()?]);
     }
     let files = FILES.0.get().ok_or(io::ErrorKind::NotFound)?;
     Ok(&files[version as usize % 2])

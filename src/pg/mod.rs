@@ -4,6 +4,7 @@ pub mod clock;
 pub mod compat;
 pub mod encoding;
 pub mod locks;
+pub mod memory_file;
 pub mod process;
 pub mod raw;
 pub mod report;

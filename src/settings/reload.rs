@@ -7,6 +7,7 @@
 use super::define::Scalar;
 use super::files::{self, Files};
 use super::{CPUS, ENABLED, IGNORE_STANDBYS, MAX_WAITING, PROBE_INTERVAL, SAMPLE_INTERVAL};
+use crate::pg::memory_file::Shelf;
 use crate::pg::report::{Report, contain};
 use crate::pg::{Local, clock, compat, global};
 use crate::policy;
@@ -20,6 +21,8 @@ use traffic_control_core::time::{MILLISECOND, Nanos};
 #[derive(Default)]
 struct State {
     loader: Loader,
+    /// For the loader's copy of the policy file, which may be large.
+    shelf: Shelf,
     /// Compiled, but there was no memory to publish it.
     unpublished: Option<(Rc<Policy>, Vec<ListedRule>)>,
 }
@@ -113,7 +116,11 @@ fn load(texts: [Vec<u8>; 5], files: &Files) {
     (remarks.warning.iter()).for_each(|warning| Report::note(warning).log());
     let offer = files::offer(texts);
 
-    let State { loader, unpublished } = &mut *STATE.borrow_mut();
+    let State { loader, shelf, unpublished } = &mut *STATE.borrow_mut();
+    if let Err(error) = shelf.fetch(loader.last_good_file()) {
+        loader.last_good_file().clear();
+        return Report::note(format!("the policy was not reloaded: {error}")).log();
+    }
     if let Some(reloaded) =
         loader.reload(&policy::last_seen(), offer, settings, remarks, clock::now())
     {
@@ -130,8 +137,9 @@ fn load(texts: [Vec<u8>; 5], files: &Files) {
                 .hint("Reload again.")
                 .log(),
         }
-        return_free_memory();
     }
+    shelf.put(loader.last_good_file());
+    return_free_memory();
 }
 
 /// Every page that the postmaster keeps makes each new connection's `fork` slower.

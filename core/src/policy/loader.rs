@@ -37,6 +37,11 @@ pub struct Loader {
 }
 
 impl Loader {
+    /// The last good contents of `policy_file`, which the caller may keep elsewhere between reloads.
+    pub fn last_good_file(&mut self) -> &mut Vec<u8> {
+        self.last_good.file()
+    }
+
     /// `None` if nothing has changed since `old`.
     pub fn reload(
         &mut self,

@@ -77,6 +77,10 @@ pub(super) struct Accepted {
 pub(super) struct LastGood([Vec<u8>; 5]);
 
 impl LastGood {
+    pub fn file(&mut self) -> &mut Vec<u8> {
+        &mut self.0[Setting::PolicyFile as usize]
+    }
+
     pub fn equals(&self, offer: &Offer) -> bool {
         (self.0.iter().zip(offer)).all(|(good, text)| text.as_ref() == Ok(good))
     }
