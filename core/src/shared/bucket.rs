@@ -1,6 +1,7 @@
 //! One bucket: its debt, its slots and its count of waiters, on one cache line.
 
 use super::ProcessId;
+use crate::policy::BudgetId;
 use crate::time::Nanos;
 use bytemuck::Zeroable;
 use serde::{Deserialize, Serialize};
@@ -96,6 +97,8 @@ pub struct Bucket {
     level: AtomicI64,
     /// The identity of the budget and key that it serves.
     owner: AtomicU64,
+    /// Here rather than with the key's text, so that choosing a victim reads consecutive lines.
+    budget: AtomicU64,
     /// One more than the process that was let in over the limit, or zero.
     overdraft: AtomicU32,
 }
@@ -103,6 +106,10 @@ pub struct Bucket {
 impl Bucket {
     pub fn users(&self) -> Users {
         Users(self.users.load(SeqCst))
+    }
+
+    pub(super) fn budget(&self) -> BudgetId {
+        BudgetId(self.budget.load(Relaxed))
     }
 
     pub(super) fn is_owned_by(&self, identity: u64) -> bool {
@@ -156,7 +163,12 @@ impl Bucket {
     }
 
     /// Hands an idle bucket to another identity. `relabel` runs while nobody can enter.
-    pub(super) fn hand_over(&self, identity: u64, relabel: impl FnOnce()) -> bool {
+    pub(super) fn hand_over(
+        &self,
+        identity: u64,
+        budget: BudgetId,
+        relabel: impl FnOnce(),
+    ) -> bool {
         let idle = self.users();
         let closed = idle.0.wrapping_add(ONE_EVICTION_STEP);
         if !idle.is_idle() || (self.users.compare_exchange(idle.0, closed, SeqCst, SeqCst)).is_err()
@@ -164,6 +176,7 @@ impl Bucket {
             return false;
         }
         self.owner.store(identity, SeqCst);
+        self.budget.store(budget.0, Relaxed);
         self.forgive();
         relabel();
         (self.users).store(closed.wrapping_add(ONE_EVICTION_STEP), SeqCst);

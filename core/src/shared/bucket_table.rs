@@ -10,11 +10,10 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 /// Keys are told apart by their whole text, and shown up to this length.
-pub const KEY_BYTES: usize = 246;
+pub const KEY_BYTES: usize = 255;
 
 #[derive(Zeroable)]
 pub struct Label {
-    budget: AtomicU64,
     keyed: AtomicBool,
     key: AtomicText<KEY_BYTES>,
 }
@@ -93,11 +92,10 @@ impl<'a> BucketTable<'a> {
                 let (index, empty_in) = self.victim(identity, policy, now)?;
                 let relabel = || {
                     let label = &self.labels[index];
-                    label.budget.store(budget.0, Relaxed);
                     label.keyed.store(key.is_some(), Relaxed);
                     label.key.store(key.unwrap_or_default());
                 };
-                if !self.buckets[index].hand_over(identity, relabel) {
+                if !self.buckets[index].hand_over(identity, budget, relabel) {
                     return None;
                 }
                 self.identities[index].store(identity, Release);
@@ -120,7 +118,7 @@ impl<'a> BucketTable<'a> {
         }
         let mut soonest: Option<(usize, Nanos)> = None;
         for index in places().filter(|&at| self.buckets[at].users().is_idle()) {
-            let owner = policy.budget_with_id(BudgetId(self.labels[index].budget.load(Relaxed)));
+            let owner = policy.budget_with_id(self.buckets[index].budget());
             let empty_in = owner.map_or(0, |budget| budget.empty_in(&self.buckets[index], now));
             if empty_in == 0 {
                 return Some((index, 0));
@@ -162,7 +160,7 @@ impl<'a> BucketTable<'a> {
             .filter(|&index| self.identities[index].load(Acquire) != 0)
             .filter_map(|index| {
                 let (bucket, label) = (&self.buckets[index], &self.labels[index]);
-                let budget = policy.budget_with_id(BudgetId(label.budget.load(Relaxed)))?;
+                let budget = policy.budget_with_id(bucket.budget())?;
                 Some(Listed { budget, bucket, label })
             })
     }
