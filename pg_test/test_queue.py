@@ -249,21 +249,22 @@ def blocking_writer(cluster, row):
 
 def test_blocking_writers_are_let_in_one_at_a_time(cluster):
     with hold_slot(cluster, TAG):
-        first = Background(blocking_writer(cluster, 1), f"SELECT pg_sleep(600) {TAG}")
-        cluster.wait_for_budget("b", running=2)
-        second = enqueue(cluster, TAGGED, blocking_writer(cluster, 2))
-        cluster.sql("SELECT pg_sleep(1.5)")
-        assert counters(cluster, "running", "waiting") == (2, 1)
-        cluster.sql("SELECT pg_cancel_backend(%s)", [first.pid])
+        with hold_slot(cluster, TAG, blocking_writer(cluster, 1)):
+            second = enqueue(cluster, TAGGED, blocking_writer(cluster, 2))
+            cluster.sql("SELECT pg_sleep(1.5)")
+            assert counters(cluster, "running", "waiting") == (2, 1)
         second.result()
     assert counters(cluster, "admitted_over_limit") == (2,)
 
 
-def test_a_blocking_writer_is_refused_if_the_one_let_in_is_stuck_on_a_lock(cluster):
-    """That lock could be the second writer's, and then waiting would be a deadlock."""
-    with hold_slot(cluster, TAG), hold_slot(cluster, TAG, blocking_writer(cluster, 1)):
-        second = Background(blocking_writer(cluster, 2), TAGGED)
-        assert second.error().diag.message_primary == message("max_concurrency")
+def test_a_blocking_writer_is_refused_rather_than_deadlock_with_the_one_let_in(cluster):
+    """The first queues for row 2 behind another backend, so it is blocked only through that one."""
+    with hold_slot(cluster, TAG):
+        one, two = blocking_writer(cluster, 1), blocking_writer(cluster, 2)
+        first = Background(one, f"UPDATE t SET a = a WHERE a = 2 {TAG}")
+        cluster.wait_for_budget("b", running=2)
+        assert Background(two, TAGGED).error().diag.message_primary == message("max_concurrency")
+        first.result()
 
 
 def test_locks_that_nobody_wants_do_not_end_a_wait(cluster):

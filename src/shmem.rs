@@ -1,7 +1,7 @@
 //! Lays out the shared state in Postgres's shared memory. Its locking protocol is stated in
 //! `traffic_control_core::shared`.
 
-use crate::pg::locks::Locked;
+use crate::pg::locks::{self, Locked};
 use crate::pg::report::boundary;
 use crate::pg::{Local, clock, process};
 use crate::{health, hooks, policy, settings};
@@ -101,8 +101,11 @@ impl Host for Segment {
         process::wake(process);
     }
 
-    fn is_waiting_for_lock(&self, process: ProcessId) -> bool {
-        process::is_waiting_for_lock(process)
+    fn is_blocked_by_a_waiter(&self, process: ProcessId) -> bool {
+        let blockers = locks::blockers_of(process).into_iter();
+        blockers
+            .filter_map(|it| self.processes.get(it as usize))
+            .any(|it| it.held_back.load(Relaxed))
     }
 }
 

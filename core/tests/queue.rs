@@ -96,8 +96,8 @@ fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
     assert_eq!(server.bucket("b", None, now), (2, 1, 0));
 
     // The one let in may itself be stuck behind this waiter.
-    server.waiting_for_locks.push(second.process);
-    let circumstance = third.refusal(&server, now + SECOND).circumstance;
+    server.blocked_by_waiters.push(second.process);
+    let circumstance = third.refusal(&server, now + 2 * SECOND).circumstance;
     assert!(matches!(circumstance, Circumstance::BlockedOthers(_)));
 }
 

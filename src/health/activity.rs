@@ -55,11 +55,6 @@ impl Backend {
     }
 }
 
-pub fn pid_of(process: ProcessId) -> i32 {
-    // SAFETY: reads one word of an entry that is never freed.
-    unsafe { (&raw const (*process::entry(process)).pid).read_volatile() }
-}
-
 /// The WAL positions for which processes are waiting on a synchronous standby.
 pub fn awaited_positions() -> impl Iterator<Item = u64> {
     // SAFETY: reads one word of an entry that is never freed.

@@ -2,7 +2,7 @@
 
 use super::activity::{self, Backend};
 use super::replication::Replication;
-use crate::pg::{clock, compat, global};
+use crate::pg::{clock, compat, global, process};
 use crate::shmem::Segment;
 use pgrx::pg_sys::{self, BackendType};
 use std::cell::LazyCell;
@@ -62,7 +62,7 @@ impl Sampler {
     fn count_active<'a>(&self, clients: impl Iterator<Item = &'a Backend>) -> f64 {
         let held_back: HashSet<i32> = (self.segment.processes.iter().zip(0..))
             .filter(|(process, _)| process.held_back.load(Relaxed))
-            .map(|(_, id)| activity::pid_of(id))
+            .map(|(_, id)| process::pid_of(id))
             .collect();
         let active = clients.filter(|it| it.is_executing() && !held_back.contains(&it.pid));
         active.count() as f64

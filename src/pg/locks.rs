@@ -1,8 +1,9 @@
 //! Lightweight locks for our data, and what the lock manager knows about this backend.
 
-use super::{compat, global};
+use super::{compat, global, process};
 use pgrx::pg_sys::{self, LWLock, LWLockMode, PROCLOCK};
 use std::mem::offset_of;
+use traffic_control_core::shared::ProcessId;
 
 /// Releases the lock, also when a panic unwinds.
 struct Held(*mut LWLock);
@@ -83,4 +84,31 @@ unsafe fn is_in_the_way(held: *const PROCLOCK) -> bool {
         // SAFETY: the table has an entry for each mode, counted from one.
         modes & (1 << mode) != 0 && unsafe { *method.conflictTab.add(mode) } & wanted != 0
     })
+}
+
+/// The processes for whose locks this one is waiting, directly or through others.
+pub fn blockers_of(blocked: ProcessId) -> Vec<ProcessId> {
+    let (mut found, mut pending) = (Vec::new(), vec![blocked]);
+    while let Some(next) = pending.pop() {
+        for blocker in
+            blocking_pids(process::pid_of(next)).into_iter().filter_map(process::with_pid)
+        {
+            if !found.contains(&blocker) {
+                found.push(blocker);
+                pending.push(blocker);
+            }
+        }
+    }
+    found
+}
+
+fn blocking_pids(pid: i32) -> Vec<i32> {
+    let mut scratch = pgrx::PgMemoryContexts::new("traffic_control blockers");
+    // SAFETY: `pg_blocking_pids` takes an integer and gives an array of them, which is copied.
+    unsafe {
+        scratch.switch_to(|_| {
+            pgrx::direct_function_call(pg_sys::pg_blocking_pids, &[Some(pid.into())])
+        })
+    }
+    .unwrap_or_default()
 }

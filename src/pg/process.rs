@@ -29,9 +29,14 @@ pub fn wake(process: ProcessId) {
     unsafe { pg_sys::SetLatch(&raw mut (*entry(process)).procLatch) }
 }
 
-pub fn is_waiting_for_lock(process: ProcessId) -> bool {
-    // SAFETY: reads one word without following it.
-    !unsafe { (&raw const (*entry(process)).waitLock).read_volatile() }.is_null()
+pub fn pid_of(process: ProcessId) -> i32 {
+    // SAFETY: reads one word of an entry that is never freed.
+    unsafe { (&raw const (*entry(process)).pid).read_volatile() }
+}
+
+pub fn with_pid(pid: i32) -> Option<ProcessId> {
+    // SAFETY: searches the process array.
+    Some(unsafe { pg_sys::BackendPidGetProc(pid) }).filter(|entry| !entry.is_null()).map(id_of)
 }
 
 /// The process that this parallel worker works for.

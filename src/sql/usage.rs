@@ -52,9 +52,7 @@ fn running(call: &Call, backend: &PgBackendStatus) -> Option<(Facts, Load)> {
     {
         return None;
     }
-    // SAFETY: searches the process array.
-    let entry = Some(unsafe { pg_sys::BackendPidGetProc(pid) }).filter(|entry| !entry.is_null())?;
-    let id = process::id_of(entry);
+    let id = process::with_pid(pid)?;
     let shared = call.segment.processes.get(id as usize)?;
     let settled = Some(shared.cpu_settled.load(Relaxed))
         .filter(|&cpu| cpu > 0 && !shared.held_back.load(Relaxed))?;
@@ -66,7 +64,8 @@ fn running(call: &Call, backend: &PgBackendStatus) -> Option<(Facts, Load)> {
     let syntax = Syntax { charset: database_charset(), ..Syntax::default() };
     // SAFETY: a catalog lookup, and C strings of this transaction's copy of the backend's status.
     unsafe {
-        facts.username = from_database(pg_sys::GetUserNameFromId((*entry).roleId, true));
+        facts.username =
+            from_database(pg_sys::GetUserNameFromId((*process::entry(id)).roleId, true));
         facts.application_name = from_database(backend.st_appname);
         facts.tags.scan(bytes(backend.st_activity_raw), syntax);
     }

@@ -12,8 +12,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// How often a waiter that blocks others asks for the place over the limit.
 const OVERDRAFT_RETRY: Nanos = 20 * MILLISECOND;
-/// How long it asks while the holder of that place waits for a lock, which may be this waiter's.
-const OVERDRAFT_PATIENCE: Nanos = 500 * MILLISECOND;
+/// How often it checks that the holder of that place is not itself stuck behind a waiter.
+const BETWEEN_DEADLOCK_CHECKS: Nanos = 500 * MILLISECOND;
 
 #[derive(Clone, Copy, Debug)]
 struct Place {
@@ -34,6 +34,7 @@ pub struct Attempt {
     pub(super) held_by_health: Option<(BudgetId, u8)>,
     /// When the gradual release will next let somebody go.
     release_at: Option<Nanos>,
+    /// While it blocks others: when that began, or it last checked for a deadlock.
     blocking_since: Option<Nanos>,
 }
 
@@ -163,10 +164,15 @@ impl<H: Host> Gate<'_, H> {
 
         let mut until = attempt.rank.arrived + budget.spec.max_wait;
         if let Some(since) = attempt.blocking_since {
-            let holder = self.shared.buckets.get(bucket).overdraft_holder();
-            let stuck = now - since >= OVERDRAFT_PATIENCE
-                && holder.is_some_and(|holder| self.host.is_waiting_for_lock(holder));
-            if attempt.rank.read_only || stuck {
+            let is_time_to_look = now - since >= BETWEEN_DEADLOCK_CHECKS;
+            if is_time_to_look {
+                attempt.blocking_since = Some(now);
+            }
+            let holder =
+                self.shared.buckets.get(bucket).overdraft_holder().filter(|_| is_time_to_look);
+            if attempt.rank.read_only
+                || holder.is_some_and(|it| self.host.is_blocked_by_a_waiter(it))
+            {
                 return Err(Circumstance::BlockedOthers(waited));
             }
             until = until.min(now + OVERDRAFT_RETRY);

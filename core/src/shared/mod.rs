@@ -35,7 +35,8 @@ pub trait Host {
     /// Runs `change` with the only access to the waiters, of which there is room for one a process.
     fn with_waiters<R>(&self, change: impl FnOnce(&mut [Waiter]) -> R) -> R;
     fn wake(&self, process: ProcessId);
-    fn is_waiting_for_lock(&self, process: ProcessId) -> bool;
+    /// Whether it waits, directly or through others, for a lock of a backend that we hold back.
+    fn is_blocked_by_a_waiter(&self, process: ProcessId) -> bool;
 }
 
 /// The part whose size no setting changes.

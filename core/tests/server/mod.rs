@@ -21,7 +21,7 @@ pub struct Server {
     pub policy: Policy,
     pub settings: Settings,
     pub woken: Mutex<Vec<ProcessId>>,
-    pub waiting_for_locks: Vec<ProcessId>,
+    pub blocked_by_waiters: Vec<ProcessId>,
     loader: Loader,
     inserts: Mutex<()>,
     waiters: Mutex<Vec<Waiter>>,
@@ -41,8 +41,8 @@ impl Host for Server {
         self.woken.lock().unwrap().push(process);
     }
 
-    fn is_waiting_for_lock(&self, process: ProcessId) -> bool {
-        self.waiting_for_locks.contains(&process)
+    fn is_blocked_by_a_waiter(&self, process: ProcessId) -> bool {
+        self.blocked_by_waiters.contains(&process)
     }
 }
 
@@ -84,7 +84,7 @@ impl Server {
                 ignore_standbys: Vec::new(),
             },
             woken: Mutex::default(),
-            waiting_for_locks: Vec::new(),
+            blocked_by_waiters: Vec::new(),
             loader: Loader::default(),
             inserts: Mutex::default(),
             waiters: Mutex::new(zeroed_vec(100)),
