@@ -18,7 +18,7 @@ use traffic_control_core::model::PatternTable;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::shared::bucket_table::BucketTable;
 use traffic_control_core::shared::events::Events;
-use traffic_control_core::shared::queue::Waiter;
+use traffic_control_core::shared::queue::{PLACES_PER_PROCESS, Waiter};
 use traffic_control_core::shared::usage::Usage;
 use traffic_control_core::shared::{Fixed, Host, ProcessId, Shared};
 use traffic_control_core::time::Nanos;
@@ -147,7 +147,7 @@ impl Layout {
             processes: next(end, process::count()),
             commit_timers: next(end, process::count()),
             workers: next(end, 1),
-            waiters: next(end, process::count()),
+            waiters: next(end, process::count() * PLACES_PER_PROCESS),
             events: next(end, 1),
             usage: next(end, 1),
             size: end.addr() - start.addr(),

@@ -77,6 +77,34 @@ fn one_tenants_waiters_hold_nothing_and_block_nobody_else() {
 }
 
 #[test]
+fn two_busy_queues_do_not_starve_a_statement_that_needs_both() {
+    let budgets = format!(
+        "[{}, {}]",
+        budget(ONE_AT_A_TIME),
+        budget(ONE_AT_A_TIME).replace(r#""b""#, r#""c""#)
+    );
+    let rules = r#"[{"budget": "b", "tags": {"b": 1}}, {"budget": "c", "tags": {"c": 1}}]"#;
+    let server = Server::new(64, &budgets, rules);
+    let tags = ["b=1", "c=1"];
+    let mut running = [0, 1].map(|at| arrive(at, tags[at as usize]).admitted(&server));
+    let mut both = arrive(2, "b=1,c=1").queued(&server);
+    // The slots come free in turn, and each is wanted at once by a newcomer.
+    let admitted_in_round = (0..10).find(|&round| {
+        let at = round as usize % 2;
+        running[at].finish(&server, 0);
+        if both.ask(&server, START + MS) == Step::Admitted {
+            return true;
+        }
+        running[at] = arrive(10 + round, tags[at]);
+        running[at].ask(&server, START + MS);
+        false
+    });
+    assert_eq!(admitted_in_round, Some(2));
+    assert_eq!(server.bucket("b", None, START), (1, 0, 0));
+    assert_eq!(server.bucket("c", None, START), (1, 1, 0));
+}
+
+#[test]
 fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
     let mut server = Server::with_budget(ONE_AT_A_TIME);
     let _running = arrive(0, "").admitted(&server);
@@ -158,14 +186,17 @@ fn nothing_queues_on_a_metric_that_its_snapshot_holds_up() {
 #[test]
 fn no_wake_up_is_lost() {
     let budgets = r#"[{"name": "a", "mode": "enforce", "max_concurrency": 2, "max_wait": "1h"},
-        {"name": "b", "mode": "enforce", "max_concurrency": 1, "server_share": 30, "max_wait": "1h"}]"#;
-    let rules = r#"[{"budget": "a", "tags": {"a": 1}}, {"budget": "b", "each": "tags.t"}]"#;
-    for seed in 0..50 {
+        {"name": "b", "mode": "enforce", "max_concurrency": 1, "server_share": 30, "max_wait": "1h"},
+        {"name": "c", "mode": "enforce", "max_concurrency": 1, "max_wait": "1h"}]"#;
+    let rules = r#"[{"budget": "a", "tags": {"a": 1}}, {"budget": "b", "each": "tags.t"},
+        {"budget": "c", "tags": {"c": 1}}]"#;
+    for seed in 0..200 {
         let server = Server::new(64, budgets, rules);
         let mut random = fastrand::Rng::with_seed(seed);
         let mut due: Vec<_> = (0..20)
             .map(|process| {
-                let tags = format!("a={},t={}", random.u8(..2), random.u8(..3));
+                let tags =
+                    format!("a={},c={},t={}", random.u8(..2), random.u8(..2), random.u8(..3));
                 let at = START + random.i64(0..SECOND);
                 (at, Statement::new(process, &tags, random.i64(0..SECOND), at))
             })
@@ -187,5 +218,7 @@ fn no_wake_up_is_lost() {
                 due.iter_mut().find(|(_, it)| it.process == process).unwrap().0 = now;
             }
         }
+        let mut buckets = server.shared.buckets.list(&server.policy);
+        assert!(buckets.all(|listed| listed.bucket.users().has_room(1)), "seed {seed}");
     }
 }

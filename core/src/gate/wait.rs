@@ -21,6 +21,7 @@ struct Place {
     budget: BudgetId,
     since: Nanos,
     lack: Lack,
+    is_keyed: bool,
 }
 
 /// One statement's way through the gate, from one try to the next.
@@ -28,6 +29,9 @@ struct Place {
 pub struct Attempt {
     pub(super) rank: Rank,
     place: Option<Place>,
+    /// In the queue that it came from, if it has had to come and go between queues.
+    kept_place: Option<Place>,
+    moves: u32,
     /// What to give back to its pattern if it claimed a probe and is refused after all.
     pub(super) probe: Option<Nanos>,
     /// The budget and threshold that it last saw exceeded.
@@ -43,6 +47,8 @@ impl Attempt {
         Self {
             rank: Rank { read_only: !has_written, arrived: now, process },
             place: None,
+            kept_place: None,
+            moves: 0,
             probe: None,
             held_by_health: None,
             release_at: None,
@@ -55,7 +61,7 @@ impl Attempt {
     }
 
     pub fn is_waiting(&self) -> bool {
-        self.place.is_some()
+        self.place.is_some() || self.kept_place.is_some()
     }
 
     /// Says whether another backend is waiting for a lock that this one holds.
@@ -155,11 +161,16 @@ impl<H: Host> Gate<'_, H> {
         match &mut attempt.place {
             Some(place) if place.bucket == bucket => {
                 if std::mem::replace(&mut place.lack, lack) != lack {
-                    self.queue().note_lack(self.process, lack);
+                    self.queue().note_lack(self.process, bucket, lack);
+                    self.leave(attempt.kept_place.take());
                 }
             }
             // What it lacks may have come just before it joined, with nobody there to wake.
-            _ => return self.join(budget, bucket, lack, attempt, now).map(|()| now),
+            _ => {
+                let (budget_id, is_keyed) = (budget.id, matched.key.is_some());
+                let place = Place { bucket, budget: budget_id, since: now, lack, is_keyed };
+                return self.move_to(place, budget, attempt).map(|()| now);
+            }
         }
 
         let mut until = attempt.rank.arrived + budget.spec.max_wait;
@@ -185,38 +196,64 @@ impl<H: Host> Gate<'_, H> {
         Ok(attempt.release_at.take().map_or(until, |at| at.min(until)))
     }
 
-    fn join(
+    /// Two busy queues would hand a statement back and forth, each giving its slot away meanwhile. So from
+    /// its second move it keeps its last place too. But it never holds up a queue for a key's own limits, or
+    /// for anything slower than a slot.
+    fn move_to(
         &self,
+        place: Place,
         budget: &LiveBudget,
-        bucket: BucketRef,
-        lack: Lack,
         attempt: &mut Attempt,
-        now: Nanos,
     ) -> Result<(), Circumstance> {
-        self.stop_waiting(attempt, now);
-        let room = Room {
+        let (old, now) = (attempt.place.take(), place.since);
+        let mut room = Room {
             in_bucket: budget.spec.max_waiting.unwrap_or(u32::MAX),
             in_all: self.policy.settings.max_waiting,
         };
-        match self.queue().join(attempt.rank, bucket, lack, room) {
-            Ok(()) => {
-                attempt.place = Some(Place { bucket, budget: budget.id, since: now, lack });
-                Ok(())
+        let is_there = attempt.kept_place.take_if(|kept| kept.bucket == place.bucket).is_some();
+        self.leave(attempt.kept_place.take());
+        if let Some(old) = old {
+            self.count_wait(old, now);
+            attempt.moves += 1;
+            room.in_all = u32::MAX;
+            attempt.kept_place = Some(old)
+                .filter(|_| attempt.moves > 1 && place.lack == Lack::Slot && !place.is_keyed);
+            self.leave(Some(old).filter(|_| attempt.kept_place.is_none()));
+        }
+        if is_there {
+            self.queue().note_lack(self.process, place.bucket, place.lack);
+        } else {
+            match self.queue().join(attempt.rank, place.bucket, place.lack, room) {
+                Ok(()) => {}
+                Err(JoinFailure::Evicted) => return Ok(()),
+                Err(JoinFailure::Full) => return Err(Circumstance::QueueFull),
             }
-            Err(JoinFailure::Evicted) => Ok(()),
-            Err(JoinFailure::Full) => Err(Circumstance::QueueFull),
+        }
+        attempt.place = Some(place);
+        Ok(())
+    }
+
+    /// Leaves every queue that the statement is in.
+    #[inline]
+    pub fn stop_waiting(&self, attempt: &mut Attempt, now: Nanos) {
+        if let Some(place) = attempt.place {
+            self.count_wait(place, now);
+        }
+        self.leave(attempt.place.take());
+        self.leave(attempt.kept_place.take());
+    }
+
+    #[inline]
+    fn leave(&self, place: Option<Place>) {
+        if let Some(place) = place {
+            self.queue().leave(self.process, place.bucket);
         }
     }
 
-    /// Leaves the queue, if the statement is in one.
-    #[inline]
-    pub fn stop_waiting(&self, attempt: &mut Attempt, now: Nanos) {
-        if let Some(place) = attempt.place.take() {
-            self.queue().leave(self.process, place.bucket);
-            if let Some(outcomes) = self.shared.fixed.counters.outcomes(place.budget) {
-                let waited = (now - place.since).max(0) / MICROSECOND;
-                outcomes.waited_micros.fetch_add(waited as u64, Relaxed);
-            }
+    fn count_wait(&self, place: Place, now: Nanos) {
+        if let Some(outcomes) = self.shared.fixed.counters.outcomes(place.budget) {
+            let waited = (now - place.since).max(0) / MICROSECOND;
+            outcomes.waited_micros.fetch_add(waited as u64, Relaxed);
         }
     }
 

@@ -32,7 +32,7 @@ pub type ProcessId = u32;
 pub trait Host {
     /// Runs `insert` while no other process inserts into a table.
     fn inserting<R>(&self, insert: impl FnOnce() -> R) -> R;
-    /// Runs `change` with the only access to the waiters, of which there is room for one a process.
+    /// Runs `change` with the only access to the waiters, with room for every process's places.
     fn with_waiters<R>(&self, change: impl FnOnce(&mut [Waiter]) -> R) -> R;
     fn wake(&self, process: ProcessId);
     /// Whether it waits, directly or through others, for a lock of a backend that we hold back.

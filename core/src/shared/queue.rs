@@ -5,6 +5,9 @@ use super::{Host, ProcessId};
 use crate::time::Nanos;
 use bytemuck::Zeroable;
 
+/// A statement under several budgets may be in two queues.
+pub const PLACES_PER_PROCESS: usize = 2;
+
 /// Lower goes first: transactions that have written, then by arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Zeroable)]
 pub struct Rank {
@@ -29,6 +32,12 @@ pub struct Waiter {
     lack: Lack,
     bucket: u32,
     rank: Rank,
+}
+
+impl Waiter {
+    fn is(&self, process: ProcessId, bucket: BucketRef) -> bool {
+        (self.rank.process, self.bucket) == (process, bucket.index)
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -88,10 +97,10 @@ impl<H: Host> Queue<'_, H> {
         })
     }
 
-    pub fn note_lack(&self, process: ProcessId, lack: Lack) {
+    pub fn note_lack(&self, process: ProcessId, bucket: BucketRef, lack: Lack) {
         self.host.with_waiters(|waiters| {
             let mut waiters = present(waiters).iter_mut();
-            if let Some(waiter) = waiters.find(|waiter| waiter.rank.process == process) {
+            if let Some(waiter) = waiters.find(|waiter| waiter.is(process, bucket)) {
                 waiter.lack = lack;
             }
         });
@@ -101,7 +110,7 @@ impl<H: Host> Queue<'_, H> {
     pub fn leave(&self, process: ProcessId, bucket: BucketRef) {
         let next = self.host.with_waiters(|waiters| {
             let waiters = present(waiters);
-            let at = (waiters.iter()).position(|waiter| waiter.rank.process == process)?;
+            let at = (waiters.iter()).position(|waiter| waiter.is(process, bucket))?;
             let (rank, last) = (waiters[at].rank, waiters.len() - 1);
             waiters.swap(at, last);
             waiters[last].present = false;
