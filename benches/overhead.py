@@ -13,6 +13,7 @@ from .common.statement_cost import Batch
 
 STOCK, CONTROL, PEER = "stock", "stock again (control)", "pg_stat_statements"
 DISABLED, NO_RULES, GOVERNED = "ours, disabled", "ours, no rules", "ours, governed"
+ORDINARY = "ours, governed, without a pass"
 
 _POLICY = workload.policy(workload.ROOMY_BUDGET, workload.SHOP_RULE)
 SETTINGS: dict[str, dict[str, object]] = {
@@ -22,6 +23,10 @@ SETTINGS: dict[str, dict[str, object]] = {
     DISABLED: {**_POLICY, "traffic_control.enabled": False},
     NO_RULES: {},
     GOVERNED: _POLICY,
+    # A budget that may warn gives no passes, so each statement is matched, estimated and examined.
+    ORDINARY: workload.policy(
+        {**workload.ROOMY_BUDGET, "warning_threshold": 100}, workload.SHOP_RULE
+    ),
 }
 
 
@@ -75,7 +80,7 @@ def compare_counts(servers: dict[str, Cluster], batch: Batch, profiles: Path | N
     if profiles:
         profiles.mkdir(parents=True, exist_ok=True)
     counts = {}
-    for name in (STOCK, PEER, DISABLED, NO_RULES, GOVERNED):
+    for name in (STOCK, PEER, DISABLED, NO_RULES, GOVERNED, ORDINARY):
         report.progress(f"counting: {name}")
         keep = profiles / f"{name.removeprefix('ours, ')}.callgrind" if profiles else None
         cluster = servers[name]
