@@ -135,3 +135,22 @@ def test_cancel_after_stops_a_held_cursor_that_commits_by_itself(cluster, app):
     govern(cluster, cancel_after="50ms")
     with pytest.raises(QueryCanceled, match="cancel_after"):
         app.execute(f"DECLARE c CURSOR WITH HOLD FOR SELECT pg_sleep(600) {TAG}")
+
+
+@pytest.mark.parametrize(
+    "outer", ["EXECUTE p(fetch_and_catch())", "EXPLAIN SELECT fetch_and_catch()"]
+)
+def test_a_piece_whose_error_a_function_catches_frees_its_slot(cluster, app, outer):
+    app.execute(
+        """CREATE FUNCTION fetch_and_catch() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$
+        DECLARE c refcursor := 'c'; x int;
+        BEGIN FETCH c INTO x; RETURN x; EXCEPTION WHEN division_by_zero THEN RETURN 0; END $$;
+        PREPARE p(int) AS SELECT $1"""
+    )
+    govern(cluster, max_concurrency=1)
+    app.execute("BEGIN")
+    app.execute(f"DECLARE c CURSOR FOR SELECT 1 / n FROM generate_series(0, 1) n {TAG}")
+    app.execute(outer)
+    assert counters(cluster, "running") == (0,)
+    app.execute(f"SELECT 1 {TAG}")
+    assert counters(cluster, "admitted") == (2,)

@@ -133,13 +133,13 @@ fn matches_last_until_a_rule_that_held_expires() {
 fn a_set_knows_which_facts_it_needs() {
     let needs = |change: fn(&mut Rule)| {
         let set = compile(&[rule("batch", change)]);
-        (set.uses_statement_identity(), set.uses_application_name())
+        set.uses_statement_identity()
     };
-    assert_eq!(needs(|r| r.role = Some("x".into())), (false, false));
-    assert_eq!(needs(|r| r.query_id = Some(1)), (true, false));
-    assert_eq!(needs(|r| r.command = Some("COPY".into())), (true, false));
-    assert_eq!(needs(|r| r.each = Some(EachKey::QueryId)), (true, false));
-    assert_eq!(needs(|r| r.each = Some(EachKey::Command)), (true, false));
+    assert!(!needs(|r| r.role = Some("x".into())));
+    assert!(needs(|r| r.query_id = Some(1)));
+    assert!(needs(|r| r.command = Some("COPY".into())));
+    assert!(needs(|r| r.each = Some(EachKey::QueryId)));
+    assert!(needs(|r| r.each = Some(EachKey::Command)));
     assert!(needs(|r| r.application_name = Some("x".into())).1);
     assert!(needs(|r| r.each = Some(EachKey::ApplicationName)).1);
 }

@@ -1,6 +1,6 @@
 //! The planner and executor hooks: queries and DML.
 
-use super::shielded;
+use super::{quietly, shielded};
 use crate::pg::compat::{self, AroundRun};
 use crate::pg::report::catch;
 use crate::pg::{clock, global, raw};
@@ -97,14 +97,18 @@ impl AroundRun for Run {
 unsafe fn run(query: *mut QueryDesc, count: u64, next: impl FnOnce()) {
     // SAFETY: the caller's promise, and this frame owns nothing.
     unsafe {
-        let is_ours = match statement::is_open() {
-            true => statement::is_running(&*query),
-            false => shielded(|| begin(&*query)),
-        };
-        if !is_ours {
+        let was_open = statement::is_open();
+        if !(if was_open { statement::is_running(&*query) } else { shielded(|| begin(&*query)) }) {
             return next();
         }
-        watch(next);
+        if was_open || portal::is_executed_by_client(global!(ActivePortal), &*query) {
+            watch(next);
+        } else if let Err(thrown) = catch(next) {
+            // A function that fetches from a cursor may catch this, and then no abort ends the piece.
+            let thrown = statement::explain_error(thrown);
+            quietly(statement::abandon);
+            thrown.rethrow();
+        }
         // A SELECT's portal may be finished much later, and does no work then.
         if portal::reads_in_pieces(&*query) {
             end_piece(&*query, count);

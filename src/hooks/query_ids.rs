@@ -2,8 +2,8 @@
 
 use crate::pg::report::catch;
 use crate::pg::{Local, global};
+use pgrx::pg_sys;
 use pgrx::pg_sys::ComputeQueryIdType::{COMPUTE_QUERY_ID_AUTO, COMPUTE_QUERY_ID_REGRESS};
-use pgrx::pg_sys::{self};
 use std::cell::Cell;
 use std::ffi::c_int;
 

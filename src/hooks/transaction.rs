@@ -1,4 +1,4 @@
-//! The ends of transactions and of the process, where a statement is settled if nothing else did.
+//! The ends of transactions, where a statement is settled if nothing else did.
 
 use super::{quietly, shielded};
 use crate::pg::{clock, global, process};
@@ -21,8 +21,8 @@ unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_
     match event {
         // SAFETY: an error is allowed here, and this frame owns nothing.
         XactEvent::XACT_EVENT_PRE_COMMIT => unsafe { shielded(cutoff::before_commit) },
-        XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE => ended(false, true),
-        XactEvent::XACT_EVENT_ABORT => ended(true, true),
+        XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE => ended(End::Commit),
+        XactEvent::XACT_EVENT_ABORT => ended(End::Abort),
         XactEvent::XACT_EVENT_PARALLEL_COMMIT | XactEvent::XACT_EVENT_PARALLEL_ABORT => {
             quietly(report_to_leader)
         }
@@ -37,12 +37,19 @@ unsafe extern "C-unwind" fn subtransaction_event(
     _: *mut c_void,
 ) {
     if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-        ended(true, false);
+        ended(End::SubtransactionAbort);
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum End {
+    Commit,
+    Abort,
+    SubtransactionAbort,
+}
+
 #[inline]
-fn ended(aborted: bool, whole_transaction: bool) {
+fn ended(end: End) {
     cutoff::after_commit_or_abort();
     // With a portal still active, a function or procedure ended it, and the statement goes on.
     if !global!(ActivePortal).is_null() && !global!(proc_exit_inprogress) {
@@ -51,11 +58,11 @@ fn ended(aborted: bool, whole_transaction: bool) {
     quietly(|| {
         statement::abandon();
         // Postgres forgets the statement's text before it aborts for an error, but not for ROLLBACK.
-        let failed = aborted && global!(debug_query_string).is_null();
+        let failed = end != End::Commit && global!(debug_query_string).is_null();
         if failed {
             statement::discard_cpu();
         }
-        if whole_transaction {
+        if end != End::SubtransactionAbort {
             statement::transaction_ended(failed);
         }
     });

@@ -3,8 +3,8 @@
 use super::{query_ids, quietly, shielded};
 use crate::pg::report::{Fallible, catch};
 use crate::pg::{Local, global, items, raw, tag};
+use crate::statement;
 use crate::statement::describe::{self, Treatment, Utility};
-use crate::statement::{self};
 use pgrx::pg_sys::{
     self, DestReceiver, ErrorContextCallback, NodeTag, ParamListInfo, PlannedStmt,
     ProcessUtilityContext, QueryCompletion, QueryEnvironment,

@@ -19,6 +19,8 @@ pub fn usage(call: &Call) -> Fallible<Datum> {
     let now = clock::now();
     let mut table: Box<Usage> = bytemuck::zeroed_box();
     call.segment.usage.with(|shared| *table = *shared);
+    // SAFETY: drops this transaction's copy of the statuses, to which nothing of ours refers.
+    unsafe { pg_sys::pgstat_clear_backend_activity_snapshot() };
     for (facts, load) in compat::backends().filter_map(|backend| running(call, backend)) {
         table.add(&facts, load, now);
     }
@@ -34,7 +36,7 @@ pub fn usage(call: &Call) -> Fallible<Datum> {
             statements: entry.load.statements,
             used_ms: as_millis(cpu),
             wall_ms: as_millis(entry.load.cost.wall),
-            share: 100.0 * cpu as f64 / report.total.cost.cpu.max(cpu) as f64,
+            share: 100.0 * cpu as f64 / report.total.cost.cpu.max(cpu).max(1) as f64,
             server_share: 100.0 * cpu as f64 / capacity,
             rule: entry.rule(),
         }

@@ -52,7 +52,7 @@ pub fn admit(description: &Description) -> Fallible<()> {
 }
 
 /// Opens a statement, or a piece of `cursor`, whatever its budgets say.
-pub fn force(description: &Description, cursor: Option<Portal>, may_stop: bool) {
+pub fn admit_regardless(description: &Description, cursor: Option<Portal>, may_stop: bool) {
     let known = cursor.map(|cursor| cursors::recall(cursor, description));
     session::with(|session| {
         let now = clock::now();

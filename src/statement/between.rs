@@ -3,8 +3,8 @@
 //! Sending a stored result belongs to the statement that made it. A commit and its deferred triggers
 //! belong to the transaction's last statement that wrote. The rest belongs to nobody.
 
+use super::forget_planning;
 use super::session::{self, Session};
-use super::take_planning_time;
 use crate::pg::{clock, process};
 use traffic_control_core::gate::Account;
 use traffic_control_core::model::SHORT;
@@ -52,14 +52,14 @@ pub fn discard_cpu() {
 
 /// After deferred triggers have run early.
 pub fn charge_writer() {
-    take_planning_time();
+    forget_planning();
     session::if_started(Session::charge_commit);
 }
 
 /// The first commit, which ends the login, starts the meter.
 #[inline]
 pub fn transaction_ended(failed: bool) {
-    take_planning_time();
+    forget_planning();
     let end = |session: &mut Session| {
         if !failed {
             session.charge_commit();
@@ -67,7 +67,7 @@ pub fn transaction_ended(failed: bool) {
         session.tail.has_writer = false;
     };
     if session::if_started(end).is_none() {
-        super::is_governing();
+        let _starts_the_session = super::is_governing();
     }
 }
 
@@ -83,7 +83,7 @@ impl Session {
 
     pub fn discard_cpu(&mut self) {
         self.flush(0, clock::now());
-        take_planning_time();
+        forget_planning();
     }
 
     /// Before the next statement of a transaction. What its own message has taken so far is left to it.

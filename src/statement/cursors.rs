@@ -132,12 +132,12 @@ pub fn learn_now_or_at_close(lesson: Lesson, suspended: bool) {
         }
         None => return learn(&lesson),
     };
+    let warned: Vec<_> =
+        session::with(|session| session.tail.last.iter().filter_map(Account::warned_by).collect());
     if let Some(cursor) = CURSORS.borrow_mut().get_mut(&cursor) {
         cursor.used += lesson.used;
         cursor.probe = cursor.probe.or(probe);
-        session::with(|session| {
-            (cursor.warned).extend(session.tail.last.iter().filter_map(Account::warned_by))
-        });
+        cursor.warned.extend(warned);
         let whole = cursor.lesson.get_or_insert(lesson);
         if lesson.kind == LessonKind::Failed || whole.kind == LessonKind::Trivial {
             whole.kind = lesson.kind;

@@ -48,8 +48,8 @@ impl Planning {
     }
 }
 
-fn take_planning_time() -> Nanos {
-    PLANNING.replace(Planning::none_until(PLANNING.get().ended)).time
+fn forget_planning() {
+    PLANNING.set(Planning::none_until(PLANNING.get().ended));
 }
 
 #[inline]
@@ -114,7 +114,7 @@ pub fn begin_planned_utility(utility: &Utility, query: &QueryDesc) -> Fallible<(
 /// Opens a statement that has already run, so that it is counted and charged.
 pub fn begin_too_late(description: &Description) {
     identity::refresh();
-    admission::force(description, None, false);
+    admission::admit_regardless(description, None, false);
     session::with(|session| session.gate().count_admission(&session.grant));
 }
 
@@ -123,7 +123,11 @@ pub fn begin_too_late(description: &Description) {
 pub fn begin_piece(portal: Portal, cursor: Portal, fallback: &Description, may_stop: bool) {
     identity::refresh();
     let description = Description { portal, ..*fallback };
-    admission::force(&description, Some(cursor).filter(|cursor| !cursor.is_null()), may_stop);
+    admission::admit_regardless(
+        &description,
+        Some(cursor).filter(|cursor| !cursor.is_null()),
+        may_stop,
+    );
 }
 
 /// Opens a `FETCH` or `MOVE`. It is the first piece of a portal that was bound but never executed.

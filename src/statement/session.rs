@@ -1,12 +1,12 @@
 //! A connection's own state.
 //!
-//! It is borrowed only for steps that cannot raise a Postgres error or end the process, since the
-//! abort and exit callbacks need it too.
+//! The abort and exit callbacks need it too. So it is never borrowed across a call that serves
+//! interrupts, or whose error would not unwind.
 
 use super::between::Tail;
 use super::describe::Description;
 use super::express::Express;
-use super::{settlement, take_planning_time};
+use super::{PLANNING, forget_planning, settlement};
 use crate::pg::{Local, clock, process, raw};
 use crate::shmem::{self, Segment};
 use crate::{policy, settings};
@@ -225,9 +225,12 @@ impl Session {
     pub fn take_up(&mut self, description: &Description, role: pg_sys::Oid) {
         self.current.description = *description;
         self.current.subject = description.subject(role, self.classifier.syntax());
-        self.current.planning = take_planning_time();
+        self.current.planning = PLANNING.get().time;
+        forget_planning();
         (self.current.may_defer, self.current.cursor) = (true, None);
         self.current.shared_facts = None;
+        // Nothing should be held here, but a lost slot would last until a restart.
+        self.context.gate().release(&mut self.grant);
         self.grant.clear();
     }
 

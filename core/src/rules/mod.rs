@@ -78,10 +78,6 @@ impl RuleSet {
         self.uses(Field::QueryId, &EachKey::QueryId) || self.uses(Field::Command, &EachKey::Command)
     }
 
-    pub fn uses_application_name(&self) -> bool {
-        self.uses(Field::ApplicationName, &EachKey::ApplicationName)
-    }
-
     fn uses(&self, field: Field, key: &EachKey) -> bool {
         self.terms.has_field(field) || self.each_keys.contains(key)
     }
