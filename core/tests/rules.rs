@@ -140,8 +140,8 @@ fn a_set_knows_which_facts_it_needs() {
     assert!(needs(|r| r.command = Some("COPY".into())));
     assert!(needs(|r| r.each = Some(EachKey::QueryId)));
     assert!(needs(|r| r.each = Some(EachKey::Command)));
-    assert!(needs(|r| r.application_name = Some("x".into())).1);
-    assert!(needs(|r| r.each = Some(EachKey::ApplicationName)).1);
+    assert!(!needs(|r| r.application_name = Some("x".into())));
+    assert!(!needs(|r| r.each = Some(EachKey::ApplicationName)));
 }
 
 #[test]
