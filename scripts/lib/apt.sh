@@ -1,0 +1,30 @@
+# Works out an apt command that leaves installed servers as they are. It needs no root.
+# shellcheck shell=bash
+
+installed_version() { LC_ALL=C apt-cache policy "$1" | sed -nE 's/^ *Installed: ([^(].*)/\1/p'; }
+
+apt_offers() { apt-cache madison "$1" | cut -d'|' -f2 | grep -Fx " $2 " >/dev/null; }
+
+# Headers are those of the installed server's own release, for as long as apt has them.
+with_version() {
+    local version=
+    if [[ $1 =~ ^postgresql-server-dev-([0-9]+)$ ]]; then
+        version=$(installed_version "postgresql-${BASH_REMATCH[1]}")
+    fi
+    if [[ -n $version ]] && apt_offers "$1" "$version"; then echo "$1=$version"; else echo "$1"; fi
+}
+
+# plan_install PACKAGE...: sets apt_command, and apt_plan to what that command would do.
+plan_install() {
+    local package upgrade
+    # By default apt also upgrades all else that was built from a package's source: the server.
+    apt_command=(apt-get install --yes --no-install-recommends --no-remove
+        -o DPkg::Lock::Timeout=300 -o APT::Get::Upgrade-By-Source-Package=false)
+    for package; do apt_command+=("$(with_version "$package")"); done
+
+    apt_plan=$(LC_ALL=C "${apt_command[@]}" --simulate) || die "apt cannot install $*: $apt_plan"
+    if upgrade=$(grep -E '^Inst (postgresql-[0-9]+|pgbouncer) \[' <<<"$apt_plan"); then
+        die "installing $* would upgrade and restart a server ($upgrade)." \
+            "When that suits you, run: sudo apt-get install $*"
+    fi
+}
