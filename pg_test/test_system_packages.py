@@ -24,7 +24,7 @@ def package(name, version, depends=None):
 
 @pytest.fixture
 def plan(tmp_path):
-    for directory in ("repository", "etc/apt/apt.conf.d", "var/lib/apt/lists/partial"):
+    for directory in ("repository", "etc/apt/apt.conf.d", "etc/apt/preferences.d", "var/lib/apt"):
         (tmp_path / directory).mkdir(parents=True)
     (tmp_path / "etc/apt/sources.list").write_text(
         f"deb [trusted=yes] file:{tmp_path}/repository ./\n"

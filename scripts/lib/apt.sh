@@ -3,7 +3,7 @@
 
 installed_version() { LC_ALL=C apt-cache policy "$1" | sed -nE 's/^ *Installed: ([^(].*)/\1/p'; }
 
-apt_offers() { apt-cache madison "$1" | cut -d'|' -f2 | grep -Fx " $2 " >/dev/null; }
+apt_offers() { apt-cache madison "$1" | cut -d'|' -f2 | tr -d ' ' | grep -Fx "$2" >/dev/null; }
 
 # Headers are those of the installed server's own release, for as long as apt has them.
 with_version() {
