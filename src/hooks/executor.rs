@@ -84,7 +84,7 @@ impl AroundRun for Run {
                 return run(query, count, next);
             }
             next();
-            if !shielded(|| Ok(express::end())) {
+            if portal::reads_in_pieces(&*query) && !shielded(|| Ok(express::end())) {
                 end_piece(&*query, count);
             }
         }
@@ -169,7 +169,8 @@ unsafe fn finish_within_statement(query: *mut QueryDesc, next: impl FnOnce()) {
             return next();
         }
         watch(next);
-        if portal::is_last_plan(global!(ActivePortal), &*query) {
+        if !shielded(|| Ok(express::end())) && portal::is_last_plan(global!(ActivePortal), &*query)
+        {
             shielded(|| statement::end(false));
         }
     }

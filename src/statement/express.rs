@@ -1,12 +1,12 @@
-//! The short way for the commonest statement: a client's `SELECT` that no rule can match, or that has
-//! a pass. It notes a few numbers, and leaves describing the statement until something asks.
+//! The short way for the commonest statement: a client's query or DML that no rule can match, or that
+//! has a pass. It notes a few numbers, and leaves describing the statement until something asks.
 //!
 //! Anything unusual takes the ordinary way. That includes a statement already running, which
 //! [`Session::leave_express`] makes ordinary as soon as other code borrows the session.
 
-use super::describe::Description;
+use super::describe::{self, Description};
 use super::session::{self, Session};
-use super::{OPEN, PLANNING, identity};
+use super::{OPEN, PLANNING, cursors, identity, portal};
 use crate::pg::{clock, compat, global, process, raw};
 use crate::settings::{self, Fault};
 use pgrx::pg_sys::{CommandDest, CommandTag, Oid, Portal, QueryDesc};
@@ -14,12 +14,14 @@ use std::ffi::c_char;
 use traffic_control_core::connection::classifier::{Kind, LONGEST_MEMO};
 use traffic_control_core::connection::passes::LIFETIME;
 use traffic_control_core::model::plan_cost::{self, PENALTY};
+use traffic_control_core::tags::Comments;
 use traffic_control_core::time::{MICROSECOND, Nanos};
 
 /// A statement that is running the short way.
 #[derive(Clone, Copy)]
 pub struct Express {
     sql: *const c_char,
+    command: CommandTag::Type,
     query_id: i64,
     plan_cost: f64,
     role: Oid,
@@ -27,24 +29,35 @@ pub struct Express {
     has_pass: bool,
 }
 
-/// The portal, query id and cost of a client's plain `SELECT`.
+/// The portal, query id, command and cost of a client's statement that has one plan, and is just starting.
 #[inline]
-fn recognise(query: &QueryDesc) -> Option<(Portal, i64, f64)> {
-    let portal = global!(ActivePortal);
+fn recognise(query: &QueryDesc) -> Option<(Portal, i64, CommandTag::Type, f64)> {
+    let active = global!(ActivePortal);
     // SAFETY: a running query has a destination and a plan, and the portal is active.
     unsafe {
-        let is_plain = matches!(
-            (*query.dest).mydest,
-            CommandDest::DestRemote | CommandDest::DestRemoteExecute
-        ) && !query.already_executed
-            && portal.as_ref().is_some_and(|portal| {
-                std::ptr::eq(portal.queryDesc, query)
-                    && portal.commandTag == CommandTag::CMDTAG_SELECT
-            });
+        let portal = active.as_ref().filter(|_| !query.already_executed)?;
+        let is_plain = match std::ptr::eq(portal.queryDesc, query) {
+            true => matches!(
+                (*query.dest).mydest,
+                CommandDest::DestRemote | CommandDest::DestRemoteExecute
+            ),
+            false => portal::is_only_plan_of_client(active, query),
+        };
         let planned = &*query.plannedstmt;
         let cost =
             Some((*planned.planTree).total_cost).filter(|&cost| is_plain && cost < PENALTY)?;
-        Some((portal, compat::query_id(planned)?, plan_cost::floored(cost)))
+        Some((active, compat::query_id(planned)?, portal.commandTag, plan_cost::floored(cost)))
+    }
+}
+
+/// # Safety
+/// `sql` ends in NUL, and lasts for `'a`.
+#[inline]
+unsafe fn short_text<'a>(sql: *const c_char) -> Option<&'a [u8]> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let length = libc::strnlen(sql, LONGEST_MEMO + 1);
+        (length <= LONGEST_MEMO).then(|| std::slice::from_raw_parts(sql.cast(), length))
     }
 }
 
@@ -52,7 +65,7 @@ fn recognise(query: &QueryDesc) -> Option<(Portal, i64, f64)> {
 #[inline]
 pub fn begin(query: &QueryDesc) -> bool {
     let begin = |session: &mut Session| {
-        let (portal, query_id, plan_cost) = recognise(query)?;
+        let (portal, query_id, command, plan_cost) = recognise(query)?;
         if !session.is_introduced || session.context.is_outdated() || settings::bypass() {
             return None;
         }
@@ -64,22 +77,23 @@ pub fn begin(query: &QueryDesc) -> bool {
         let (sql, role) = (query.sourceText, unsafe { raw::GetUserId() });
         let has_pass = session.context.has_rules;
         if has_pass {
+            let epoch = session.classifier.epoch();
             // SAFETY: both texts end in NUL.
-            let is_its_text =
-                |known: &[u8]| unsafe { libc::strcmp(known.as_ptr().cast(), sql) } == 0;
-            let pass = (session.passes).find(
-                (query_id, plan_cost),
-                session.classifier.epoch(),
-                started,
-                is_its_text,
-            )?;
+            let has_its_tags = |known: &[u8], comments: &Comments| unsafe {
+                libc::strcmp(known.as_ptr().cast(), sql) == 0
+                    || short_text(sql)
+                        .filter(|_| !cursors::is_known(portal))
+                        .is_some_and(|sql| session.classifier.is_tagged_like(sql, comments))
+            };
+            let pass = session.passes.find((query_id, plan_cost), epoch, started, has_its_tags)?;
             if !(identity::is_unchanged(role)
                 && session.context.gate().repeat(&pass.precedents, started))
             {
                 return None;
             }
         }
-        session.express = Some(Express { sql, query_id, plan_cost, role, started, has_pass });
+        session.express =
+            Some(Express { sql, command, query_id, plan_cost, role, started, has_pass });
         session.streak.end();
         OPEN.set(portal);
         settings::fail_if_told(Fault::Admit);
@@ -92,18 +106,24 @@ pub fn begin(query: &QueryDesc) -> bool {
 #[inline]
 pub fn end() -> bool {
     let end = |session: &mut Session| {
-        let Express { query_id, started, has_pass, .. } = session.express?;
+        let Express { command, query_id, started, has_pass, .. } = session.express?;
         let now = clock::now();
         let wall = (now - started).max(0) + PLANNING.get().time;
-        // A commit's cost needs accounts to go to.
-        if !session.meter.can_defer(wall, now) || (has_pass && process::has_written()) {
+        if !session.meter.can_defer(wall, now) {
             return None;
         }
         settings::fail_if_told(Fault::Settle);
         session.meter.count(wall);
+        let mut precedents = &[][..];
         if has_pass {
             session.passes.count_run(query_id, wall);
-            session.context.gate().release_repeat(&session.passes.of(query_id).precedents);
+            precedents = &session.passes.of(query_id).precedents;
+            session.context.gate().release_repeat(precedents);
+        }
+        // A commit's cost needs accounts to go to.
+        if process::has_written() {
+            let accounts = precedents.iter().map(|precedent| precedent.hold.account);
+            session.tail.follow(accounts, command == CommandTag::CMDTAG_SELECT, now);
         }
         session.express = None;
         OPEN.set(std::ptr::null_mut());
@@ -117,7 +137,7 @@ pub fn end() -> bool {
 #[inline]
 pub fn invite(query: &QueryDesc) {
     session::with(|session| {
-        // A text that was scanned is new, and most new texts never come again.
+        // Tags that had to be read are new, and may never come again.
         if session.context.has_rules
             && session.current.may_defer
             && !session.classifier.is_described()
@@ -136,7 +156,8 @@ impl Session {
         if sql.len() <= LONGEST_MEMO
             && expiry.is_none_or(|expiry| expiry > clock::date() + LIFETIME / MICROSECOND)
         {
-            let (statement, gate) = ((&self.current.subject, sql), self.context.gate());
+            let statement = (&self.current.subject, sql, self.classifier.comments());
+            let gate = self.context.gate();
             (self.passes).give(
                 statement,
                 (&gate, &self.grant),
@@ -150,8 +171,9 @@ impl Session {
     /// Fills in what the ordinary way would have for a statement that began the short way.
     #[cold]
     pub fn leave_express(&mut self, express: Express) {
-        let Express { sql, query_id, plan_cost, role, started, has_pass } = express;
-        let kind = Kind { query_id: Some(query_id), command: "SELECT", via_execute: false };
+        let Express { sql, command, query_id, plan_cost, role, started, has_pass } = express;
+        let command = describe::command_name(command);
+        let kind = Kind { query_id: Some(query_id), command, via_execute: false };
         self.take_up(
             &Description { portal: OPEN.get(), sql, kind, plan_cost, ..Description::NOTHING },
             role,

@@ -31,6 +31,12 @@ pub fn is_executed_by_client(portal: Portal, query: &QueryDesc) -> bool {
         || is_named_in_error_context(portal)
 }
 
+/// Whether the client's message runs this portal, and the query is all of it.
+#[inline(never)]
+pub fn is_only_plan_of_client(portal: Portal, query: &QueryDesc) -> bool {
+    plans(portal).eq([query.plannedstmt]) && is_executed_by_client(portal, query)
+}
+
 /// An Execute message names its portal in an error context, to show the parameters.
 fn is_named_in_error_context(portal: Portal) -> bool {
     let of_parameters: unsafe extern "C-unwind" fn(_) = raw::ParamsErrorCallback;

@@ -1,7 +1,7 @@
-//! Finds a statement's budgets, and remembers them for the next time the same text comes.
+//! Finds a statement's budgets, and remembers them for the next text with the same comments.
 
 use crate::rules::{Facts, Matches, RuleSet};
-use crate::tags::{Syntax, Tags};
+use crate::tags::{Comments, Syntax, Tags};
 use crate::time::UnixMicros;
 
 const MEMOS: usize = 64;
@@ -29,6 +29,7 @@ pub struct Kind {
 #[derive(Default)]
 struct Memo {
     sql: Vec<u8>,
+    comments: Comments,
     message: Option<(usize, i64)>,
     kind: Kind,
     /// Valid while this is the classifier's.
@@ -46,6 +47,8 @@ pub struct Classifier {
     /// The last of them serves what is not remembered.
     memos: Vec<Memo>,
     current: usize,
+    /// Working space for the comments of a new text.
+    new_comments: Comments,
     long_text: (Option<(usize, i64)>, Tags),
 }
 
@@ -59,6 +62,7 @@ impl Default for Classifier {
             epoch: 1,
             memos: (0..=MEMOS).map(|_| Memo::default()).collect(),
             current: MEMOS,
+            new_comments: Comments::default(),
             long_text: Default::default(),
         }
     }
@@ -93,6 +97,18 @@ impl Classifier {
         &self.memos[self.current].matches
     }
 
+    /// Those of the current statement, if it is short and its matches were remembered.
+    pub fn comments(&self) -> &Comments {
+        &self.memos[self.current].comments
+    }
+
+    /// Whether a text would have the tags of the one that had `comments`.
+    #[inline(never)]
+    pub fn is_tagged_like(&mut self, sql: &[u8], comments: &Comments) -> bool {
+        self.new_comments.find_in(sql, self.syntax);
+        self.new_comments.are_like(comments)
+    }
+
     /// Starts a statement to which no rule can apply.
     #[inline]
     pub fn skip(&mut self) {
@@ -116,24 +132,39 @@ impl Classifier {
         let sql = if is_short { text.sql } else { &text.sql[..0] };
         let place = if is_short { kind.query_id.unwrap_or(0) as usize ^ sql.len() } else { 0 };
         self.current = if memorable { place % MEMOS } else { MEMOS };
-        let memo = &self.memos[self.current];
-        if memorable
+        let memo = &mut self.memos[self.current];
+        let holds = memorable
             && (memo.epoch, memo.message) == (self.epoch, text.message)
-            && memo.sql == sql
             && (!rules.uses_statement_identity() || memo.kind == kind)
-            && memo.matches.valid_until().is_none_or(|until| now() < until)
-        {
+            && memo.matches.valid_until().is_none_or(|until| now() < until);
+        if holds && memo.sql == sql {
             return;
         }
-        self.describe(text, kind);
-        let memo = &mut self.memos[self.current];
         memo.epoch = 0;
-        rules.find(&self.facts, now(), &mut memo.matches);
+        if !(memorable && is_short) {
+            self.describe(text, kind);
+        } else if !(self.swap_comments(sql) && holds) {
+            self.begin_description(kind);
+            let comments = &self.memos[self.current].comments;
+            self.facts.tags.add_comments(comments, self.syntax.charset);
+        }
+        let memo = &mut self.memos[self.current];
+        if self.described {
+            rules.find(&self.facts, now(), &mut memo.matches);
+        }
         if memorable {
             memo.sql.clear();
             memo.sql.extend_from_slice(sql);
             (memo.message, memo.kind, memo.epoch) = (text.message, kind, self.epoch);
         }
+    }
+
+    /// Gives the current memo the comments of `sql`, and returns whether it had the same before.
+    fn swap_comments(&mut self, sql: &[u8]) -> bool {
+        let comments = &mut self.memos[self.current].comments;
+        self.new_comments.find_in(sql, self.syntax);
+        std::mem::swap(comments, &mut self.new_comments);
+        comments.are_like(&self.new_comments)
     }
 
     /// Starts a later piece of a statement that had these facts.
@@ -151,12 +182,8 @@ impl Classifier {
 
     /// Reads the current statement's tags into [`Self::facts`].
     pub fn describe(&mut self, text: Text<'_>, kind: Kind) {
-        self.described = true;
+        self.begin_description(kind);
         let Self { facts, syntax, .. } = self;
-        (facts.query_id, facts.command) = (kind.query_id, kind.command);
-        facts.via_execute = kind.via_execute;
-        facts.tags.clear();
-        facts.tags.merge(&self.session_tags);
         facts.tags.scan(text.prepared, *syntax);
         if text.sql.len() <= LONGEST_MEMO || text.message.is_none() {
             return facts.tags.scan(text.sql, *syntax);
@@ -168,6 +195,16 @@ impl Classifier {
             tags.scan(text.sql, *syntax);
         }
         facts.tags.merge(tags);
+    }
+
+    /// All but the tags in its text.
+    fn begin_description(&mut self, kind: Kind) {
+        self.described = true;
+        let facts = &mut self.facts;
+        (facts.query_id, facts.command) = (kind.query_id, kind.command);
+        facts.via_execute = kind.via_execute;
+        facts.tags.clear();
+        facts.tags.merge(&self.session_tags);
     }
 
     /// The facts that another statement would have in this session.

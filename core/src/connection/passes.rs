@@ -7,6 +7,7 @@ use super::meter::{Meter, Tally};
 use crate::gate::{Gate, Grant, Precedent};
 use crate::model::Subject;
 use crate::shared::Host;
+use crate::tags::Comments;
 use crate::time::{MILLISECOND, Nanos};
 
 const PASSES: usize = u64::BITS as usize;
@@ -21,6 +22,7 @@ pub struct Pass {
     subject: Subject,
     /// The statement's text, ending in NUL.
     sql: Vec<u8>,
+    comments: Comments,
     pub precedents: Vec<Precedent>,
     /// The runs that the meter has yet to hear of in detail.
     runs: Tally,
@@ -44,20 +46,20 @@ fn place(query_id: i64) -> usize {
 }
 
 impl Passes {
-    /// The pass for this plan, if `is_its_text` accepts the text that it was given for.
+    /// The pass for this plan, if `has_its_tags` accepts the text or the comments that it was given for.
     #[inline]
     pub fn find(
         &self,
         (query_id, plan_cost): (i64, f64),
         epoch: u64,
         now: Nanos,
-        is_its_text: impl FnOnce(&[u8]) -> bool,
+        has_its_tags: impl FnOnce(&[u8], &Comments) -> bool,
     ) -> Option<&Pass> {
         Some(self.of(query_id)).filter(|pass| {
             (pass.epoch, pass.subject.key.query_id) == (epoch, query_id)
                 && pass.subject.plan_cost == plan_cost
                 && now < pass.expires
-                && is_its_text(&pass.sql)
+                && has_its_tags(&pass.sql, &pass.comments)
         })
     }
 
@@ -80,7 +82,7 @@ impl Passes {
     /// Gives a pass to a statement that has just been admitted, if its budgets allow one.
     pub fn give<H: Host>(
         &mut self,
-        (subject, sql): (&Subject, &[u8]),
+        (subject, sql, comments): (&Subject, &[u8], &Comments),
         (gate, grant): (&Gate<'_, H>, &Grant),
         meter: &mut Meter,
         epoch: u64,
@@ -95,6 +97,7 @@ impl Passes {
         pass.precedents.extend(gate.precedents(grant).flatten());
         pass.sql.clear();
         pass.sql.extend(sql.iter().chain(&[0]));
+        pass.comments.copy_from(comments);
         (pass.subject, pass.epoch, pass.expires) = (*subject, epoch, now + LIFETIME);
     }
 

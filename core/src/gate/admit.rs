@@ -64,6 +64,7 @@ impl<H: Host> Gate<'_, H> {
         grant.clear();
         match self.take_all(request, attempt, grant, now) {
             Ok(()) => {
+                grant.estimate = request.needs.estimate;
                 self.stop_waiting(attempt, now);
                 self.count_admission(grant);
                 Step::Admitted

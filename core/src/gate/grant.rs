@@ -2,6 +2,7 @@
 
 use super::{Circumstance, Gate, Objection};
 use crate::config::{Measure, Mode};
+use crate::model::Cost;
 use crate::policy::{BudgetId, LiveBudget, Policy};
 use crate::shared::Host;
 use crate::shared::bucket_table::BucketRef;
@@ -46,6 +47,8 @@ pub struct Cutoff {
 #[derive(Default)]
 pub struct Grant {
     pub holds: Vec<Hold>,
+    /// What the statement was admitted on.
+    pub(super) estimate: Cost,
     pub warnings: Vec<Objection>,
     /// The earliest by each measure, in the order of [`Measure`].
     pub cutoffs: [Option<Cutoff>; 2],

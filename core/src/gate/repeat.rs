@@ -3,8 +3,10 @@
 //! It answers only "yes" or "ask properly", so every refusal, warning and wait is still decided in one
 //! place.
 
-use super::{Gate, Grant, Hold};
-use crate::policy::LiveBudget;
+use super::examine::Occupancy;
+use super::{Gate, Grant, Hold, Needs};
+use crate::config::{Budget, Mode};
+use crate::model::Cost;
 use crate::shared::Host;
 use crate::shared::bucket::Drain;
 use crate::shared::bucket_table::BucketRef;
@@ -18,16 +20,35 @@ pub struct Precedent {
     drain: Option<Drain>,
     most_running: u32,
     most_debt: Nanos,
+    /// The budget has more limits than these two, so each repeat is examined.
+    is_watchful: bool,
+    estimate: Cost,
 }
 
-/// Whether slots and debt are all that could change the budget's answer to an equal statement.
-fn is_plain(budget: &LiveBudget) -> bool {
-    let spec = &budget.spec;
-    budget.thresholds.is_empty()
-        && spec.reject_percent == 0.0
-        && spec.session_throttle.is_none()
-        && spec.warning_threshold.is_none()
-        && spec.cancel_after == 0
+/// Whether more than slots and debt could change the budget's answer to an equal statement. `None`
+/// if it has something to do for every statement, and so allows no repeats.
+fn is_watchful(budget: &Budget) -> Option<bool> {
+    // Every key is named, so that a new one does not compile until it has a place here.
+    let Budget {
+        reject_percent,
+        session_throttle,
+        cancel_after,
+        thresholds,
+        warning_threshold,
+        name: _,
+        mode: _,
+        max_concurrency: _,
+        per_query_limit: _,
+        server_share: _,
+        burst_limit: _,
+        measure: _,
+        max_wait: _,
+        max_waiting: _,
+        refusal_delay: _,
+        on_stale: _,
+    } = budget;
+    (*reject_percent == 0.0 && session_throttle.is_none() && *cancel_after == 0)
+        .then(|| !thresholds.is_empty() || warning_threshold.is_some())
 }
 
 impl<H: Host> Gate<'_, H> {
@@ -35,12 +56,14 @@ impl<H: Host> Gate<'_, H> {
     pub fn precedents(&self, grant: &Grant) -> impl Iterator<Item = Option<Precedent>> {
         grant.holds.iter().map(|&hold| {
             let budget = self.policy.budget_with_id(hold.account.budget)?;
-            (is_plain(budget) && !hold.overdraft && !grant.is_probe).then_some(Precedent {
+            (!hold.overdraft && !grant.is_probe).then_some(Precedent {
                 hold,
                 bucket: hold.slot?,
                 drain: budget.burst.map(|_| budget.drain),
                 most_running: budget.spec.max_concurrency.unwrap_or(u32::MAX),
                 most_debt: budget.burst.map_or(Nanos::MAX, |burst| burst - hold.reserved),
+                is_watchful: is_watchful(&budget.spec)?,
+                estimate: grant.estimate,
             })
         })
     }
@@ -48,7 +71,8 @@ impl<H: Host> Gate<'_, H> {
     /// Takes all the holds again, or none.
     #[inline]
     pub fn repeat(&self, precedents: &[Precedent], now: Nanos) -> bool {
-        if precedents.len() > 1 && !self.all_have_room(precedents, now) {
+        let is_simple = matches!(precedents, [] | [Precedent { is_watchful: false, .. }]);
+        if !is_simple && !precedents.iter().all(|it| self.would_say_nothing(it, now)) {
             return false;
         }
         for (done, precedent) in precedents.iter().enumerate() {
@@ -79,14 +103,22 @@ impl<H: Host> Gate<'_, H> {
         }
     }
 
+    /// Whether the budget would admit the statement without a warning.
     #[inline(never)]
-    fn all_have_room(&self, precedents: &[Precedent], now: Nanos) -> bool {
-        precedents.iter().all(|precedent| {
-            let bucket = self.shared.buckets.get(precedent.bucket);
-            bucket.users().has_room(precedent.most_running)
-                && (precedent.drain)
-                    .is_none_or(|drain| bucket.debt(&drain, now) <= precedent.most_debt)
-        })
+    fn would_say_nothing(&self, precedent: &Precedent, now: Nanos) -> bool {
+        let Precedent { hold, bucket, estimate, .. } = *precedent;
+        let Some(budget) = self.policy.budget_with_id(hold.account.budget) else {
+            return false;
+        };
+        let before = self.occupancy(budget, Some(bucket), now);
+        let is_near = |percent: f64| {
+            let after = Occupancy { running: before.running + 1, ..before };
+            self.first_near(budget, percent, estimate.by(budget.spec.measure), after, now).is_some()
+        };
+        before.waiting == 0
+            && self.examine(budget, &Needs { estimate, ..Needs::default() }, before, now).is_ok()
+            && !(budget.spec.mode == Mode::Enforce
+                && budget.spec.warning_threshold.is_some_and(is_near))
     }
 
     #[cold]

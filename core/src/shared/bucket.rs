@@ -71,7 +71,7 @@ impl Users {
     }
 
     /// Whether a newcomer may take a slot without passing anybody.
-    pub fn has_room(self, limit: u32) -> bool {
+    fn has_room(self, limit: u32) -> bool {
         self.running() < limit && self.waiting() == 0
     }
 

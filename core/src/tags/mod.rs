@@ -3,12 +3,14 @@
 //! `lexer` finds the comments, `pairs` finds the pairs in one, `escapes` turns them into text, and
 //! `store` keeps them.
 
+mod comments;
 mod escapes;
 mod fingerprint;
 mod lexer;
 mod pairs;
 mod store;
 
+pub use comments::Comments;
 pub use escapes::canonical_value;
 pub use fingerprint::fingerprint;
 
@@ -57,6 +59,11 @@ impl Tags {
         while let Some(comment) = lexer.next_comment() {
             self.add_pairs(comment, syntax.charset);
         }
+    }
+
+    /// Does what [`Self::scan`] would with the text that these came from.
+    pub fn add_comments(&mut self, comments: &Comments, charset: Charset) {
+        comments.iter().for_each(|comment| self.add_pairs(comment, charset));
     }
 
     /// Adds the tags in a value of `traffic_control.tags`.
