@@ -13,20 +13,22 @@ from .common.statement_cost import Batch
 
 STOCK, CONTROL, PEER = "stock", "stock again (control)", "pg_stat_statements"
 DISABLED, NO_RULES, GOVERNED = "ours, disabled", "ours, no rules", "ours, governed"
-ORDINARY = "ours, governed, without a pass"
+WATCHFUL, TIMED = "ours, also with thresholds", "ours, also with cancel_after"
 
-_POLICY = workload.policy(workload.ROOMY_BUDGET, workload.SHOP_RULE)
+
+def _policy(**more_limits: object) -> dict[str, object]:
+    return workload.policy(workload.ROOMY_BUDGET | more_limits, workload.SHOP_RULE)
+
+
 SETTINGS: dict[str, dict[str, object]] = {
     STOCK: {**workload.STOCK},
     CONTROL: {**workload.STOCK},
     PEER: {**workload.STAT_STATEMENTS},
-    DISABLED: {**_POLICY, "traffic_control.enabled": False},
+    DISABLED: {**_policy(), "traffic_control.enabled": False},
     NO_RULES: {},
-    GOVERNED: _POLICY,
-    # A budget that may warn gives no passes, so each statement is matched, estimated and examined.
-    ORDINARY: workload.policy(
-        {**workload.ROOMY_BUDGET, "warning_threshold": 100}, workload.SHOP_RULE
-    ),
+    GOVERNED: _policy(),
+    WATCHFUL: _policy(thresholds={"replication_lag": "5s"}, warning_threshold=100),
+    TIMED: _policy(cancel_after="10s"),
 }
 
 
@@ -80,7 +82,7 @@ def compare_counts(servers: dict[str, Cluster], batch: Batch, profiles: Path | N
     if profiles:
         profiles.mkdir(parents=True, exist_ok=True)
     counts = {}
-    for name in (STOCK, PEER, DISABLED, NO_RULES, GOVERNED, ORDINARY):
+    for name in (STOCK, PEER, DISABLED, NO_RULES, GOVERNED, WATCHFUL, TIMED):
         report.progress(f"counting: {name}")
         keep = profiles / f"{name.removeprefix('ours, ')}.callgrind" if profiles else None
         cluster = servers[name]
@@ -111,6 +113,37 @@ def compare_counts(servers: dict[str, Cluster], batch: Batch, profiles: Path | N
         report.target(claim, figure < limit, f"{figure:+.3f} against {limit}")
 
 
+def compare_kinds(servers: dict[str, Cluster], options: argparse.Namespace) -> None:
+    report.heading(
+        "Other statements",
+        f"CPU added to stock's by the same method, in µs, and as a ratio to {PEER}.",
+    )
+    batches = {
+        "prepared update": statement_cost.prepared_updates(),
+        "select with a literal": statement_cost.literal_selects(),
+        "the same, with a new trace id": statement_cost.traced_selects(),
+    }
+    others = (CONTROL, PEER, NO_RULES, GOVERNED)
+    costs = statement_cost.microseconds(
+        {name: servers[name] for name in (STOCK, *others)},
+        list(batches.values()),
+        starts=options.starts,
+        rounds=options.rounds,
+    )
+    workload.require_governed(servers[GOVERNED], sum(it.statements for it in batches.values()))
+
+    def row(kind: str, cost: dict[str, list[float]]) -> list[str]:
+        added = {name: stats.differences(cost[name], cost[STOCK]) for name in others}
+        return [
+            kind,
+            f"{median(cost[STOCK]):.2f}",
+            *(stats.with_interval(added[name], "+.2f") for name in others),
+            f"{median(added[GOVERNED]) / median(added[PEER]):.2f}",
+        ]
+
+    report.table(["Statement", STOCK, *others, "Ratio"], map(row, batches, costs))
+
+
 def main(argv: list[str]) -> None:
     parser = rounds.parser("overhead", __doc__, rounds=12)
     parser.add_argument("--starts", type=rounds.positive_int, default=24, help="of each server")
@@ -121,7 +154,7 @@ def main(argv: list[str]) -> None:
         help="statements in a pipeline, which is also a transaction",
     )
     parser.add_argument("--profiles", type=Path, help="a directory to keep callgrind's output in")
-    rounds.add_parts(parser, "cpu", "counts")
+    rounds.add_parts(parser, "cpu", "counts", "kinds")
     options = parser.parse_args(argv)
     batch = statement_cost.prepared_selects(depth=options.depth)
     with ExitStack() as stack:
@@ -130,3 +163,5 @@ def main(argv: list[str]) -> None:
             compare_cpu(servers, batch, options)
         if "counts" in options.only:
             compare_counts(servers, batch, options.profiles)
+        if "kinds" in options.only:
+            compare_kinds(servers, options)

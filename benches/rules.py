@@ -116,19 +116,19 @@ def compare_statements(servers: dict[str, Cluster], options: argparse.Namespace)
     report.heading(
         "Rules: statement cost",
         "Backend CPU for a pipelined point select that matches one rule: prepared, and with a new "
-        f"text each time, whose match cannot be remembered. Medians over {options.starts} starts "
+        f"tag each time, whose match cannot be remembered. Medians over {options.starts} starts "
         "of each server, with 95% confidence intervals. " + report.machine(servers[ONE].major),
     )
-    batches = [statement_cost.prepared_selects(), statement_cost.unique_selects()]
+    batches = [statement_cost.prepared_selects(), statement_cost.traced_selects()]
     prepared, unique = statement_cost.microseconds(
         servers, batches, starts=options.starts, rounds=options.rounds, tcp=True
     )
     for cluster in servers.values():
         workload.require_governed(cluster, options.rounds * sum(it.statements for it in batches))
-    show_ratios({"Prepared, µs": prepared, "New text, µs": unique})
+    show_ratios({"Prepared, µs": prepared, "New tag, µs": unique})
     for name in (MOST, SHARED_PAIR):
         check_ratio("a prepared statement", prepared, name, 3)
-        check_ratio("a new text", unique, name, 3)
+        check_ratio("a new tag", unique, name, 3)
 
 
 def compare_processes(servers: dict[str, Cluster], turns: int) -> None:

@@ -1,6 +1,6 @@
 """Backend CPU per statement, finely enough to tell servers apart by a percent."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from statistics import median
@@ -36,16 +36,28 @@ def prepared_selects(count: int = 500, depth: int = PIPELINE_DEPTH) -> Batch:
     return Batch.of([wire.execute("point", [aid]) for aid in workload.account_ids(count)], depth)
 
 
-def unique_selects(count: int = 200) -> Batch:
-    """No text is like the one before it, so nothing that is remembered about a text helps."""
-    texts = (_point_select(aid) for aid in workload.account_ids(count))
-    return Batch.of([wire.parse(text) + wire.execute() for text in texts], PIPELINE_DEPTH)
+def prepared_updates(count: int = 200) -> Batch:
+    statements = [wire.execute("update", [aid]) for aid in workload.account_ids(count)]
+    return Batch.of(statements, PIPELINE_DEPTH)
+
+
+def literal_selects(count: int = 200) -> Batch:
+    """Each text is new, and has the comment of the one before."""
+    return _unprepared(_point_select(aid) for aid in workload.account_ids(count))
+
+
+def traced_selects(count: int = 200) -> Batch:
+    """Each has a trace id of its own, so nothing that is remembered about a text helps."""
+    trace = "{} /*traceparent='00-{:032x}-{:016x}-01'*/"
+    ids = workload.account_ids(count)
+    return _unprepared(trace.format(_point_select(aid), aid, aid) for aid in ids)
 
 
 def connect(cluster: Cluster, *, tcp: bool = False) -> wire.Wire:
-    """A connection on which `prepared_selects` can run."""
+    """A connection on which the prepared statements can run."""
     client = wire.Wire(wire.address(cluster, tcp=tcp))
-    client.run(wire.parse(_point_select("$1"), "point") + wire.SYNC)
+    update = f"UPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid = $1 {workload.TAGS}"
+    client.run(wire.parse(_point_select("$1"), "point") + wire.parse(update, "update") + wire.SYNC)
     return client
 
 
@@ -70,6 +82,10 @@ def microseconds(
             for name, figure in _compare(servers, batch, rounds, tcp).items():
                 by_server[name].append(figure)
     return figures
+
+
+def _unprepared(texts: Iterable[str]) -> Batch:
+    return Batch.of([wire.parse(text) + wire.execute() for text in texts], PIPELINE_DEPTH)
 
 
 def _point_select(aid: object) -> str:
