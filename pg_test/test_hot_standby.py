@@ -49,6 +49,29 @@ def test_a_waiter_does_not_hold_up_replay(cluster, app):
         cluster.wait_for_replay(standby)
 
 
+def test_a_waiters_snapshot_does_not_hold_up_replay(cluster, app):
+    app.execute("CREATE TABLE items AS SELECT 1 AS n")
+    standby = cluster.standby(settings={"max_standby_streaming_delay": -1})
+    limit_jobs(standby, report={"max_concurrency": 1, "max_wait": "10min"})
+    stalled = "SELECT FROM pg_stat_activity WHERE wait_event = 'RecoveryConflictSnapshot'"
+    with hold_slot(standby, "/*job=report*/"):
+        early = Background(standby.connect(), REPORT)
+        standby.wait_for_budget("report", waiting=1)
+        app.execute("DELETE FROM items")
+        app.execute("VACUUM (TRUNCATE off) items")
+        app.execute("INSERT INTO items VALUES (2)")
+        assert early.error().sqlstate == "53000"
+
+        # Replay still waits for the running statement, but not for one that comes now.
+        wait_until(lambda: standby.scalar(f"SELECT EXISTS ({stalled})"))
+        late = Background(standby.connect(), REPORT)
+        standby.wait_for_budget("report", waiting=1)
+        standby.sql("SELECT pg_sleep(0.6)")
+        assert not late.done()
+    cluster.wait_for_replay(standby)
+    late.join()
+
+
 def test_a_recovery_conflict_frees_slots_and_places_in_the_queue(cluster, app):
     app.execute("CREATE TABLE items AS SELECT 1 AS n")
     standby = cluster.standby(settings={"max_standby_streaming_delay": 0})

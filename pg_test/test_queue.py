@@ -6,6 +6,7 @@ import pytest
 
 from pg_test.harness import Background, HeldSlot, hold_slot, wait_until
 from pg_test.one_budget import (
+    EVERYTHING,
     FOREVER,
     RULE,
     SLOW_DRAIN,
@@ -257,14 +258,37 @@ def test_blocking_writers_are_let_in_one_at_a_time(cluster):
     assert counters(cluster, "admitted_over_limit") == (2,)
 
 
-def test_a_blocking_writer_is_refused_rather_than_deadlock_with_the_one_let_in(cluster):
+def test_a_writer_that_blocks_the_one_let_in_runs_in_its_stead(cluster):
     """The first queues for row 2 behind another backend, so it is blocked only through that one."""
     with hold_slot(cluster, TAG):
         one, two = blocking_writer(cluster, 1), blocking_writer(cluster, 2)
         first = Background(one, f"UPDATE t SET a = a WHERE a = 2 {TAG}")
         cluster.wait_for_budget("b", running=2)
-        assert Background(two, TAGGED).error().diag.message_primary == message("max_concurrency")
+        bystander = enqueue(cluster, TAGGED, blocking_writer(cluster, 3))
+        Background(two, TAGGED).result()
+        assert counters(cluster, "admitted_over_limit", "waiting") == (2, 1)
+        two.execute("COMMIT")
         first.result()
+        bystander.result()
+
+
+@pytest.mark.parametrize("slots", [1, 2])
+def test_transactions_that_fight_over_rows_all_get_through(cluster, slots):
+    cluster.run("pgbench", "--initialize", "--init-steps=dtGp")
+    govern(cluster, EVERYTHING, max_concurrency=slots, max_wait=FOREVER)
+    report = cluster.run("pgbench", "--no-vacuum", "--client=8", "--transactions=60").stdout
+    assert "actually processed: 480/480" in report
+    assert cluster.budget("b")["admitted_over_limit"] > 0
+    assert counters(cluster, "running", "waiting") == (0, 0)
+
+
+def test_a_reader_that_holds_up_a_deferrable_transaction_is_refused(cluster, app):
+    with hold_slot(cluster, TAG):
+        serializable = in_transaction(cluster, "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE")
+        waiter = enqueue(cluster, TAGGED, serializable)
+        dump = Background(app, "BEGIN ISOLATION LEVEL SERIALIZABLE READ ONLY DEFERRABLE; SELECT 1")
+        assert waiter.error().diag.message_primary == message("max_concurrency")
+        dump.join()
 
 
 def test_locks_that_nobody_wants_do_not_end_a_wait(cluster):

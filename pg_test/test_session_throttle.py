@@ -1,5 +1,6 @@
 """`session_throttle` slows, and in the end closes, one connection that sends too fast."""
 
+import contextlib
 import time
 
 import psycopg
@@ -50,6 +51,18 @@ def test_a_delay_is_visible_and_yields_to_cancel(cluster, app):
     assert counters(cluster, "running") == (0,)
     cluster.sql("SELECT pg_cancel_backend(%s)", [statement.pid])
     assert statement.error().sqlstate == "57014"
+
+
+def test_a_client_whose_timeout_is_shorter_than_the_spacing_still_gets_its_turns(cluster, app):
+    app.execute("SET statement_timeout = '100ms'")
+    govern(cluster, session_throttle={"max_qps": 2})
+
+    def has_had_three_turns():
+        with contextlib.suppress(psycopg.errors.QueryCanceled):
+            app.execute(TAGGED)
+        return counters(cluster, "admitted") >= (3,)
+
+    wait_until(has_had_three_turns)
 
 
 def test_continuous_throttling_closes_the_connection(cluster, app):

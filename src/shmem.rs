@@ -1,7 +1,7 @@
 //! Lays out the shared state in Postgres's shared memory. Its locking protocol is stated in
 //! `traffic_control_core::shared`.
 
-use crate::pg::locks::{self, Locked};
+use crate::pg::locks::Locked;
 use crate::pg::report::boundary;
 use crate::pg::{Local, clock, process};
 use crate::{health, hooks, policy, settings};
@@ -42,6 +42,8 @@ pub struct Header {
 pub struct PerProcess {
     /// This extension is making it wait.
     pub held_back: AtomicBool,
+    /// Its statement was let in over a limit.
+    pub is_over_limit: AtomicBool,
     /// What its finished parallel workers used, until it takes that for its statement.
     pub worker_cpu: AtomicI64,
     /// The last reading of its CPU clock, up to which its use is settled. Zero while ungoverned.
@@ -101,11 +103,8 @@ impl Host for Segment {
         process::wake(process);
     }
 
-    fn is_blocked_by_a_waiter(&self, process: ProcessId) -> bool {
-        let blockers = locks::blockers_of(process).into_iter();
-        blockers
-            .filter_map(|it| self.processes.get(it as usize))
-            .any(|it| it.held_back.load(Relaxed))
+    fn note_overdraft(&self, process: ProcessId, is_over_limit: bool) {
+        self.processes[process as usize].is_over_limit.store(is_over_limit, Relaxed);
     }
 }
 

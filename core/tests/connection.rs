@@ -108,6 +108,22 @@ fn a_fast_client_runs_free_for_two_seconds_and_is_closed_at_twelve() {
 }
 
 #[test]
+fn a_statement_that_gives_up_leaves_its_turn_to_the_next() {
+    let (mut window, mut now, mut ran) = (Window::default(), START, 0);
+    while now < START + 100 * SECOND {
+        match window.pace(&limit(1.0), true, now) {
+            Pace::Delay { until, .. } if until > now + 300 * MS => {
+                now += 300 * MS;
+                window.withdraw();
+            }
+            Pace::Delay { until, .. } => (now, ran) = (until, ran + 1),
+            _ => ran += 1,
+        }
+    }
+    assert_near(f64::from(ran), 100.0, 2.0);
+}
+
+#[test]
 fn a_quiet_spell_ends_continuous_throttling() {
     let throttling_duration = Some(3 * SECOND);
     let limit = SessionThrottle { throttling_duration, ..limit(10.0) };

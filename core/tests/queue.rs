@@ -4,7 +4,7 @@ mod server;
 
 use server::{MS, START, Server, Statement, budget};
 use traffic_control_core::config::BuiltinMetric;
-use traffic_control_core::gate::{Circumstance, Step};
+use traffic_control_core::gate::{Blocking, Circumstance, Step};
 use traffic_control_core::health::board::Metric;
 use traffic_control_core::time::SECOND;
 
@@ -106,14 +106,14 @@ fn two_busy_queues_do_not_starve_a_statement_that_needs_both() {
 
 #[test]
 fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
-    let mut server = Server::with_budget(ONE_AT_A_TIME);
+    let server = Server::with_budget(ONE_AT_A_TIME);
     let _running = arrive(0, "").admitted(&server);
     let mut reader = arrive(1, "").queued(&server);
     let [mut first, mut second, mut third] =
         [2, 3, 4].map(|process| arrive(process, "").having_written().queued(&server));
     let now = START + 200 * MS;
     for waiter in [&mut reader, &mut first, &mut second, &mut third] {
-        waiter.attempt.note_blocking(true, now);
+        waiter.attempt.blocking = Blocking::Others;
     }
     let circumstance = reader.refusal(&server, now).circumstance;
     assert!(matches!(circumstance, Circumstance::BlockedOthers(_)));
@@ -124,9 +124,16 @@ fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
     assert_eq!(server.bucket("b", None, now), (2, 1, 0));
 
     // The one let in may itself be stuck behind this waiter.
-    server.blocked_by_waiters.push(second.process);
-    let circumstance = third.refusal(&server, now + 2 * SECOND).circumstance;
-    assert!(matches!(circumstance, Circumstance::BlockedOthers(_)));
+    assert_eq!(*server.over_limit.lock().unwrap(), [second.process]);
+    third.attempt.blocking = Blocking::Overdraft;
+    assert_eq!(third.ask(&server, now + SECOND), Step::Admitted);
+    third.finish(&server, 0);
+    assert_eq!(*server.over_limit.lock().unwrap(), [second.process]);
+
+    // That gave no place back.
+    let mut fourth = arrive(5, "").having_written().queued(&server);
+    fourth.attempt.blocking = Blocking::Others;
+    assert!(waits(fourth.ask(&server, now + SECOND)));
 }
 
 #[test]

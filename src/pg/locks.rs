@@ -90,8 +90,9 @@ unsafe fn is_in_the_way(held: *const PROCLOCK) -> bool {
 pub fn blockers_of(blocked: ProcessId) -> Vec<ProcessId> {
     let (mut found, mut pending) = (Vec::new(), vec![blocked]);
     while let Some(next) = pending.pop() {
-        for blocker in
-            blocking_pids(process::pid_of(next)).into_iter().filter_map(process::with_pid)
+        for blocker in ask_for_blockers(pg_sys::pg_blocking_pids, next)
+            .into_iter()
+            .filter_map(process::with_pid)
         {
             if !found.contains(&blocker) {
                 found.push(blocker);
@@ -102,13 +103,14 @@ pub fn blockers_of(blocked: ProcessId) -> Vec<ProcessId> {
     found
 }
 
-fn blocking_pids(pid: i32) -> Vec<i32> {
-    let mut scratch = pgrx::PgMemoryContexts::new("traffic_control blockers");
-    // SAFETY: `pg_blocking_pids` takes an integer and gives an array of them, which is copied.
-    unsafe {
-        scratch.switch_to(|_| {
-            pgrx::direct_function_call(pg_sys::pg_blocking_pids, &[Some(pid.into())])
-        })
-    }
-    .unwrap_or_default()
+/// `function` is `pg_blocking_pids` or one like it.
+pub(super) fn ask_for_blockers(
+    function: unsafe fn(pg_sys::FunctionCallInfo) -> pg_sys::Datum,
+    blocked: ProcessId,
+) -> Vec<i32> {
+    let (mut scratch, pid) =
+        (pgrx::PgMemoryContexts::new("traffic_control blockers"), process::pid_of(blocked));
+    // SAFETY: it takes an integer and gives an array of them, which is copied.
+    unsafe { scratch.switch_to(|_| pgrx::direct_function_call(function, &[Some(pid.into())])) }
+        .unwrap_or_default()
 }

@@ -9,6 +9,7 @@ pub mod process;
 pub mod raw;
 pub mod report;
 pub mod sleep;
+pub mod snapshots;
 
 use pgrx::pg_sys;
 use std::ffi::{CStr, c_char};

@@ -2,8 +2,8 @@
 
 use super::call::{Call, budget_named, row};
 use crate::pg::report::Fallible;
-use crate::pg::{clock, locks, process, sleep};
-use crate::statement::{self, HeldBack, session};
+use crate::pg::{clock, process, sleep};
+use crate::statement::{self, HeldBack, Lookout, session};
 use pgrx::pg_sys::Datum;
 use traffic_control_core::config::Mode;
 use traffic_control_core::gate::{Cause, Needs};
@@ -71,7 +71,7 @@ fn poll(call: &Call) -> Fallible<bool> {
     let (name, key, began) = (call.text(0), call.text(2), clock::now());
     let deadline = call.interval(1).map_or(Nanos::MAX, |timeout| began + timeout);
     let _held_back = HeldBack::begin();
-    let mut was_unhealthy = false;
+    let (lookout, mut was_unhealthy) = (Lookout::new(began), false);
     loop {
         let policy = call.policy();
         let (gate, budget) =
@@ -87,7 +87,7 @@ fn poll(call: &Call) -> Fallible<bool> {
             Err(cause) => {
                 let does_harm = || {
                     cause.is_held_up_by_waiters(budget, process::on_standby())
-                        || locks::blocks_others()
+                        || lookout.blocks_others()
                 };
                 if now >= deadline || (now - began >= PATIENCE && does_harm()) {
                     return Ok(false);

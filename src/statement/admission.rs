@@ -3,20 +3,17 @@
 use super::announce::Verdict;
 use super::describe::Description;
 use super::session::{self, Session};
-use super::{OPEN, cursors, cutoff, identity};
+use super::{Lookout, OPEN, cursors, cutoff, identity};
 use crate::pg::report::{Fallible, Thrown};
-use crate::pg::{clock, locks, process, sleep};
+use crate::pg::{clock, process, sleep};
 use crate::settings::{self, Fault};
 use crate::shmem::PerProcess;
 use pgrx::pg_sys::Portal;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::connection::throttle;
-use traffic_control_core::gate::{Attempt, Needs, Objection, Request, Step};
+use traffic_control_core::gate::{Attempt, Blocking, Needs, Objection, Request, Step};
 use traffic_control_core::model::Cost;
-use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos};
-
-/// How often a sleeper looks for backends that are blocked on it. Its turn, it hears of by latch.
-const LOOK_AROUND: Nanos = 200 * MILLISECOND;
+use traffic_control_core::time::{MICROSECOND, Nanos};
 
 /// Marks this backend as one that we hold back, which `active_backends` does not count.
 pub struct HeldBack(&'static PerProcess);
@@ -82,7 +79,7 @@ pub fn admit_regardless(description: &Description, cursor: Option<Portal>, may_s
 
 #[cold]
 fn overcome(mut hitch: Hitch) -> Fallible<()> {
-    let mut next_look = clock::now() + LOOK_AROUND;
+    let mut lookout = None;
     loop {
         let next = match hitch {
             Hitch::Throttled(verdict) => {
@@ -91,13 +88,11 @@ fn overcome(mut hitch: Hitch) -> Fallible<()> {
             }
             Hitch::Gate(Step::Wait { until }, needs) => {
                 let _held_back = HeldBack::begin();
-                sleep::until(until.min(next_look))?;
+                let lookout = lookout.get_or_insert_with(|| Lookout::in_queue(clock::now()));
+                sleep::until(until.min(lookout.next_look))?;
                 let now = clock::now();
-                let blocks_others = (now >= next_look).then(|| {
-                    next_look = now + LOOK_AROUND;
-                    locks::blocks_others()
-                });
-                session::with(|session| session.retry(needs, blocks_others, now))
+                let blocking = lookout.look(now);
+                session::with(|session| session.retry(needs, blocking, now))
             }
             Hitch::Gate(Step::Refused(objection), _) => return Err(refuse(objection)),
             Hitch::Gate(Step::Admitted, _) | Hitch::Conditions => {
@@ -148,7 +143,10 @@ fn obey_throttle(verdict: throttle::Verdict) -> Fallible<()> {
     let paused = pause(until);
     let now = clock::now();
     session::with(|session| {
-        session.throttles.cut_short(now);
+        match paused {
+            Ok(()) => session.throttles.cut_short(now),
+            Err(_) => session.throttles.withdraw(),
+        }
         if let Some(outcomes) = session.context.segment.shared.fixed.counters.outcomes(budget) {
             outcomes.waited_micros.fetch_add(((now - began) / MICROSECOND) as u64, Relaxed);
         }
@@ -159,19 +157,16 @@ fn obey_throttle(verdict: throttle::Verdict) -> Fallible<()> {
 /// Sleeps until then, unless the policy changes or another backend is blocked on this one.
 fn pause(until: Nanos) -> Fallible<()> {
     let _held_back = HeldBack::begin();
-    let mut next_look = clock::now() + LOOK_AROUND;
+    let mut lookout = Lookout::new(clock::now());
     loop {
         let now = clock::now();
-        if now >= until || session::with(|session| session.context.is_outdated()) {
+        if now >= until
+            || session::with(|session| session.context.is_outdated())
+            || lookout.look(now).is_some_and(|blocking| blocking != Blocking::Nobody)
+        {
             return Ok(());
         }
-        if now >= next_look {
-            if locks::blocks_others() {
-                return Ok(());
-            }
-            next_look = now + LOOK_AROUND;
-        }
-        sleep::until(until.min(next_look))?;
+        sleep::until(until.min(lookout.next_look))?;
     }
 }
 
@@ -227,17 +222,10 @@ impl Session {
         self.arrive(clock::now())
     }
 
-    /// `blocks_others` is known only now and then, and those are also the times to notice a rule's expiry.
-    fn retry(
-        &mut self,
-        mut needs: Needs,
-        blocks_others: Option<bool>,
-        now: Nanos,
-    ) -> Option<Hitch> {
-        if let Some(blocks_others) = blocks_others {
-            self.attempt.note_blocking(blocks_others, now);
-        }
-        if blocks_others.is_some() || self.context.is_outdated() {
+    /// `blocking` is known only now and then, and those are also the times to notice a rule's expiry.
+    fn retry(&mut self, mut needs: Needs, blocking: Option<Blocking>, now: Nanos) -> Option<Hitch> {
+        self.attempt.blocking = blocking.unwrap_or(self.attempt.blocking);
+        if blocking.is_some() || self.context.is_outdated() {
             self.classify_anew();
         }
         // Those ahead may have taught the model.

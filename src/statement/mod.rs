@@ -10,6 +10,7 @@ pub mod cutoff;
 pub mod describe;
 pub mod express;
 pub mod identity;
+mod lookout;
 pub mod plan;
 pub mod portal;
 pub mod session;
@@ -17,6 +18,7 @@ mod settlement;
 
 pub use admission::HeldBack;
 pub use between::{charge_writer, discard_cpu, transaction_ended};
+pub use lookout::Lookout;
 pub use settlement::{abandon, end};
 
 use crate::pg::report::{Fallible, Report, Thrown, contain};

@@ -26,6 +26,8 @@ pub struct Window {
     statements: u64,
     /// When the latest statement was due to run.
     last_due: Option<Nanos>,
+    /// What `last_due` was before the connection's current statement, if that is counted here.
+    due_before: Option<Option<Nanos>>,
     /// The first and the latest delay of the current spell of throttling.
     spell: Option<(Nanos, Nanos)>,
 }
@@ -60,7 +62,7 @@ impl Window {
     }
 
     fn count(&mut self, due: Nanos, limit: &SessionThrottle) {
-        self.last_due = Some(due);
+        self.due_before = Some(self.last_due.replace(due));
         self.statements += 1;
         match self.groups.back_mut() {
             Some((began, count)) if due - *began < limit.sampling_duration / RESOLUTION => {
@@ -73,6 +75,16 @@ impl Window {
     /// The delayed statement did not wait after all, so the next is not kept behind it.
     fn cut_short(&mut self, now: Nanos) {
         self.last_due = self.last_due.map(|due| due.min(now));
+    }
+
+    /// The delayed statement was cancelled, so the next takes its turn.
+    pub fn withdraw(&mut self) {
+        if let Some((due_before, (_, count))) = self.due_before.take().zip(self.groups.back_mut()) {
+            self.last_due = due_before;
+            self.statements -= 1;
+            *count -= 1;
+            self.groups.pop_back_if(|(_, count)| *count == 0);
+        }
     }
 }
 
@@ -99,6 +111,7 @@ impl Throttles {
 
     fn pace_each(&mut self, policy: &Policy, matches: &Matches, now: Nanos) -> Verdict {
         let mut verdict = Verdict::default();
+        (self.0.iter_mut()).for_each(|(.., window)| window.due_before = None);
         for matched in matches.iter() {
             let budget = &policy.budgets[matched.budget];
             let Some(limit) = &budget.spec.session_throttle else {
@@ -128,6 +141,10 @@ impl Throttles {
 
     pub fn cut_short(&mut self, now: Nanos) {
         (self.0.iter_mut()).for_each(|(.., window)| window.cut_short(now));
+    }
+
+    pub fn withdraw(&mut self) {
+        (self.0.iter_mut()).for_each(|(.., window)| window.withdraw());
     }
 
     /// Forgets the throttles that a reload has removed or changed.

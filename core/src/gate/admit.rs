@@ -3,7 +3,8 @@
 use super::examine::{Occupancy, could_wait, fits};
 use super::grant::keep_earliest;
 use super::{
-    Account, Attempt, Cause, Circumstance, Cutoff, Gate, Grant, Hold, Needs, Objection, Request,
+    Account, Attempt, Blocking, Cause, Circumstance, Cutoff, Gate, Grant, Hold, Needs, Objection,
+    Request,
 };
 use crate::config::{Measure, Mode};
 use crate::policy::{BudgetId, LiveBudget};
@@ -120,7 +121,7 @@ impl<H: Host> Gate<'_, H> {
                 (self.examine_one(&matched, request, attempt, now)).map_err(object)?;
             let taken = match overruled {
                 None => self.take(&matched, bucket, Terms::within_limits(needs), grant, now),
-                Some(cause) => self.overdraw(&matched, needs, grant, now).ok_or(cause),
+                Some(cause) => self.overdraw(&matched, needs, attempt, grant, now).ok_or(cause),
             };
             taken.map_err(object)?;
             self.note_cancel_after(&matched, grant);
@@ -188,22 +189,28 @@ impl<H: Host> Gate<'_, H> {
         }
     }
 
-    /// Takes the bucket's one place over the limit, unless another statement has it.
+    /// Takes the bucket's one place over the limit, unless another statement has it. Whoever blocks a
+    /// statement that is over a limit runs in its stead, since neither could go on otherwise.
     #[cold]
     fn overdraw(
         &self,
         matched: &Match<'_>,
         needs: Needs,
+        attempt: &Attempt,
         grant: &mut Grant,
         now: Nanos,
     ) -> Option<()> {
         let found = self.insert_bucket(matched, now)?;
         let bucket = self.shared.buckets.get(found);
-        bucket.take_overdraft(self.process).then_some(())?;
+        (bucket.take_overdraft(self.process) || attempt.blocking == Blocking::Overdraft)
+            .then_some(())?;
         let _never_refused = self.take(matched, Some(found), Terms::over_limit(needs), grant, now);
         match grant.holds.last_mut() {
-            Some(hold) if hold.slot == Some(found) => hold.overdraft = true,
-            _ => bucket.free_overdraft(),
+            Some(hold) if hold.slot == Some(found) => {
+                hold.overdraft = true;
+                self.host.note_overdraft(self.process, true);
+            }
+            _ => bucket.free_overdraft(self.process),
         }
         Some(())
     }

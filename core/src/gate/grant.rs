@@ -138,7 +138,8 @@ impl<H: Host> Gate<'_, H> {
             let bucket = self.shared.buckets.get(slot);
             let anyone_waits = bucket.free_slot();
             if hold.overdraft {
-                bucket.free_overdraft();
+                bucket.free_overdraft(self.process);
+                self.host.note_overdraft(self.process, false);
             }
             if anyone_waits {
                 self.queue().wake_first(slot);

@@ -13,7 +13,7 @@ pub use grant::{Account, Cutoff, Grant, Hold, Probation};
 pub use message::Message;
 pub use objection::{Cause, Circumstance, Objection};
 pub use repeat::Precedent;
-pub use wait::Attempt;
+pub use wait::{Attempt, Blocking};
 
 use crate::model::{Cost, PatternKey};
 use crate::policy::Policy;

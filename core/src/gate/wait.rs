@@ -12,8 +12,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// How often a waiter that blocks others asks for the place over the limit.
 const OVERDRAFT_RETRY: Nanos = 20 * MILLISECOND;
-/// How often it checks that the holder of that place is not itself stuck behind a waiter.
-const BETWEEN_DEADLOCK_CHECKS: Nanos = 500 * MILLISECOND;
+
+/// Who cannot go on until a waiter does.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Blocking {
+    Nobody,
+    Others,
+    /// Among them is a statement that was let in over a limit.
+    Overdraft,
+}
 
 #[derive(Clone, Copy, Debug)]
 struct Place {
@@ -38,8 +45,8 @@ pub struct Attempt {
     pub(super) held_by_health: Option<(BudgetId, u8)>,
     /// When the gradual release will next let somebody go.
     release_at: Option<Nanos>,
-    /// While it blocks others: when that began, or it last checked for a deadlock.
-    blocking_since: Option<Nanos>,
+    /// As of its last look.
+    pub blocking: Blocking,
 }
 
 impl Attempt {
@@ -52,7 +59,7 @@ impl Attempt {
             probe: None,
             held_by_health: None,
             release_at: None,
-            blocking_since: None,
+            blocking: Blocking::Nobody,
         }
     }
 
@@ -64,13 +71,8 @@ impl Attempt {
         self.place.is_some() || self.kept_place.is_some()
     }
 
-    /// Says whether another backend is waiting for a lock that this one holds.
-    pub fn note_blocking(&mut self, blocks_others: bool, now: Nanos) {
-        self.blocking_since = blocks_others.then(|| self.blocking_since.unwrap_or(now));
-    }
-
     pub(super) fn may_go_over_limit(&self) -> bool {
-        self.blocking_since.is_some() && !self.rank.read_only
+        self.blocking != Blocking::Nobody && !self.rank.read_only
     }
 
     pub(super) fn waits_for(&self, budget: BudgetId) -> bool {
@@ -174,16 +176,8 @@ impl<H: Host> Gate<'_, H> {
         }
 
         let mut until = attempt.rank.arrived + budget.spec.max_wait;
-        if let Some(since) = attempt.blocking_since {
-            let is_time_to_look = now - since >= BETWEEN_DEADLOCK_CHECKS;
-            if is_time_to_look {
-                attempt.blocking_since = Some(now);
-            }
-            let holder =
-                self.shared.buckets.get(bucket).overdraft_holder().filter(|_| is_time_to_look);
-            if attempt.rank.read_only
-                || holder.is_some_and(|it| self.host.is_blocked_by_a_waiter(it))
-            {
+        if attempt.blocking != Blocking::Nobody {
+            if attempt.rank.read_only {
                 return Err(Circumstance::BlockedOthers(waited));
             }
             until = until.min(now + OVERDRAFT_RETRY);
@@ -273,7 +267,7 @@ impl<H: Host> Gate<'_, H> {
             && let budget = &self.policy.budgets[position]
             && budget.spec.mode == Mode::Enforce
             && now - attempt.rank.arrived < budget.spec.max_wait
-            && attempt.blocking_since.is_none()
+            && attempt.blocking == Blocking::Nobody
             && let Err(at) = self.pass_release(budget, now)
         {
             attempt.release_at = Some(at);

@@ -71,7 +71,7 @@ impl Users {
     }
 
     /// Whether a newcomer may take a slot without passing anybody.
-    fn has_room(self, limit: u32) -> bool {
+    pub fn has_room(self, limit: u32) -> bool {
         self.running() < limit && self.waiting() == 0
     }
 
@@ -219,12 +219,9 @@ impl Bucket {
         (self.overdraft.compare_exchange(0, process + 1, SeqCst, SeqCst)).is_ok()
     }
 
-    pub fn overdraft_holder(&self) -> Option<ProcessId> {
-        self.overdraft.load(SeqCst).checked_sub(1)
-    }
-
-    pub fn free_overdraft(&self) {
-        self.overdraft.store(0, SeqCst);
+    /// Gives the place back, if this process has it.
+    pub fn free_overdraft(&self, process: ProcessId) {
+        let _another_has_it = self.overdraft.compare_exchange(process + 1, 0, SeqCst, SeqCst);
     }
 }
 

@@ -35,8 +35,8 @@ pub trait Host {
     /// Runs `change` with the only access to the waiters, with room for every process's places.
     fn with_waiters<R>(&self, change: impl FnOnce(&mut [Waiter]) -> R) -> R;
     fn wake(&self, process: ProcessId);
-    /// Whether it waits, directly or through others, for a lock of a backend that we hold back.
-    fn is_blocked_by_a_waiter(&self, process: ProcessId) -> bool;
+    /// Makes known whether the process's statement is running over a limit, to whoever may block it.
+    fn note_overdraft(&self, process: ProcessId, is_over_limit: bool);
 }
 
 /// The part whose size no setting changes.

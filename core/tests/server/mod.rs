@@ -21,7 +21,7 @@ pub struct Server {
     pub policy: Policy,
     pub settings: Settings,
     pub woken: Mutex<Vec<ProcessId>>,
-    pub blocked_by_waiters: Vec<ProcessId>,
+    pub over_limit: Mutex<Vec<ProcessId>>,
     loader: Loader,
     inserts: Mutex<()>,
     waiters: Mutex<Vec<Waiter>>,
@@ -41,8 +41,10 @@ impl Host for Server {
         self.woken.lock().unwrap().push(process);
     }
 
-    fn is_blocked_by_a_waiter(&self, process: ProcessId) -> bool {
-        self.blocked_by_waiters.contains(&process)
+    fn note_overdraft(&self, process: ProcessId, is_over_limit: bool) {
+        let mut over_limit = self.over_limit.lock().unwrap();
+        over_limit.retain(|&other| other != process);
+        over_limit.extend(is_over_limit.then_some(process));
     }
 }
 
@@ -84,7 +86,7 @@ impl Server {
                 ignore_standbys: Vec::new(),
             },
             woken: Mutex::default(),
-            blocked_by_waiters: Vec::new(),
+            over_limit: Mutex::default(),
             loader: Loader::default(),
             inserts: Mutex::default(),
             waiters: Mutex::new(zeroed_vec(100)),
