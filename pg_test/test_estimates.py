@@ -132,3 +132,39 @@ def test_the_penalty_of_a_disabled_plan_type_is_not_cost(cluster, app):
     app.execute(f"SELECT * FROM small {TAG}")
     app.execute(TAGGED)
     assert counters(cluster, "admitted") == (2,)
+
+
+PENALISED_TABLES = """
+CREATE TABLE small AS SELECT generate_series(1, 10) a;
+CREATE TABLE big AS SELECT generate_series(1, 200000) a;
+ANALYZE small, big;
+SET jit = off; SET enable_seqscan = off; SET enable_nestloop = off; SET enable_sort = off
+"""
+
+
+def test_a_limit_leaves_no_part_of_a_penalty_in_the_cost(cluster, app):
+    app.execute(PENALISED_TABLES)
+    govern(cluster, per_query_limit="5 s")
+    for query in (
+        "TABLE small UNION ALL TABLE small LIMIT 1",
+        "SELECT 1 UNION ALL SELECT a FROM small LIMIT 2",
+        "SELECT count(*) FROM (TABLE small UNION ALL TABLE small LIMIT 3 OFFSET 1) some_rows",
+        "SELECT * FROM big a, big b LIMIT 1",
+        "SELECT * FROM small s, LATERAL (SELECT * FROM small WHERE a > s.a ORDER BY a) l LIMIT 3",
+        "SELECT (SELECT a FROM (TABLE small UNION ALL TABLE small) both_of LIMIT 1) FROM small",
+        "SELECT * FROM small s WHERE a > (SELECT max(a) FROM small WHERE a < s.a) LIMIT 1",
+    ):
+        assert attempt(app, f"{query} {TAG}") is None, query
+
+
+def test_a_huge_plan_is_refused_in_spite_of_penalties(cluster, app):
+    app.execute(f"{PENALISED_TABLES}; SET statement_timeout = '10s'")
+    govern(cluster, per_query_limit="5 s")
+    for query in (
+        "SELECT count(*) FROM big a, big b",
+        "SELECT count(*) FROM big a, big b, big c LIMIT 1",
+        "SELECT * FROM big a, big b ORDER BY a.a + b.a LIMIT 1",
+        "SELECT (SELECT count(*) FROM big a, big b, big c) LIMIT 1",
+        "SELECT * FROM big s WHERE a > (SELECT max(a) FROM big WHERE a < s.a)",
+    ):
+        assert_refused(app, "per_query_limit", f"{query} {TAG}")

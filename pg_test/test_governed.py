@@ -94,6 +94,8 @@ WORK = [
     "DELETE FROM ruled",
     "SELECT traffic_control.check('b'), count(*) FROM t",
     "SELECT traffic_control.check('b', stable()::text)",
+    "SELECT traffic_control.check('b', random()::text)",
+    "SELECT traffic_control.check('b') FROM generate_series(1, 3) LIMIT 2",
 ]
 
 NEVER_REFUSED = [
@@ -111,6 +113,7 @@ NEVER_REFUSED = [
     "SELECT * FROM traffic_control.check('b')",
     "SELECT ok FROM traffic_control.check('b', 'key')",
     "SELECT traffic_control.wait('b', '1 ms')",
+    "SELECT ok FROM traffic_control.check('b') LIMIT 1",
 ]
 
 
@@ -162,6 +165,8 @@ def test_check_and_wait_on_parameters_are_never_refused(cluster, app):
             "SELECT ok FROM traffic_control.check(%s)", ["b"], prepare=True
         ).fetchone()[0]
     assert not scalar(app, "SELECT traffic_control.wait(%s, %s)", ["b", "1 ms"])
+    for timeout in ["make_interval(secs => %s)", "%s * interval '1 s'"] * 8:
+        app.execute(f"SELECT traffic_control.wait(%s, {timeout})", ["b", 0.001], prepare=True)
 
 
 def test_alter_system_is_never_refused(cluster):

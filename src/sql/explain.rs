@@ -6,7 +6,7 @@ use crate::pg::report::{Fallible, Report, catch};
 use crate::pg::{clock, compat, items, raw, tag};
 use crate::settings;
 use crate::statement::describe::{self, Description, Treatment, Utility};
-use crate::statement::{identity, plan, session};
+use crate::statement::{consulting, identity, plan, session};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, Datum, List, Node, Oid, PlannedStmt, RawParseMode, RawStmt};
 use serde_json::Value;
@@ -78,7 +78,7 @@ unsafe fn describe_text(sql: *const c_char) -> Fallible<Option<Description>> {
         };
         if main.utilityStmt.is_null() {
             let description = describe::planned(main, sql, command, plan::cost(items(plans)));
-            return Ok(Some(description).filter(|_| !plan::plan_only_consults_us(main)));
+            return Ok(Some(description).filter(|_| !consulting::plan_only_consults_us(main)));
         }
         let utility =
             Utility::new(null_mut(), main, sql, command, describe::treatment(main.utilityStmt));

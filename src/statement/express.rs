@@ -13,7 +13,7 @@ use pgrx::pg_sys::{CommandDest, CommandTag, Oid, Portal, QueryDesc};
 use std::ffi::c_char;
 use traffic_control_core::connection::classifier::{Kind, LONGEST_MEMO};
 use traffic_control_core::connection::passes::LIFETIME;
-use traffic_control_core::model::plan_cost::{self, PENALTY};
+use traffic_control_core::model::plan_cost::{self, WORTH_SEARCHING};
 use traffic_control_core::tags::Comments;
 use traffic_control_core::time::{MICROSECOND, Nanos};
 
@@ -44,8 +44,8 @@ fn recognise(query: &QueryDesc) -> Option<(Portal, i64, CommandTag::Type, f64)> 
             false => portal::is_only_plan_of_client(active, query),
         };
         let planned = &*query.plannedstmt;
-        let cost =
-            Some((*planned.planTree).total_cost).filter(|&cost| is_plain && cost < PENALTY)?;
+        let cost = Some((*planned.planTree).total_cost)
+            .filter(|&cost| is_plain && cost < WORTH_SEARCHING)?;
         Some((active, compat::query_id(planned)?, portal.commandTag, plan_cost::floored(cost)))
     }
 }

@@ -5,6 +5,7 @@
 mod admission;
 pub mod announce;
 mod between;
+pub mod consulting;
 pub mod cursors;
 pub mod cutoff;
 pub mod describe;
@@ -92,7 +93,7 @@ pub fn begin(description: &Description) -> Fallible<()> {
 
 #[inline]
 pub fn begin_query(portal: Portal, query: &QueryDesc) -> Fallible<()> {
-    if plan::only_consults_us(query) {
+    if consulting::only_consults_us(query) {
         discard_cpu();
         return Ok(());
     }
@@ -103,7 +104,7 @@ pub fn begin_query(portal: Portal, query: &QueryDesc) -> Fallible<()> {
 
 /// Opens a utility statement whose plan is about to start.
 pub fn begin_planned_utility(utility: &Utility, query: &QueryDesc) -> Fallible<()> {
-    if utility.treatment == Treatment::Execute && plan::only_consults_us(query) {
+    if utility.treatment == Treatment::Execute && consulting::only_consults_us(query) {
         return Ok(());
     }
     begin(&utility.with_plan(query))?;
