@@ -121,6 +121,35 @@ def test_a_cursor_closed_early_does_not_make_its_pattern_look_cheap(cluster, app
     assert_refused(app, "per_query_limit", f"BEGIN; {declare} {TAG}")
 
 
+NAPS = f"SELECT pg_sleep(0.1) FROM generate_series(1, 4) {TAG}"
+
+
+@pytest.mark.parametrize("end", ["CLOSE c", "COMMIT", "ROLLBACK"])
+def test_an_open_cursor_keeps_the_rest_of_its_estimate_in_the_debt(cluster, app, end):
+    govern(cluster, measure="wall", burst_limit="1 h", **SLOW_DRAIN)
+    declare = f"BEGIN; DECLARE c CURSOR FOR {NAPS}"
+    app.execute(declare)
+    app.execute("MOVE ALL c; COMMIT")
+    cluster.sql("SELECT traffic_control.reset('b')")
+
+    app.execute(declare)
+    estimate = debt(cluster)
+    assert estimate >= 390
+    app.execute("FETCH c")
+    assert debt(cluster) == pytest.approx(max(estimate, cluster.budget("b")["used_ms"]), abs=20)
+    app.execute(end)
+    assert debt(cluster) == pytest.approx(cluster.budget("b")["used_ms"], abs=20)
+
+
+def test_a_huge_cursor_keeps_out_another_but_not_the_work_on_its_rows(cluster, app):
+    govern(cluster, server_share=10)
+    declare = f"BEGIN; DECLARE c CURSOR FOR SELECT generate_series(1, 2000000000) {TAG}"
+    app.execute("SET jit = off")
+    app.execute(declare)
+    assert_refused(cluster.connect(), "server_share", declare)
+    app.execute(f"SELECT 1 {TAG}")
+
+
 def test_a_warned_cursor_leaves_no_debt(cluster, app):
     govern(cluster, mode="warn", max_concurrency=0, **SLOW_DRAIN)
     app.execute("BEGIN")

@@ -139,6 +139,7 @@ def test_a_warning_threshold_and_a_metric_hold_from_the_next_run(cluster, app, r
     cluster.sql("CREATE TABLE level AS SELECT 1 AS one; GRANT SELECT ON level TO pg_monitor")
     limits = budget(max_concurrency=4, warning_threshold=50, thresholds={"level": 10})
     cluster.set_policy([limits], [RULE], custom_metrics=custom, sample_interval="10ms")
+    wait_for_value(cluster, "level", lambda level: level == 1)
     heard = notices(app)
     repeat()
     assert heard == []

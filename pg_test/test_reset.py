@@ -71,6 +71,25 @@ def test_running_statements_keep_their_slots(cluster, app, argument):
     app.execute("SELECT 1 /*job=a*/")
 
 
+def test_a_running_statement_takes_back_no_estimate_that_was_cleared(cluster, app):
+    set_budgets(cluster, a={**TINY, "burst_limit": "1 h"})
+    costly = "SELECT {block}, (SELECT count(*) FROM t a, t b WHERE now() < '2000-01-01')"
+    app.execute("CREATE TABLE t AS SELECT generate_series(1, 100000); ANALYZE t; SET jit = off")
+    other = cluster.connect()
+    with hold_slot(cluster, "/*job=a*/", app, costly):
+        assert cluster.view("buckets")[0]["debt_ms"] > 60_000
+        cluster.sql("SELECT traffic_control.reset('a')")
+        other.execute("SELECT pg_sleep(0.1) /*job=a*/")
+    assert cluster.view("buckets")[0]["debt_ms"] > 90
+
+
+def test_a_debt_that_does_not_drain_is_never_empty(cluster, app):
+    set_budgets(cluster, a=TINY)
+    exhaust(app, "a")
+    set_budgets(cluster, a={**TINY, "server_share": 0})
+    assert cluster.view("buckets")[0]["empty_in_ms"] == float("inf")
+
+
 def test_it_lets_in_a_statement_that_waits_for_capacity(cluster, app):
     set_budgets(cluster, a={**TINY, "max_wait": "1h"})
     app.execute("SELECT pg_sleep(0.05) /*job=a*/")

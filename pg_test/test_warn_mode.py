@@ -1,6 +1,7 @@
 """In warn mode a budget says what it would do, and does none of it."""
 
 import pytest
+from psycopg.errors import DivisionByZero
 
 from pg_test.harness import hold_slot, notices, scalar
 from pg_test.one_budget import (
@@ -73,6 +74,15 @@ def test_cancel_after_only_warns(cluster, app):
     assert scalar(app, f"SELECT 1 FROM pg_sleep(0.2) {TAG}") == 1
     assert [notice["message_primary"] for notice in received] == [message("cancel_after")]
     assert counters(cluster, "cancelled", "warned") == (0, 1)
+
+
+def test_cancel_after_is_counted_for_a_statement_that_then_fails(cluster, app):
+    govern(cluster, mode="warn", cancel_after="20 ms")
+    with pytest.raises(DivisionByZero):
+        app.execute(f"SELECT 1 / (count(*) - 1) FROM pg_sleep(0.1) {TAG}")
+    assert counters(cluster, "cancelled", "warned") == (0, 1)
+    [event] = cluster.view("events")
+    assert (event["reason"], event["tags"]) == ("cancel_after", {"job": "b"})
 
 
 def test_session_throttle_only_warns(cluster, app):

@@ -279,6 +279,14 @@ fn timestamps() {
 }
 
 #[test]
+fn the_end_of_the_year_9999_is_an_expiry() {
+    let expiry = |typed: &str| rule("expires_at", &format!("{typed:?}")).expires_at.unwrap();
+    for last in ["9999-12-31T23:59:59Z", "9999-12-31 23:59:59.999999-08"] {
+        assert!(expiry(last) > expiry("9999-12-30T00:00:00Z"));
+    }
+}
+
+#[test]
 fn the_nearest_word_must_be_close() {
     let known = ["max_wait", "max_waiting", "max_concurrency", "mode"];
     assert_eq!(nearest("MaxWaiting", known), Some("max_waiting"));

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::config::SessionThrottle;
-use traffic_control_core::time::{MILLISECOND, as_millis, iso_8601};
+use traffic_control_core::time::{MILLISECOND, Nanos, as_millis, iso_8601};
 
 const BROKEN_FILES: &str = "a configuration file has a syntax error, such as a line break inside a \
     setting, so reloads do nothing and the server would not start: see pg_file_settings";
@@ -80,7 +80,10 @@ pub fn buckets(call: &Call) -> Fallible<Datum> {
             key: listed.key(),
             debt_ms: as_millis(budget.debt(listed.bucket, now)),
             burst_limit_ms: budget.burst.map(as_millis),
-            empty_in_ms: as_millis(budget.empty_in(listed.bucket, now)),
+            empty_in_ms: match budget.empty_in(listed.bucket, now) {
+                Nanos::MAX => f64::INFINITY,
+                time => as_millis(time),
+            },
             running: users.running(),
             waiting: users.waiting(),
         }

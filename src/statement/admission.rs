@@ -66,6 +66,9 @@ pub fn admit_regardless(description: &Description, cursor: Option<Portal>, may_s
         let gate = session.context.gate();
         let warned = known.as_ref().map_or(&[][..], |known| &known.warned);
         gate.resume(session.classifier.matches(), warned, &mut session.grant, now);
+        if let Some(cursor) = cursor {
+            cursors::hand_reserved_to(cursor, &mut session.grant.holds);
+        }
         if let Some(probe) = known.as_ref().and_then(|known| known.probe) {
             probe.resume(&session.context.policy, &mut session.grant);
         }

@@ -10,10 +10,14 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::rc::Rc;
-use traffic_control_core::gate::{Account, Probation};
+use traffic_control_core::gate::{Account, Hold, Probation};
 use traffic_control_core::model::{Cost, Lesson, LessonKind};
 use traffic_control_core::policy::BudgetId;
 use traffic_control_core::rules::Facts;
+use traffic_control_core::time::Nanos;
+
+/// The parts of an estimate that are in the debts of these accounts.
+pub type Reserved = Vec<(Account, Nanos)>;
 
 #[derive(Clone, Default)]
 pub struct Cursor {
@@ -24,6 +28,7 @@ pub struct Cursor {
     pub probe: Option<Probation>,
     /// The budgets that warned about its first piece.
     pub warned: Vec<BudgetId>,
+    reserved: Reserved,
     expected_rows: f64,
     /// What its first piece would have taught. The model hears of the whole when it closes.
     lesson: Option<Lesson>,
@@ -59,6 +64,7 @@ unsafe extern "C-unwind" fn closed(portal: *mut c_void) {
     let (at_end, rows_read) = unsafe { ((*portal).atEnd, (*portal).portalPos) };
     quietly(|| {
         let cursor = CURSORS.borrow_mut().remove(&portal);
+        cursor.iter().for_each(|cursor| give_back(&cursor.reserved));
         if let Some(cursor @ Cursor { lesson: Some(lesson), adopted: false, .. }) = cursor {
             // A client that asks for one row of one never sees the end.
             let is_whole = at_end || rows_read as f64 >= cursor.expected_rows;
@@ -71,6 +77,24 @@ unsafe extern "C-unwind" fn closed(portal: *mut c_void) {
 fn learn(lesson: &Lesson) {
     if let Some(segment) = shmem::segment() {
         segment.shared.learn(lesson, clock::now(), segment);
+    }
+}
+
+fn give_back(reserved: &Reserved) {
+    if let Some(segment) = shmem::segment() {
+        for (account, amount) in reserved {
+            account.correct_debt(&segment.shared, *amount, 0);
+        }
+    }
+}
+
+/// Moves what is left of the cursor's estimate to the piece that has these holds.
+pub fn hand_reserved_to(cursor: Portal, holds: &mut [Hold]) {
+    if let Some(cursor) = CURSORS.borrow_mut().get_mut(&cursor) {
+        cursor.reserved.retain(|(account, amount)| {
+            let hold = holds.iter_mut().find(|hold| hold.account == *account);
+            hold.map(|hold| hold.reserved += amount).is_none()
+        });
     }
 }
 
@@ -120,9 +144,15 @@ pub fn recall(cursor: Portal, piece: &Description) -> Cursor {
 
 /// Teaches the model about the statement that just ended, unless more pieces of it may follow.
 pub fn learn_now_or_at_close(lesson: Lesson, suspended: bool) {
-    let (portal, cursor, probe) = session::with(|session| {
+    let (portal, cursor, probe, reserved) = session::with(|session| {
         let probe = Probation::of(&session.grant, &session.context.policy);
-        (session.current.description.portal, session.current.cursor, probe)
+        let current = &mut session.current;
+        (
+            current.description.portal,
+            current.cursor,
+            probe,
+            std::mem::take(&mut current.still_reserved),
+        )
     });
     let cursor = match cursor {
         Some(cursor) => cursor,
@@ -134,13 +164,16 @@ pub fn learn_now_or_at_close(lesson: Lesson, suspended: bool) {
     };
     let warned: Vec<_> =
         session::with(|session| session.tail.last.iter().filter_map(Account::warned_by).collect());
-    if let Some(cursor) = CURSORS.borrow_mut().get_mut(&cursor) {
-        cursor.used += lesson.used;
-        cursor.probe = cursor.probe.or(probe);
-        cursor.warned.extend(warned);
-        let whole = cursor.lesson.get_or_insert(lesson);
-        if lesson.kind == LessonKind::Failed || whole.kind == LessonKind::Trivial {
-            whole.kind = lesson.kind;
-        }
+    let mut cursors = CURSORS.borrow_mut();
+    let Some(cursor) = cursors.get_mut(&cursor) else {
+        return give_back(&reserved);
+    };
+    cursor.used += lesson.used;
+    cursor.probe = cursor.probe.or(probe);
+    cursor.warned.extend(warned);
+    cursor.reserved.extend(reserved);
+    let whole = cursor.lesson.get_or_insert(lesson);
+    if lesson.kind == LessonKind::Failed || whole.kind == LessonKind::Trivial {
+        whole.kind = lesson.kind;
     }
 }

@@ -4,6 +4,7 @@
 //! interrupts, or whose error would not unwind.
 
 use super::between::Tail;
+use super::cursors::Reserved;
 use super::describe::Description;
 use super::express::Express;
 use super::{PLANNING, forget_planning, settlement};
@@ -37,6 +38,8 @@ pub struct Current {
     pub may_defer: bool,
     /// The cursor or portal that it is a piece of.
     pub cursor: Option<Portal>,
+    /// Once a piece has ended, what stays in the debts for the later ones.
+    pub still_reserved: Reserved,
     /// Its facts, once a cursor has needed them.
     pub shared_facts: Option<Rc<Facts>>,
 }
@@ -141,6 +144,7 @@ fn start() -> RefCell<Session> {
             planning: 0,
             may_defer: false,
             cursor: None,
+            still_reserved: Reserved::new(),
             shared_facts: None,
         },
         attempt: Attempt::new(process, false, now),

@@ -26,7 +26,9 @@ pub fn end(suspended: bool) -> Fallible<()> {
         return Ok(());
     }
     cutoff::disarm();
-    match session::with(|session| session.settle(true)) {
+    match session::with(|session| {
+        session.settle(if suspended { End::Suspended } else { End::Finished })
+    }) {
         Some(settled) => follow_up(settled, suspended),
         None => Ok(()),
     }
@@ -37,10 +39,11 @@ pub fn end(suspended: bool) -> Fallible<()> {
 pub fn abandon() {
     if is_open() {
         cutoff::disarm();
-        if let Some(Settled { lesson: Some(lesson), .. }) =
-            session::with(|session| session.settle(false))
-        {
-            cursors::learn_now_or_at_close(lesson, false);
+        if let Some(Settled { lesson, overran }) = session::with(|it| it.settle(End::Failed)) {
+            lesson.into_iter().for_each(|lesson| cursors::learn_now_or_at_close(lesson, false));
+            // It is counted and listed, but an abort is no time to tell the client.
+            let _unsent = overran
+                .map(|objection| session::with(|it| it.announce(objection, Verdict::Warning)));
         }
     } else {
         session::if_started(|session| {
@@ -49,6 +52,13 @@ pub fn abandon() {
             }
         });
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum End {
+    Finished,
+    Suspended,
+    Failed,
 }
 
 /// What is left to do for a statement that was not simply put in a batch.
@@ -70,18 +80,19 @@ fn follow_up(settled: Settled, suspended: bool) -> Fallible<()> {
 
 impl Session {
     #[inline]
-    fn settle(&mut self, finished: bool) -> Option<Settled> {
+    fn settle(&mut self, end: End) -> Option<Settled> {
         settings::fail_if_told(Fault::Settle);
         OPEN.set(std::ptr::null_mut());
         let now = clock::now();
         let ran = (now - self.current.started).max(0);
         let wall = ran + self.current.planning;
-        let lesson = if finished && self.current.may_defer && self.meter.can_defer(wall, now) {
-            self.meter.defer(&self.grant.holds, &self.current.subject, wall);
-            None
-        } else {
-            Some(self.measure(finished, wall, now))
-        };
+        let lesson =
+            if end != End::Failed && self.current.may_defer && self.meter.can_defer(wall, now) {
+                self.meter.defer(&self.grant.holds, &self.current.subject, wall);
+                None
+            } else {
+                Some(self.measure(end, wall, now))
+            };
         PLANNING.set(Planning::none_until(now));
         self.context.gate().release(&mut self.grant);
         let only_reads =
@@ -94,22 +105,23 @@ impl Session {
     }
 
     #[inline(never)]
-    fn measure(&mut self, finished: bool, wall: Nanos, now: Nanos) -> Lesson {
+    fn measure(&mut self, end: End, wall: Nanos, now: Nanos) -> Lesson {
         let cpu_clock = self.read_clocks();
         let gate = self.context.gate();
         let measured = self.meter.measure(wall, cpu_clock, now, &gate);
         let workers = self.take_worker_cpu();
         let used = Cost { cpu: measured.cpu + workers, wall };
+        let goes_on =
+            end == End::Suspended || (end == End::Finished && self.current.cursor.is_some());
         for hold in &mut self.grant.holds {
-            gate.settle(
-                &hold.account,
-                std::mem::take(&mut hold.reserved),
-                used.by(hold.account.measure),
-            );
+            let used = used.by(hold.account.measure);
+            let kept = if goes_on { gate.left_to_reserve(hold, used) } else { 0 };
+            gate.settle(&hold.account, std::mem::take(&mut hold.reserved) - kept, used);
+            self.current.still_reserved.extend((kept > 0).then_some((hold.account, kept)));
         }
         self.tail.is_owed = !measured.alike;
         let kind = match () {
-            () if !finished => LessonKind::Failed,
+            () if end == End::Failed => LessonKind::Failed,
             () if self.grant.is_probe => LessonKind::Probe,
             () if self.grant.holds.is_empty() && used.cpu.max(used.wall) < WORTH_LEARNING => {
                 LessonKind::Trivial

@@ -149,6 +149,13 @@ pub(super) fn timestamp(json: Json) -> Parsed<UnixMicros> {
     let iso = format!("{date}T{time}{zone}").replace("UTC", "Z").replace("GMT", "Z");
     match iso.parse::<jiff::Timestamp>() {
         Ok(at) => Ok(at.as_microsecond()),
+        // The last day of 9999 is a common way to say never, and lies just beyond the last timestamp.
+        Err(_)
+            if date.starts_with("9999-")
+                && iso.replacen('9', "8", 1).parse::<jiff::Timestamp>().is_ok() =>
+        {
+            Ok(jiff::Timestamp::MAX.as_second() * (SECOND / MICROSECOND))
+        }
         Err(_) if typed.parse::<jiff::civil::DateTime>().is_ok() => {
             Err(format!("{} needs a time zone after the time, such as Z or +02:00", quoted(&typed)))
         }

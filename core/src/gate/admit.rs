@@ -250,6 +250,7 @@ impl<H: Host> Gate<'_, H> {
         let estimate = terms.needs.estimate.by(budget.spec.measure);
         let mut debt = 0;
         if budget.burst.is_some() {
+            hold.account.era = bucket.era();
             let fits = |debt: Nanos| terms.over_limit || fits(budget, estimate, debt);
             debt = bucket.add_debt(estimate, &budget.drain, now, fits).map_err(|debt| {
                 self.free_slot(slot);
@@ -334,8 +335,13 @@ impl<H: Host> Gate<'_, H> {
 }
 
 fn empty_hold(budget: &LiveBudget) -> Hold {
-    let account =
-        Account { budget: budget.id, measure: budget.spec.measure, debtor: None, warned: false };
+    let account = Account {
+        budget: budget.id,
+        measure: budget.spec.measure,
+        debtor: None,
+        era: 0,
+        warned: false,
+    };
     Hold { account, reserved: 0, slot: None, overdraft: false }
 }
 

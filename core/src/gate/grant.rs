@@ -4,8 +4,8 @@ use super::{Circumstance, Gate, Objection};
 use crate::config::{Measure, Mode};
 use crate::model::Cost;
 use crate::policy::{BudgetId, LiveBudget, Policy};
-use crate::shared::Host;
 use crate::shared::bucket_table::BucketRef;
+use crate::shared::{Host, Shared};
 use crate::time::Nanos;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,6 +16,8 @@ pub struct Account {
     pub measure: Measure,
     /// `None` if the use is only counted: no share, or the statement was warned.
     pub(super) debtor: Option<BucketRef>,
+    /// That of the debtor, when the estimate was added.
+    pub(super) era: u32,
     /// The budget only warns, and would have refused the statement.
     pub(super) warned: bool,
 }
@@ -24,6 +26,13 @@ impl Account {
     /// The budget, if it warned about the statement.
     pub fn warned_by(&self) -> Option<BudgetId> {
         self.warned.then_some(self.budget)
+    }
+
+    /// Replaces an amount in its bucket's debt.
+    pub fn correct_debt(&self, shared: &Shared<'_>, added: Nanos, right: Nanos) {
+        if let Some(bucket) = self.debtor.and_then(|at| shared.buckets.get_unless_evicted(at)) {
+            bucket.correct_debt(if bucket.era() == self.era { added } else { 0 }, right);
+        }
     }
 }
 
@@ -157,10 +166,15 @@ impl<H: Host> Gate<'_, H> {
     /// Replaces what was reserved with what was used.
     pub fn settle(&self, account: &Account, reserved: Nanos, used: Nanos) {
         (self.shared.fixed.counters).count_use(account.budget, self.process, used);
-        let buckets = &self.shared.buckets;
-        if let Some(bucket) = (account.debtor).and_then(|at| buckets.get_unless_evicted(at)) {
-            bucket.correct_debt(reserved, used);
-        }
+        account.correct_debt(self.shared, reserved, used);
+    }
+
+    /// The part of a cursor's estimate that stays in the debt for its later pieces. It is at most half
+    /// the bucket: that keeps out more such cursors, but not the work that a client does on its rows.
+    pub fn left_to_reserve(&self, hold: &Hold, used: Nanos) -> Nanos {
+        let budget = self.policy.budget_with_id(hold.account.budget);
+        let burst = budget.and_then(|budget| budget.burst).unwrap_or(0);
+        (hold.reserved - used).clamp(0, burst / 2)
     }
 
     /// Charges time just used for which nothing was reserved. The policy must be the one in force.

@@ -80,7 +80,8 @@ impl<H: Host> Gate<'_, H> {
             if !(self.shared.buckets).take_uncontested_slot(*bucket, precedent.most_running) {
                 return self.undo(&precedents[..done], None);
             }
-            let fits = |debt: Nanos| debt <= precedent.most_debt;
+            let is_same_era = self.shared.buckets.get(*bucket).era() == hold.account.era;
+            let fits = |debt: Nanos| is_same_era && debt <= precedent.most_debt;
             if let Some(drain) = &precedent.drain
                 && (self.shared.buckets.get(*bucket).add_debt(hold.reserved, drain, now, fits))
                     .is_err()

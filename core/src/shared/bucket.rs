@@ -101,6 +101,8 @@ pub struct Bucket {
     budget: AtomicU64,
     /// One more than the process that was let in over the limit, or zero.
     overdraft: AtomicU32,
+    /// How often its debt was forgiven. What was added before that is not there to take back.
+    era: AtomicU32,
 }
 
 impl Bucket {
@@ -210,7 +212,12 @@ impl Bucket {
         self.level.fetch_add(ticks(right) - ticks(added), Relaxed);
     }
 
+    pub fn era(&self) -> u32 {
+        self.era.load(Relaxed)
+    }
+
     pub fn forgive(&self) {
+        self.era.fetch_add(1, Relaxed);
         self.level.store(0, Relaxed);
     }
 
