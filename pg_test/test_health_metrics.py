@@ -1,12 +1,14 @@
 """The built-in metrics but replication lag, each driven over a threshold, and the sampler."""
 
+import contextlib
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
 
-from pg_test.harness import Background, attempt, refusal, wait_until
+from pg_test.harness import Background, attempt, refusal, scratch, wait_until
 from pg_test.health import (
     BATCH,
     METRICS_WORKER,
@@ -58,24 +60,76 @@ def test_connection_usage_is_of_the_unreserved_connections(make_cluster):
     assert_refused_for(others[0], "connection_usage")
 
 
+def percent_full(directory):
+    disk = shutil.disk_usage(directory)
+    return 100 * disk.used / (disk.used + disk.free)
+
+
 def test_disk_usage_is_what_df_says(cluster, app):
-    disk = shutil.disk_usage(cluster.data_directory)
-    percent = 100 * disk.used / (disk.used + disk.free)
+    percent = percent_full(cluster.data_directory)
     watch(cluster, {"disk_usage": percent / 2})
     assert wait_for_value(cluster, "disk_usage") == pytest.approx(percent, abs=1)
     assert_refused_for(app, "disk_usage")
 
 
-def test_load_average_is_the_systems_for_each_cpu(cluster, app):
-    watch(cluster, {"load_average": 0.001}, cpus=4)
-    busy = Background(cluster.connect(), "DO $$ BEGIN LOOP END LOOP; END $$")
-    wait_for_value(
-        cluster,
-        "load_average",
-        lambda load: load > 0.01 and load * 4 == pytest.approx(os.getloadavg()[0], abs=0.02),
-    )
-    stop(cluster, [busy])
-    assert_refused_for(app, "load_average")
+#: Runs a program in a mount namespace, where a data directory's WAL is on a small file system.
+SMALL_WAL = """
+    mv "$0/pg_wal" "$0/../wal" && mkdir "$0/pg_wal" &&
+    mount -t tmpfs -o size=40m,mode=700 none "$0/pg_wal" &&
+    cp -R "$0/../wal/." "$0/pg_wal" && exec "$@"
+"""
+NAMESPACE = ("unshare", "--user", "--map-current-user", "--keep-caps", "--mount")
+
+
+def test_disk_usage_follows_a_wal_disk_as_it_fills(make_cluster):
+    mount = (*NAMESPACE, "mount", "-t", "tmpfs", "none", "/tmp")
+    if subprocess.run(mount, capture_output=True, **scratch.run_as_owner()).returncode != 0:
+        pytest.skip("needs user namespaces")
+    cluster = make_cluster(initdb_options=["--wal-segsize=1"], settings={"max_wal_size": "1GB"})
+    if percent_full(cluster.data_directory) > 80:
+        pytest.skip("the data directory's disk is too full to be overtaken")
+    cluster.stop()
+    cluster.wrapper = (*NAMESPACE, "sh", "-c", SMALL_WAL, str(cluster.data_directory))
+    cluster.start()
+    watch(cluster, {"disk_usage": "85%"})
+    app = cluster.connect()
+    while wait_for_value(cluster, "disk_usage") <= 85:
+        assert attempt(app, BATCH) is None
+        cluster.sql("SELECT pg_logical_emit_message(true, '', repeat('x', 2000000))")
+    assert_refused_for(app, "disk_usage")
+
+
+@contextlib.contextmanager
+def runnable_processes(count):
+    """They count as load, but take only the CPU that nobody else wants, for a minute at most."""
+    command = ("chrt", "--idle", "0", "bash", "-c", "while ((SECONDS < 60)); do :; done")
+    processes = [subprocess.Popen(command) for _ in range(count)]
+    try:
+        yield
+    finally:
+        for process in processes:
+            process.kill()
+        for process in processes:
+            process.wait()
+
+
+def test_load_average_follows_the_load_for_each_cpu(cluster, app):
+    def threshold_that_admits():
+        threshold = (os.getloadavg()[0] + 0.5) / 4
+        watch(cluster, {"load_average": threshold}, cpus=4)
+        wait_for_value(cluster, "load_average")
+        return attempt(app, BATCH) is None and threshold
+
+    threshold = wait_until(threshold_that_admits)
+    with runnable_processes(int(threshold * 4) + 24):
+        wait_for_value(
+            cluster,
+            "load_average",
+            lambda load: (
+                load > threshold and load * 4 == pytest.approx(os.getloadavg()[0], abs=0.02)
+            ),
+        )
+        assert_refused_for(app, "load_average")
 
 
 def use_transactions(connection, count):
