@@ -11,6 +11,7 @@ BENCHMARKS = {
     "accuracy": "how closely shares, estimates and max_qps are kept",
     "throughput": "pgbench -S with all clients on one budget",
     "rules": "the cost of up to 100,000 rules",
+    "tables": "the cost of a new tenant in a full bucket table",
     "lag": "an import held back by replication lag",
     "micro": "tag scan, match, decision and eviction, without Postgres",
 }
