@@ -141,6 +141,17 @@ def test_an_open_cursor_keeps_the_rest_of_its_estimate_in_the_debt(cluster, app,
     assert debt(cluster) == pytest.approx(cluster.budget("b")["used_ms"], abs=20)
 
 
+def test_closing_an_old_cursor_erases_no_debt_of_others(cluster, app):
+    limits = {"measure": "wall", "burst_limit": "1 s"}
+    govern(cluster, server_share=100, **limits)
+    app.execute(f"BEGIN; DECLARE c CURSOR FOR SELECT generate_series(1, 30000000) {TAG}")
+    app.execute("SELECT pg_sleep(0.6)")
+    govern(cluster, **limits, **SLOW_DRAIN)
+    cluster.connect().execute(f"SELECT pg_sleep(0.1) {TAG}")
+    app.execute("CLOSE c")
+    assert debt(cluster) > 90
+
+
 def test_a_huge_cursor_keeps_out_another_but_not_the_work_on_its_rows(cluster, app):
     govern(cluster, server_share=10)
     declare = f"BEGIN; DECLARE c CURSOR FOR SELECT generate_series(1, 2000000000) {TAG}"

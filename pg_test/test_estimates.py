@@ -138,6 +138,7 @@ PENALISED_TABLES = """
 CREATE TABLE small AS SELECT generate_series(1, 10) a;
 CREATE TABLE big AS SELECT generate_series(1, 200000) a;
 ANALYZE small, big;
+CREATE FUNCTION slow(int) RETURNS int COST 100000 LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
 SET jit = off; SET enable_seqscan = off; SET enable_nestloop = off; SET enable_sort = off
 """
 
@@ -165,6 +166,10 @@ def test_a_huge_plan_is_refused_in_spite_of_penalties(cluster, app):
         "SELECT count(*) FROM big a, big b, big c LIMIT 1",
         "SELECT * FROM big a, big b ORDER BY a.a + b.a LIMIT 1",
         "SELECT (SELECT count(*) FROM big a, big b, big c) LIMIT 1",
+        "SELECT sum(slow(a)) FROM big",
+        "SELECT sum(slow(a)) FROM (TABLE big UNION ALL TABLE big) twice",
+        """SELECT count(*) FROM big a, small b
+           WHERE a.a + b.a = (SELECT count(*) FROM generate_series(1, 5000) g WHERE g < a.a + b.a)""",
         "SELECT * FROM big s WHERE a > (SELECT max(a) FROM big WHERE a < s.a)",
     ):
         assert_refused(app, "per_query_limit", f"{query} {TAG}")

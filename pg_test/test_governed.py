@@ -165,7 +165,9 @@ def test_check_and_wait_on_parameters_are_never_refused(cluster, app):
             "SELECT ok FROM traffic_control.check(%s)", ["b"], prepare=True
         ).fetchone()[0]
     assert not scalar(app, "SELECT traffic_control.wait(%s, %s)", ["b", "1 ms"])
-    for timeout in ["make_interval(secs => %s)", "%s * interval '1 s'"] * 8:
+    app.execute("SET plan_cache_mode = force_generic_plan")
+    app.execute("SELECT ok FROM traffic_control.check('b') LIMIT %s", [1], prepare=True)
+    for timeout in ["make_interval(secs => %s)", "%s * interval '1 s'"]:
         app.execute(f"SELECT traffic_control.wait(%s, {timeout})", ["b", 0.001], prepare=True)
 
 

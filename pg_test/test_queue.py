@@ -1,5 +1,6 @@
 """Waiting for a slot or for capacity: order, limits, and every way out of the queue."""
 
+import itertools
 from pathlib import Path
 
 import pytest
@@ -258,18 +259,33 @@ def test_blocking_writers_are_let_in_one_at_a_time(cluster):
     assert counters(cluster, "admitted_over_limit") == (2,)
 
 
-def test_a_writer_that_blocks_the_one_let_in_runs_in_its_stead(cluster):
+def test_a_writer_that_blocks_the_one_let_in_takes_its_place(cluster):
     """The first queues for row 2 behind another backend, so it is blocked only through that one."""
     with hold_slot(cluster, TAG):
         one, two = blocking_writer(cluster, 1), blocking_writer(cluster, 2)
         first = Background(one, f"UPDATE t SET a = a WHERE a = 2 {TAG}")
         cluster.wait_for_budget("b", running=2)
         bystander = enqueue(cluster, TAGGED, blocking_writer(cluster, 3))
+        cluster.sql("SELECT pg_sleep(0.3)")
+        assert counters(cluster, "admitted_over_limit", "waiting") == (1, 1)
         Background(two, TAGGED).result()
-        assert counters(cluster, "admitted_over_limit", "waiting") == (2, 1)
         two.execute("COMMIT")
         first.result()
         bystander.result()
+
+
+def test_many_writers_that_block_the_one_let_in_still_go_one_at_a_time(cluster):
+    cluster.connect().execute("CREATE TABLE shared (a int)")
+    span = f"SELECT clock_timestamp() AS began, pg_sleep(0.25), clock_timestamp() AS ended {TAG}"
+    with hold_slot(cluster, TAG):
+        writers = [in_transaction(cluster, "INSERT INTO shared VALUES (1)") for _ in range(3)]
+        waiters = [enqueue(cluster, span, writer) for writer in writers]
+        lock = Background(blocking_writer(cluster, 1), f"LOCK shared {TAG}")
+        spans = sorted((row["began"], row["ended"]) for it in waiters for row in it.result())
+        assert all(one[1] <= other[0] for one, other in itertools.pairwise(spans))
+        for writer in writers:
+            writer.execute("COMMIT")
+        lock.join()
 
 
 @pytest.mark.parametrize("slots", [1, 2])

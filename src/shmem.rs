@@ -103,6 +103,10 @@ impl Host for Segment {
         process::wake(process);
     }
 
+    fn waits_for_a_lock(&self, process: ProcessId) -> bool {
+        process::waits_for_a_lock(process)
+    }
+
     fn note_overdraft(&self, process: ProcessId, is_over_limit: bool) {
         self.processes[process as usize].is_over_limit.store(is_over_limit, Relaxed);
     }

@@ -106,7 +106,7 @@ fn two_busy_queues_do_not_starve_a_statement_that_needs_both() {
 
 #[test]
 fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
-    let server = Server::with_budget(ONE_AT_A_TIME);
+    let mut server = Server::with_budget(ONE_AT_A_TIME);
     let _running = arrive(0, "").admitted(&server);
     let mut reader = arrive(1, "").queued(&server);
     let [mut first, mut second, mut third] =
@@ -125,15 +125,19 @@ fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
 
     // The one let in may itself be stuck behind this waiter.
     assert_eq!(*server.over_limit.lock().unwrap(), [second.process]);
-    third.attempt.blocking = Blocking::Overdraft;
-    assert_eq!(third.ask(&server, now + SECOND), Step::Admitted);
-    third.finish(&server, 0);
-    assert_eq!(*server.over_limit.lock().unwrap(), [second.process]);
-
-    // That gave no place back.
+    server.stuck.push(second.process);
+    assert!(waits(third.ask(&server, now + SECOND)));
     let mut fourth = arrive(5, "").having_written().queued(&server);
-    fourth.attempt.blocking = Blocking::Others;
+    (third.attempt.blocking, fourth.attempt.blocking) = (Blocking::Overdraft, Blocking::Overdraft);
+    assert_eq!(third.ask(&server, now + SECOND), Step::Admitted);
     assert!(waits(fourth.ask(&server, now + SECOND)));
+
+    // It has lost the place, and so gives none back.
+    second.finish(&server, 0);
+    assert!(waits(fourth.ask(&server, now + SECOND)));
+    third.finish(&server, 0);
+    assert!(server.over_limit.lock().unwrap().is_empty());
+    assert_eq!(fourth.ask(&server, now + SECOND), Step::Admitted);
 }
 
 #[test]

@@ -34,6 +34,11 @@ pub fn pid_of(process: ProcessId) -> i32 {
     unsafe { (&raw const (*entry(process)).pid).read_volatile() }
 }
 
+pub fn waits_for_a_lock(process: ProcessId) -> bool {
+    // SAFETY: reads one word of an entry that is never freed, without following it.
+    !unsafe { (&raw const (*entry(process)).waitLock).read_volatile() }.is_null()
+}
+
 pub fn with_pid(pid: i32) -> Option<ProcessId> {
     // SAFETY: searches the process array.
     Some(unsafe { pg_sys::BackendPidGetProc(pid) }).filter(|entry| !entry.is_null()).map(id_of)

@@ -29,6 +29,10 @@ pub fn replay_stalled_at() -> Option<Lsn> {
     Some(unsafe { pg_sys::GetXLogReplayRecPtr(std::ptr::null_mut()) })
 }
 
+pub fn is_one_per_statement() -> bool {
+    global!(XactIsoLevel) < pg_sys::XACT_REPEATABLE_READ as i32
+}
+
 /// Whether a `SERIALIZABLE READ ONLY DEFERRABLE` transaction waits for this one to end.
 pub fn blocks_a_deferrable_reader() -> bool {
     global!(XactIsoLevel) == pg_sys::XACT_SERIALIZABLE as i32

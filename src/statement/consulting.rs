@@ -39,7 +39,9 @@ unsafe fn count_our_calls(node: *mut Plan) -> Option<usize> {
             T_Result => (null_mut(), (*node.cast::<pg_sys::Result>()).resconstantqual),
             T_Limit => {
                 let limit = &*node.cast::<pg_sys::Limit>();
-                let is_plain = |count| matches!(tag(count), T_Invalid | T_Const | T_Param);
+                let is_plain = |count: *mut Node| {
+                    count.is_null() || calls_in(count, false, DEEPEST_EXPRESSION) == Some(0)
+                };
                 (is_plain(limit.limitCount) && is_plain(limit.limitOffset)).then_some(())?;
                 return count_our_calls((*node).lefttree);
             }

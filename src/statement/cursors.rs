@@ -10,14 +10,11 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::rc::Rc;
-use traffic_control_core::gate::{Account, Hold, Probation};
+use traffic_control_core::gate::{Account, Hold, Probation, Reservation};
 use traffic_control_core::model::{Cost, Lesson, LessonKind};
 use traffic_control_core::policy::BudgetId;
 use traffic_control_core::rules::Facts;
 use traffic_control_core::time::Nanos;
-
-/// The parts of an estimate that are in the debts of these accounts.
-pub type Reserved = Vec<(Account, Nanos)>;
 
 #[derive(Clone, Default)]
 pub struct Cursor {
@@ -28,7 +25,9 @@ pub struct Cursor {
     pub probe: Option<Probation>,
     /// The budgets that warned about its first piece.
     pub warned: Vec<BudgetId>,
-    reserved: Reserved,
+    reserved: Vec<Reservation>,
+    /// When what its first piece reserved has drained.
+    refunds_end: Option<Nanos>,
     expected_rows: f64,
     /// What its first piece would have taught. The model hears of the whole when it closes.
     lesson: Option<Lesson>,
@@ -64,7 +63,11 @@ unsafe extern "C-unwind" fn closed(portal: *mut c_void) {
     let (at_end, rows_read) = unsafe { ((*portal).atEnd, (*portal).portalPos) };
     quietly(|| {
         let cursor = CURSORS.borrow_mut().remove(&portal);
-        cursor.iter().for_each(|cursor| give_back(&cursor.reserved));
+        if let Some(cursor) = &cursor
+            && cursor.refunds_end.is_some_and(|end| clock::now() < end)
+        {
+            give_back(&cursor.reserved);
+        }
         if let Some(cursor @ Cursor { lesson: Some(lesson), adopted: false, .. }) = cursor {
             // A client that asks for one row of one never sees the end.
             let is_whole = at_end || rows_read as f64 >= cursor.expected_rows;
@@ -80,9 +83,9 @@ fn learn(lesson: &Lesson) {
     }
 }
 
-fn give_back(reserved: &Reserved) {
+fn give_back(reserved: &[Reservation]) {
     if let Some(segment) = shmem::segment() {
-        for (account, amount) in reserved {
+        for Reservation { account, amount, .. } in reserved {
             account.correct_debt(&segment.shared, *amount, 0);
         }
     }
@@ -91,7 +94,7 @@ fn give_back(reserved: &Reserved) {
 /// Moves what is left of the cursor's estimate to the piece that has these holds.
 pub fn hand_reserved_to(cursor: Portal, holds: &mut [Hold]) {
     if let Some(cursor) = CURSORS.borrow_mut().get_mut(&cursor) {
-        cursor.reserved.retain(|(account, amount)| {
+        cursor.reserved.retain(|Reservation { account, amount, .. }| {
             let hold = holds.iter_mut().find(|hold| hold.account == *account);
             hold.map(|hold| hold.reserved += amount).is_none()
         });
@@ -171,6 +174,7 @@ pub fn learn_now_or_at_close(lesson: Lesson, suspended: bool) {
     cursor.used += lesson.used;
     cursor.probe = cursor.probe.or(probe);
     cursor.warned.extend(warned);
+    cursor.refunds_end = cursor.refunds_end.or(reserved.iter().map(|it| it.drained_at).min());
     cursor.reserved.extend(reserved);
     let whole = cursor.lesson.get_or_insert(lesson);
     if lesson.kind == LessonKind::Failed || whole.kind == LessonKind::Trivial {

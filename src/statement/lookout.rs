@@ -14,7 +14,7 @@ pub struct Lookout {
     began: Nanos,
     pub next_look: Nanos,
     shortest_gap: Nanos,
-    /// Replay waits only for the snapshots that there were when it stalled, so not for ours.
+    /// Replay waits only for the snapshots that there were when it stalled, so not for a later one.
     earlier_stall: Option<Lsn>,
 }
 
@@ -30,7 +30,8 @@ impl Lookout {
     }
 
     fn with_shortest_gap(shortest_gap: Nanos, now: Nanos) -> Self {
-        let earlier_stall = snapshots::replay_stalled_at();
+        let earlier_stall =
+            snapshots::replay_stalled_at().filter(|_| snapshots::is_one_per_statement());
         Self { began: now, next_look: now + shortest_gap, shortest_gap, earlier_stall }
     }
 

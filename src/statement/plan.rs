@@ -78,6 +78,8 @@ unsafe fn read(node: *mut Plan, subplans: Subplans) -> Node {
     let shape = match node.type_ {
         T_Limit => Shape::Limit,
         T_NestLoop => Shape::NestedLoop,
+        T_HashJoin | T_MergeJoin => Shape::Sharing,
+        T_Append if node.parallel_aware => Shape::Sharing,
         _ => Shape::Other,
     };
     Node::new(shape, costs(node), node.plan_rows, &inputs, subplans)

@@ -4,7 +4,6 @@
 //! interrupts, or whose error would not unwind.
 
 use super::between::Tail;
-use super::cursors::Reserved;
 use super::describe::Description;
 use super::express::Express;
 use super::{PLANNING, forget_planning, settlement};
@@ -21,7 +20,7 @@ use traffic_control_core::connection::pacing::Streak;
 use traffic_control_core::connection::passes::Passes;
 use traffic_control_core::connection::throttle::Throttles;
 use traffic_control_core::connection::usage_sampler::UsageSampler;
-use traffic_control_core::gate::{Attempt, Gate, Grant};
+use traffic_control_core::gate::{Attempt, Gate, Grant, Reservation};
 use traffic_control_core::model::Subject;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::rules::Facts;
@@ -39,7 +38,7 @@ pub struct Current {
     /// The cursor or portal that it is a piece of.
     pub cursor: Option<Portal>,
     /// Once a piece has ended, what stays in the debts for the later ones.
-    pub still_reserved: Reserved,
+    pub still_reserved: Vec<Reservation>,
     /// Its facts, once a cursor has needed them.
     pub shared_facts: Option<Rc<Facts>>,
 }
@@ -144,7 +143,7 @@ fn start() -> RefCell<Session> {
             planning: 0,
             may_defer: false,
             cursor: None,
-            still_reserved: Reserved::new(),
+            still_reserved: Vec::new(),
             shared_facts: None,
         },
         attempt: Attempt::new(process, false, now),

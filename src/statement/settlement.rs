@@ -111,13 +111,13 @@ impl Session {
         let measured = self.meter.measure(wall, cpu_clock, now, &gate);
         let workers = self.take_worker_cpu();
         let used = Cost { cpu: measured.cpu + workers, wall };
-        let goes_on =
-            end == End::Suspended || (end == End::Finished && self.current.cursor.is_some());
+        let goes_on = end == End::Suspended || self.current.cursor.is_some();
         for hold in &mut self.grant.holds {
             let used = used.by(hold.account.measure);
-            let kept = if goes_on { gate.left_to_reserve(hold, used) } else { 0 };
-            gate.settle(&hold.account, std::mem::take(&mut hold.reserved) - kept, used);
-            self.current.still_reserved.extend((kept > 0).then_some((hold.account, kept)));
+            let kept = goes_on.then(|| gate.left_to_reserve(hold, used, now)).flatten();
+            let returned = std::mem::take(&mut hold.reserved) - kept.map_or(0, |it| it.amount);
+            gate.settle(&hold.account, returned, used);
+            self.current.still_reserved.extend(kept);
         }
         self.tail.is_owed = !measured.alike;
         let kind = match () {

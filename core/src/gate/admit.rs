@@ -190,7 +190,7 @@ impl<H: Host> Gate<'_, H> {
     }
 
     /// Takes the bucket's one place over the limit, unless another statement has it. Whoever blocks a
-    /// statement that is over a limit runs in its stead, since neither could go on otherwise.
+    /// statement that is over a limit takes it from a holder that is stuck, or neither could go on.
     #[cold]
     fn overdraw(
         &self,
@@ -202,8 +202,9 @@ impl<H: Host> Gate<'_, H> {
     ) -> Option<()> {
         let found = self.insert_bucket(matched, now)?;
         let bucket = self.shared.buckets.get(found);
-        (bucket.take_overdraft(self.process) || attempt.blocking == Blocking::Overdraft)
-            .then_some(())?;
+        let is_stuck =
+            |holder| attempt.blocking == Blocking::Overdraft && self.host.waits_for_a_lock(holder);
+        bucket.take_overdraft(self.process, is_stuck).then_some(())?;
         let _never_refused = self.take(matched, Some(found), Terms::over_limit(needs), grant, now);
         match grant.holds.last_mut() {
             Some(hold) if hold.slot == Some(found) => {

@@ -45,6 +45,15 @@ pub struct Hold {
     pub(super) overdraft: bool,
 }
 
+/// Debt that was added for a cursor's later pieces.
+#[derive(Clone, Copy, Debug)]
+pub struct Reservation {
+    pub account: Account,
+    pub amount: Nanos,
+    /// From then on, giving it back could only erase the debt of others.
+    pub drained_at: Nanos,
+}
+
 /// Stops a statement that has used this much.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Cutoff {
@@ -171,10 +180,12 @@ impl<H: Host> Gate<'_, H> {
 
     /// The part of a cursor's estimate that stays in the debt for its later pieces. It is at most half
     /// the bucket: that keeps out more such cursors, but not the work that a client does on its rows.
-    pub fn left_to_reserve(&self, hold: &Hold, used: Nanos) -> Nanos {
-        let budget = self.policy.budget_with_id(hold.account.budget);
-        let burst = budget.and_then(|budget| budget.burst).unwrap_or(0);
-        (hold.reserved - used).clamp(0, burst / 2)
+    pub fn left_to_reserve(&self, hold: &Hold, used: Nanos, now: Nanos) -> Option<Reservation> {
+        let budget = self.policy.budget_with_id(hold.account.budget)?;
+        let most = budget.burst? / 2;
+        let amount = Some((hold.reserved - used).min(most)).filter(|&amount| amount > 0)?;
+        let drained_at = now.saturating_add(budget.drain.time_to_drain(most));
+        Some(Reservation { account: hold.account, amount, drained_at })
     }
 
     /// Charges time just used for which nothing was reserved. The policy must be the one in force.

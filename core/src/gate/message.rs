@@ -130,7 +130,7 @@ fn circumstance(circumstance: Circumstance, budget: &LiveBudget) -> String {
         Circumstance::WaitedOut(waited) => format!(" Waited {} (max_wait).", describe(waited)),
         Circumstance::QueueFull => " The queue is full (max_waiting).".to_owned(),
         Circumstance::BlockedOthers(waited) => format!(
-            " Stopped waiting after {}, since another process is waiting for this transaction.",
+            " Stopped waiting after {}, so as not to hold up another process.",
             describe(waited)
         ),
         Circumstance::CannotWait => {

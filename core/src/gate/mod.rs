@@ -9,7 +9,7 @@ mod repeat;
 mod wait;
 
 pub use admit::Step;
-pub use grant::{Account, Cutoff, Grant, Hold, Probation};
+pub use grant::{Account, Cutoff, Grant, Hold, Probation, Reservation};
 pub use message::Message;
 pub use objection::{Cause, Circumstance, Objection};
 pub use repeat::Precedent;

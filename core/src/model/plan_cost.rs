@@ -35,6 +35,8 @@ impl Costs {
 pub enum Shape {
     Limit,
     NestedLoop,
+    /// It too may count only a part of an input's cost: another join, or a parallel append.
+    Sharing,
     Other,
 }
 
@@ -45,6 +47,7 @@ pub struct Node {
     rows: f64,
     /// Without penalties.
     real: Costs,
+    may_hold_part_of_a_penalty: bool,
 }
 
 /// What is known of a plan's subplans, which any of its nodes may be running.
@@ -56,10 +59,9 @@ pub struct Subplans {
 
 impl Subplans {
     pub fn with(self, plan: Node) -> Self {
-        let has_a_part = plan.planned.total % PENALTY > plan.real.total + FLOOR;
         Self {
             costliest: self.costliest.max(plan.real.total),
-            have_part_of_a_penalty: self.have_part_of_a_penalty || has_a_part,
+            have_part_of_a_penalty: self.have_part_of_a_penalty || plan.may_hold_part_of_a_penalty,
         }
     }
 
@@ -77,11 +79,24 @@ impl Node {
         inputs: &[Self],
         subplans: Subplans,
     ) -> Self {
-        let real = match (shape, inputs) {
-            (Shape::Limit, [input]) => input.part_taken_by(planned),
-            _ => remainders(shape, planned, rows, inputs, subplans),
+        let is_source = |input: &Self| {
+            input.may_hold_part_of_a_penalty
+                || (shape != Shape::Other && input.pays_while_running())
         };
-        Self { planned, rows, real }
+        let may_hold_part_of_a_penalty =
+            subplans.have_part_of_a_penalty || inputs.iter().any(is_source);
+        let mut node = Self { planned, rows, real: planned, may_hold_part_of_a_penalty };
+        node.real = match (shape, inputs) {
+            (Shape::Limit, [input]) => input.part_taken_by(planned),
+            _ => node.remainders(shape, inputs, subplans),
+        };
+        node
+    }
+
+    /// Only a penalty that comes after the start-up can be divided.
+    fn pays_while_running(&self) -> bool {
+        let run = |costs: Costs| costs.total - costs.startup;
+        run(self.planned) - run(self.real) >= PENALTY / 2.0
     }
 
     fn part_taken_by(&self, limit: Costs) -> Costs {
@@ -92,44 +107,42 @@ impl Node {
         };
         Costs { startup: part(limit.startup), total: part(limit.total) }
     }
-}
 
-/// Whole penalties leave the real cost as a remainder. Parts of them leave nonsense, and then the
-/// cost is made up from the rows.
-fn remainders(
-    shape: Shape,
-    planned: Costs,
-    rows: f64,
-    inputs: &[Node],
-    subplans: Subplans,
-) -> Costs {
-    let sum = |of: fn(&Node) -> f64| inputs.iter().map(of).sum::<f64>();
-    let handled = rows + sum(|input| input.rows);
-    let rescans = match (shape, inputs) {
-        (Shape::NestedLoop, [outer, inner]) => outer.rows * inner.real.total,
-        _ => 0.0,
-    };
-    let rough = sum(|input| input.real.total) + rescans + handled * COST_OF_A_ROW;
-    let mut total = planned.total % PENALTY;
-    // The rows that a scan gives say little of its cost, so it is believed unless there is cause.
-    let may_hold_a_part = !inputs.is_empty() || subplans.have_part_of_a_penalty;
-    if may_hold_a_part && total > rough + handled * (MOST_FOR_A_ROW + subplans.costliest) {
-        total = rough + subplans.costliest;
+    /// Whole penalties leave the real cost as a remainder. Parts of them leave nonsense, and then the
+    /// cost is made up from the rows.
+    fn remainders(&self, shape: Shape, inputs: &[Self], subplans: Subplans) -> Costs {
+        let Self { planned, rows, .. } = *self;
+        let sum = |of: fn(&Node) -> f64| inputs.iter().map(of).sum::<f64>();
+        let (pairs, rescans) = match (shape, inputs) {
+            (Shape::NestedLoop, [outer, inner]) => {
+                (outer.rows * inner.rows, outer.rows * inner.real.total)
+            }
+            _ => (0.0, 0.0),
+        };
+        let handled = rows + pairs + sum(|input| input.rows);
+        let rough = sum(|input| input.real.total) + rescans + handled * COST_OF_A_ROW;
+        let mut total = planned.total % PENALTY;
+        if self.may_hold_part_of_a_penalty
+            && total > rough + handled * (MOST_FOR_A_ROW + subplans.costliest)
+        {
+            total = rough + subplans.costliest;
+        }
+        let mut startup = planned.startup % PENALTY;
+        if startup > total {
+            startup = sum(|input| input.real.startup);
+        }
+        // The remainder alone would also shrink a plan that really costs more than a penalty.
+        if rows * COST_OF_A_ROW >= HUGE {
+            total = total.max(rows * COST_OF_A_ROW);
+        }
+        for input in inputs.iter().filter(|input| input.real.total >= HUGE) {
+            total = total.max(input.real.total);
+            let is_read_first = planned.startup >= input.planned.total;
+            startup =
+                startup.max(if is_read_first { input.real.total } else { input.real.startup });
+        }
+        Costs { startup: startup.min(total), total }
     }
-    let mut startup = planned.startup % PENALTY;
-    if startup > total {
-        startup = sum(|input| input.real.startup);
-    }
-    // The remainder alone would also shrink a plan that really costs more than a penalty.
-    if rows * COST_OF_A_ROW >= HUGE {
-        total = total.max(rows * COST_OF_A_ROW);
-    }
-    for input in inputs.iter().filter(|input| input.real.total >= HUGE) {
-        total = total.max(input.real.total);
-        let is_read_first = planned.startup >= input.planned.total;
-        startup = startup.max(if is_read_first { input.real.total } else { input.real.startup });
-    }
-    Costs { startup: startup.min(total), total }
 }
 
 #[cfg(test)]
@@ -155,7 +168,13 @@ mod tests {
     }
 
     #[test]
-    fn so_is_the_part_of_one_that_a_limit_leaves() {
+    fn costly_work_on_few_rows_is_no_penalty() {
+        let both = node(Shape::Other, (1e10, 2e10 + 40.0, 20.0), &[scan(20.0, 10.0); 2]);
+        assert_eq!(node(Shape::Other, (2e10 + 5e6, 2e10 + 5e6, 1.0), &[both]).real.total, 5e6);
+    }
+
+    #[test]
+    fn the_part_of_one_that_a_limit_leaves_is_removed() {
         let both = node(Shape::Other, (1e10, 2e10 + 40.0, 20.0), &[scan(20.0, 10.0); 2]);
         let limited = first_row(both);
         assert!((limited.real.total - 2.0).abs() < 1e-6);

@@ -221,9 +221,14 @@ impl Bucket {
         self.level.store(0, Relaxed);
     }
 
-    /// Takes the one place over the limit, unless another process has it.
-    pub fn take_overdraft(&self, process: ProcessId) -> bool {
-        (self.overdraft.compare_exchange(0, process + 1, SeqCst, SeqCst)).is_ok()
+    /// Takes the one place over the limit, if it is free or `may_lose_it` accepts its holder.
+    pub fn take_overdraft(
+        &self,
+        process: ProcessId,
+        may_lose_it: impl Fn(ProcessId) -> bool,
+    ) -> bool {
+        let take = |held: u32| held.checked_sub(1).is_none_or(&may_lose_it).then_some(process + 1);
+        self.overdraft.fetch_update(SeqCst, SeqCst, take).is_ok()
     }
 
     /// Gives the place back, if this process has it.

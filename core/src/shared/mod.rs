@@ -35,6 +35,7 @@ pub trait Host {
     /// Runs `change` with the only access to the waiters, with room for every process's places.
     fn with_waiters<R>(&self, change: impl FnOnce(&mut [Waiter]) -> R) -> R;
     fn wake(&self, process: ProcessId);
+    fn waits_for_a_lock(&self, process: ProcessId) -> bool;
     /// Makes known whether the process's statement is running over a limit, to whoever may block it.
     fn note_overdraft(&self, process: ProcessId, is_over_limit: bool);
 }

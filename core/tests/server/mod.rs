@@ -21,6 +21,7 @@ pub struct Server {
     pub policy: Policy,
     pub settings: Settings,
     pub woken: Mutex<Vec<ProcessId>>,
+    pub stuck: Vec<ProcessId>,
     pub over_limit: Mutex<Vec<ProcessId>>,
     loader: Loader,
     inserts: Mutex<()>,
@@ -39,6 +40,10 @@ impl Host for Server {
 
     fn wake(&self, process: ProcessId) {
         self.woken.lock().unwrap().push(process);
+    }
+
+    fn waits_for_a_lock(&self, process: ProcessId) -> bool {
+        self.stuck.contains(&process)
     }
 
     fn note_overdraft(&self, process: ProcessId, is_over_limit: bool) {
@@ -86,6 +91,7 @@ impl Server {
                 ignore_standbys: Vec::new(),
             },
             woken: Mutex::default(),
+            stuck: Vec::new(),
             over_limit: Mutex::default(),
             loader: Loader::default(),
             inserts: Mutex::default(),
