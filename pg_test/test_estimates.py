@@ -169,7 +169,7 @@ def test_a_huge_plan_is_refused_in_spite_of_penalties(cluster, app):
         "SELECT sum(slow(a)) FROM big",
         "SELECT sum(slow(a)) FROM (TABLE big UNION ALL TABLE big) twice",
         """SELECT count(*) FROM big a, small b
-           WHERE a.a + b.a = (SELECT count(*) FROM generate_series(1, 5000) g WHERE g < a.a + b.a)""",
+           WHERE a.a = (SELECT count(*) FROM generate_series(1, 5000) g WHERE g < a.a + b.a)""",
         "SELECT * FROM big s WHERE a > (SELECT max(a) FROM big WHERE a < s.a)",
     ):
         assert_refused(app, "per_query_limit", f"{query} {TAG}")
