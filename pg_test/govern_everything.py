@@ -1,30 +1,73 @@
-"""A policy that puts every statement through every check, and admits them all."""
+"""Servers that govern every statement and admit them all, each with its stock counterpart."""
 
-from pg_test.harness import SUPERUSER, Cluster
+from dataclasses import dataclass
+
+from pg_test.harness import SUPERUSER, Cluster, installation
 from pg_test.one_budget import EVERYTHING, budget
 
-_GENEROUS = {
-    "max_concurrency": 1000,
-    "server_share": 100,
-    "max_wait": "1 min",
-    "cancel_after": "1 h",
-}
+Settings = dict[str, object]
 
-SETTINGS: dict[str, object] = {
-    # So many CPUs that the bucket is always empty, and admits a statement of any estimate.
-    "traffic_control.cpus": 1024,
-    "traffic_control.budgets": [budget(**_GENEROUS)],
-    "traffic_control.rules": [EVERYTHING, {**EVERYTHING, "username": SUPERUSER}],
+_GENEROUS = {"max_concurrency": 1000, "server_share": 100, "max_wait": "1 min"}
+_NEIGHBOURS = ("pg_stat_statements", "auto_explain")
+_NEIGHBOUR_SETTINGS: Settings = {
+    "pg_stat_statements.track": "all",
+    "auto_explain.log_min_duration": 0,
+    "auto_explain.log_analyze": True,
+    "auto_explain.log_nested_statements": True,
 }
 
 
-def count_governed(cluster: Cluster) -> int:
-    """How many statements were admitted. Raises if any was refused, or met a fault of ours.
+@dataclass(frozen=True)
+class Setup:
+    """`limits` are those of the one budget; with None, there are no rules."""
 
-    The extension is created only now, so that object ids matched a stock server's until here.
-    """
-    cluster.sql("CREATE EXTENSION traffic_control")
-    row, faults = cluster.budget("b"), cluster.status()["faults"]
-    if faults or row["refused"] or row["warned"] or row["cancelled"]:
-        raise AssertionError(f"{faults} faults, and the budget is {row}")
-    return int(row["admitted"])
+    limits: Settings | None
+    loaded_before: tuple[str, ...] = ()
+    loaded_after: tuple[str, ...] = ()
+
+    @property
+    def neighbours(self) -> tuple[str, ...]:
+        return self.loaded_before + self.loaded_after
+
+    def is_available(self) -> bool:
+        return all(map(installation().has_module, self.neighbours))
+
+    def stock_settings(self) -> Settings:
+        libraries = {"shared_preload_libraries": ",".join(self.neighbours)}
+        return {**libraries, **_NEIGHBOUR_SETTINGS} if self.neighbours else {}
+
+    def settings(self) -> Settings:
+        libraries = ",".join((*self.loaded_before, "traffic_control", *self.loaded_after))
+        return self.stock_settings() | {
+            "shared_preload_libraries": libraries,
+            # So many CPUs that the bucket is always empty, and admits a statement of any estimate.
+            "traffic_control.cpus": 1024,
+            "traffic_control.budgets": [budget(**self.limits or {})],
+            "traffic_control.rules": (
+                [EVERYTHING, {**EVERYTHING, "username": SUPERUSER}] if self.limits else []
+            ),
+        }
+
+    def count_statements(self, cluster: Cluster) -> int:
+        """How many statements we saw. Raises if any was refused, or met a fault of ours.
+
+        The extension is created only now, so that object ids matched a stock server's until here.
+        """
+        cluster.sql("CREATE EXTENSION traffic_control")
+        row, faults = cluster.budget("b"), cluster.status()["faults"]
+        if faults or row["refused"] or row["warned"] or row["cancelled"]:
+            raise AssertionError(f"{faults} faults, and the budget is {row}")
+        if self.limits:
+            return int(row["admitted"])
+        return sum(it["statements"] for it in cluster.view("usage", kind="username"))
+
+
+# Each takes another way through the hooks: a timer catches every error, and rules out passes.
+_TIMED = {**_GENEROUS, "cancel_after": "1 h"}
+SETUPS = {
+    "no rules": Setup(None),
+    "governed": Setup({**_GENEROUS}),
+    "with a timer": Setup(_TIMED),
+    "before other extensions": Setup(_TIMED, loaded_after=_NEIGHBOURS),
+    "after other extensions": Setup(_TIMED, loaded_before=_NEIGHBOURS),
+}

@@ -1,8 +1,8 @@
-"""Runs Postgres's regression suite on a stock server and a governed one, and compares them.
+"""Runs Postgres's regression suite on stock servers and governed ones, and compares them.
 
 Usage: python -m pg_test.regress POSTGRES_SOURCE_TREE
 
-The two runs are compared with each other rather than with the tree's expected output, so the
+The runs are compared with each other rather than with the tree's expected output, so the
 tree need not be of the server's exact minor version.
 """
 
@@ -12,11 +12,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-from pg_test import govern_everything
+from pg_test.govern_everything import SETUPS
 from pg_test.harness import PROJECT_ROOT, SUPERUSER, Cluster, installation, scratch
 
 SETTINGS = {"max_prepared_transactions": 2, "shared_buffers": "128MB"}
 DIFFERENCES = PROJECT_ROOT / "target/regress.diffs"
+
+Outputs = dict[str, list[str]]
 
 
 def prepare_suite(source: Path) -> Path:
@@ -33,7 +35,7 @@ def prepare_suite(source: Path) -> Path:
     return suite
 
 
-def run_suite(cluster: Cluster, suite: Path) -> dict[str, list[str]]:
+def run_suite(cluster: Cluster, suite: Path) -> Outputs:
     """The output of each test, by name."""
     shutil.rmtree(suite / "results", ignore_errors=True)
     result = cluster.run(
@@ -58,24 +60,32 @@ def run_suite(cluster: Cluster, suite: Path) -> dict[str, list[str]]:
 
 def main(source: Path) -> int:
     suite = prepare_suite(source)
-    print("Stock Postgres, against the tree's expected output:", flush=True)
-    with Cluster(SETTINGS, preload=False) as cluster:
-        stock = run_suite(cluster, suite)
-    print("With every statement governed:", flush=True)
-    with Cluster(SETTINGS | govern_everything.SETTINGS, create_extension=False) as cluster:
-        governed = run_suite(cluster, suite)
-        admitted = govern_everything.count_governed(cluster)
-
-    differing = sorted(name for name in stock | governed if stock.get(name) != governed.get(name))
-    DIFFERENCES.parent.mkdir(exist_ok=True)
-    with DIFFERENCES.open("w") as report:
+    stock_runs: dict[tuple[str, ...], Outputs] = {}
+    report: list[str] = []
+    for title, setup in SETUPS.items():
+        if not setup.is_available():
+            print(f"Not run, for lack of {' or '.join(setup.neighbours)}: {title}")
+            continue
+        if setup.neighbours not in stock_runs:
+            print("Stock Postgres", *setup.neighbours, sep=", ", flush=True)
+            with Cluster(SETTINGS | setup.stock_settings(), preload=False) as cluster:
+                stock_runs[setup.neighbours] = run_suite(cluster, suite)
+        print(f"The extension, {title}", flush=True)
+        with Cluster(SETTINGS | setup.settings(), create_extension=False) as cluster:
+            stock, ours = stock_runs[setup.neighbours], run_suite(cluster, suite)
+            if not (statements := setup.count_statements(cluster)):
+                sys.exit("the extension saw no statement")
+        differing = sorted(name for name in stock | ours if stock.get(name) != ours.get(name))
+        print(f"{statements} statements; {len(differing)} of {len(stock)} tests differ", *differing)
         for name in differing:
-            outputs = stock.get(name, []), governed.get(name, [])
-            report.writelines(difflib.unified_diff(*outputs, f"stock/{name}", f"governed/{name}"))
-    print(f"{admitted} statements governed; {len(differing)} of {len(stock)} tests differ.")
-    if differing:
-        print(f"{', '.join(differing)}: see {DIFFERENCES}")
-    return 1 if differing or not admitted else 0
+            outputs = stock.get(name, []), ours.get(name, [])
+            report += difflib.unified_diff(*outputs, f"stock/{name}", f"{title}/{name}")
+
+    DIFFERENCES.parent.mkdir(exist_ok=True)
+    DIFFERENCES.write_text("".join(report))
+    if report:
+        print(f"See {DIFFERENCES}")
+    return 1 if report else 0
 
 
 if __name__ == "__main__":
