@@ -77,6 +77,11 @@ struct Run;
 
 impl AroundRun for Run {
     #[inline]
+    fn stands_aside() -> bool {
+        statement::is_dormant()
+    }
+
+    #[inline]
     unsafe fn around(query: *mut QueryDesc, count: u64, next: impl FnOnce()) {
         // SAFETY: Postgres passes a started query, and this frame owns nothing.
         unsafe {

@@ -30,6 +30,9 @@ unsafe extern "C-unwind" {
 
 /// What an `ExecutorRun` hook does, without the parameters that come and go.
 pub trait AroundRun {
+    /// Whether to leave out [`Self::around`], and even the stack frame for it.
+    fn stands_aside() -> bool;
+
     /// # Safety
     /// As for `ExecutorRun`; `next` runs the rest of the chain.
     unsafe fn around(query: *mut QueryDesc, count: u64, next: impl FnOnce());
@@ -41,6 +44,22 @@ macro_rules! executor_run_hook {
             static mut NEXT: pg_sys::ExecutorRun_hook_type = None;
 
             unsafe extern "C-unwind" fn run<Hook: AroundRun>(
+                query: *mut QueryDesc,
+                direction: ScanDirection::Type,
+                count: u64,
+                $($extra: $type)?
+            ) {
+                // SAFETY: passes on the arguments that Postgres gave.
+                unsafe {
+                    match Hook::stands_aside() {
+                        true => NEXT.unwrap_or(standard_ExecutorRun)(query, direction, count, $($extra)?),
+                        false => run_around::<Hook>(query, direction, count, $($extra)?),
+                    }
+                }
+            }
+
+            #[inline(never)]
+            unsafe fn run_around<Hook: AroundRun>(
                 query: *mut QueryDesc,
                 direction: ScanDirection::Type,
                 count: u64,

@@ -60,6 +60,12 @@ pub fn is_open() -> bool {
     !OPEN.get().is_null()
 }
 
+/// Whether a hook has nothing to do but call the next.
+#[inline]
+pub fn is_dormant() -> bool {
+    session::is_switched_off() && !is_open()
+}
+
 /// Whether this is a plan of the open statement itself, rather than one nested in it.
 #[inline]
 pub fn is_running(query: &QueryDesc) -> bool {

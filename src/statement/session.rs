@@ -11,9 +11,10 @@ use crate::pg::{Local, clock, process, raw};
 use crate::shmem::{self, Segment};
 use crate::{policy, settings};
 use pgrx::pg_sys::{self, Datum, Portal};
-use std::cell::{OnceCell, RefCell, RefMut};
+use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::rc::Rc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use traffic_control_core::connection::classifier::Classifier;
 use traffic_control_core::connection::meter::Meter;
 use traffic_control_core::connection::pacing::Streak;
@@ -88,6 +89,15 @@ pub struct Session {
 }
 
 static SESSION: Local<OnceCell<RefCell<Session>>> = Local(OnceCell::new());
+
+/// The version in force and the session's own, while the session's policy has `enabled` off.
+static SWITCHED_OFF: Local<Cell<Option<(&AtomicU64, u64)>>> = Local(Cell::new(None));
+
+/// Whether `enabled` is known to be off. It touches so little memory that a hook may ask it first.
+#[inline]
+pub fn is_switched_off() -> bool {
+    SWITCHED_OFF.get().is_some_and(|(in_force, own)| in_force.load(SeqCst) == own)
+}
 
 #[inline]
 pub fn with<R>(step: impl FnOnce(&mut Session) -> R) -> R {
@@ -217,6 +227,8 @@ impl Session {
         self.context.policy_version = policy::version(self.context.segment);
         self.context.policy = policy::current(self.context.segment);
         self.context.has_rules = !self.context.policy.rules.is_empty();
+        let versions = (&self.context.segment.header.policy_version, self.context.policy_version);
+        SWITCHED_OFF.set((!self.context.policy.settings.enabled).then_some(versions));
         self.classifier.forget();
         self.throttles.follow(&self.context.policy);
         // Reading a large policy is no statement's doing.
