@@ -3,7 +3,7 @@
 import pytest
 
 from pg_test.harness import hold_slot, scalar, wait_until
-from pg_test.one_budget import SLOW_DRAIN, TAG, TAGGED, budget, debt, govern, kernel_cpu_ms
+from pg_test.one_budget import RULE, SLOW_DRAIN, TAG, TAGGED, budget, debt, govern, kernel_cpu_ms
 
 SCHEMA = """
 CREATE FUNCTION burn() RETURNS int IMMUTABLE PARALLEL SAFE LANGUAGE plpgsql
@@ -18,6 +18,7 @@ CREATE CONSTRAINT TRIGGER last AFTER INSERT ON deferred INITIALLY DEFERRED
 """
 BURN = "SELECT count(*) FROM (SELECT generate_series(1, 5000000)) s"
 NEXT = "SELECT 1 /*job=next*/"
+SLOW_TO_PARSE = "SELECT 1 WHERE true OR 1 IN (" + "1," * 600_000 + "1)"
 
 
 @pytest.fixture
@@ -38,7 +39,7 @@ def assert_charged(cluster, kernel_ms):
     [
         pytest.param(BURN, id="executing"),
         pytest.param("SELECT burn()", id="planning"),
-        pytest.param("SELECT 1 WHERE true OR 1 IN (" + "1," * 600_000 + "1)", id="parsing"),
+        pytest.param(SLOW_TO_PARSE, id="parsing"),
         pytest.param("SELECT generate_series(1, 1500000)::float8 / 7", id="sending"),
         pytest.param("INSERT INTO triggered VALUES (1)", id="trigger"),
         pytest.param("INSERT INTO deferred VALUES (1)", id="deferred trigger"),
@@ -48,6 +49,21 @@ def assert_charged(cluster, kernel_ms):
 def test_all_of_a_statement_is_charged(cluster, app, query):
     before = kernel_cpu_ms(app.info.backend_pid)
     app.execute(f"{query} {TAG}")
+    assert_charged(cluster, kernel_cpu_ms(app.info.backend_pid) - before)
+
+
+@pytest.mark.parametrize("prepare", [False, True], ids=["at once", "prepared apart"])
+def test_a_parse_message_is_charged(cluster, app, prepare):
+    before = kernel_cpu_ms(app.info.backend_pid)
+    app.execute(f"{SLOW_TO_PARSE} {TAG}", binary=True, prepare=prepare)
+    assert_charged(cluster, kernel_cpu_ms(app.info.backend_pid) - before)
+
+
+def test_a_costly_parameter_of_a_short_pattern_is_charged(cluster, app):
+    app.execute("SET plan_cache_mode = force_generic_plan")
+    before = kernel_cpu_ms(app.info.backend_pid)
+    for numbers in [0] * 100 + [3_000_000, 0]:
+        app.execute(f"SELECT %s::jsonb IS NULL {TAG}", [f"[{'1,' * numbers}1]"], prepare=True)
     assert_charged(cluster, kernel_cpu_ms(app.info.backend_pid) - before)
 
 
@@ -130,6 +146,44 @@ def test_work_between_statements_goes_to_its_cause_and_not_to_the_next(cluster, 
         app.execute(statement)
     assert_charged(cluster, kernel_cpu_ms(app.info.backend_pid) - before)
     assert cluster.budget("next")["used_ms"] < cluster.budget("b")["used_ms"] / 10
+
+
+@pytest.mark.parametrize("end", ["COMMIT", "ROLLBACK"])
+def test_deleting_files_after_a_transaction_is_charged_to_its_writer(make_cluster, end):
+    cluster = make_cluster({"max_locks_per_transaction": 1000})
+    app = cluster.connect()
+    govern_two(cluster)
+    app.execute("BEGIN")
+    app.execute("".join(f"CREATE TABLE t{number} (a text);" for number in range(4000)) + TAG)
+    if end == "COMMIT":
+        app.execute("COMMIT; BEGIN")
+        app.execute(f"DROP OWNED BY app {TAG}")
+    app.execute(NEXT)
+    cluster.sql("SELECT traffic_control.reset()")
+    before = kernel_cpu_ms(app.info.backend_pid)
+    app.execute(end)
+    app.execute(NEXT)
+    assert_charged(cluster, kernel_cpu_ms(app.info.backend_pid) - before)
+    assert cluster.budget("next")["used_ms"] < cluster.budget("b")["used_ms"] / 10
+
+
+OTHER_WORK = {
+    "reloads": lambda cluster, app: (cluster.reload(), app.execute("")),
+    "parse messages": lambda _, app: app.pgconn.prepare(b"", SLOW_TO_PARSE.encode()),
+    "free statements": lambda _, app: app.execute("SHOW ALL"),
+}
+
+
+@pytest.mark.parametrize("work", OTHER_WORK.values(), ids=OTHER_WORK)
+def test_work_of_no_statement_is_not_charged_to_the_next(cluster, app, work):
+    others = [{"budget": "b", "tags": {"tenant": number}} for number in range(3000)]
+    cluster.set_policy([budget()], [RULE, *others])
+    app.execute(TAGGED)
+    before = kernel_cpu_ms(app.info.backend_pid)
+    while (spent := kernel_cpu_ms(app.info.backend_pid) - before) < 300:
+        work(cluster, app)
+    app.execute(TAGGED, binary=True)
+    assert cluster.budget("b")["used_ms"] < spent / 10
 
 
 def test_the_commit_of_an_unbudgeted_write_is_not_charged_to_a_reader(cluster, app):

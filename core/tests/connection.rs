@@ -5,7 +5,7 @@ mod server;
 use server::{MS, START, Server, Statement};
 use traffic_control_core::config::SessionThrottle;
 use traffic_control_core::connection::classifier::{Classifier, Kind, Text};
-use traffic_control_core::connection::meter::Meter;
+use traffic_control_core::connection::meter::{Elapsed, Meter};
 use traffic_control_core::connection::throttle::{Pace, Window};
 use traffic_control_core::model::Subject;
 use traffic_control_core::time::{MICROSECOND, Nanos, SECOND};
@@ -15,19 +15,25 @@ const US: Nanos = MICROSECOND;
 /// Runs statements of (tags, wall time, CPU including the overhead), and returns the milliseconds
 /// charged to budgets `a` and `b` and the number of times that the CPU clock was read.
 fn meter(statements: impl Iterator<Item = (&'static str, Nanos, Nanos)>) -> (f64, f64, usize) {
+    meter_elapsed(statements.map(|(tags, wall, cpu)| (tags, Elapsed { wall, intake: 0 }, cpu)))
+}
+
+fn meter_elapsed(
+    statements: impl Iterator<Item = (&'static str, Elapsed, Nanos)>,
+) -> (f64, f64, usize) {
     let rules = r#"[{"budget": "a", "tags": {"to": "a"}}, {"budget": "b", "tags": {"to": "b"}}]"#;
     let server = Server::new(64, r#"[{"name": "a"}, {"name": "b"}]"#, rules);
     let (gate, mut meter) = (server.gate(1), Meter::new(7));
     let (mut now, mut cpu_clock, mut readings) = (START, 0, 0);
-    for (tags, wall, cpu) in statements {
+    for (tags, elapsed @ Elapsed { wall, .. }, cpu) in statements {
         let mut statement = Statement::new(1, tags, 0, now).admitted(&server);
         (now, cpu_clock) = (now + wall.max(cpu), cpu_clock + cpu);
-        if meter.can_defer(wall, now) {
+        if meter.can_defer(elapsed, now) {
             meter.defer(&statement.grant.holds, &Subject::default(), wall);
             gate.release(&mut statement.grant);
         } else {
             readings += 1;
-            statement.finish(&server, meter.measure(wall, cpu_clock, now, &gate).cpu);
+            statement.finish(&server, meter.measure(elapsed, cpu_clock, now, &gate).cpu);
         }
     }
     meter.flush(cpu_clock, now, &gate);
@@ -51,6 +57,23 @@ fn a_lock_wait_is_not_cpu() {
     let wall = |run| if run % 100 == 0 { 50 * MS } else { 5 * US };
     let (a, ..) = meter((0..20_000).map(|run| ("to=a", wall(run), 40 * US)));
     assert_near(a, 800.0, 0.5);
+}
+
+#[test]
+fn cpu_that_no_statement_explains_is_charged_to_none() {
+    let cpu = |run| if run % 1000 == 999 { 500 * MS } else { 40 * US };
+    let (a, ..) = meter((0..20_000).map(|run| ("to=a", 5 * US, cpu(run))));
+    assert_near(a, 800.0, 5.0);
+}
+
+#[test]
+fn a_short_statement_pays_for_its_long_parse() {
+    let (quick, slow) =
+        (Elapsed { wall: 5 * US, intake: 0 }, Elapsed { wall: 5 * US, intake: 4 * MS });
+    let mix = [("to=a", quick, 40 * US)].repeat(19).into_iter().chain([("to=b", slow, 5 * MS)]);
+    let (a, b, _) = meter_elapsed(mix.cycle().take(20 * 1000));
+    assert_near(a, 760.0, 5.0);
+    assert_near(b, 5000.0, 1.0);
 }
 
 #[test]

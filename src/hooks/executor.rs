@@ -1,44 +1,23 @@
-//! The planner and executor hooks: queries and DML.
+//! The executor hooks: queries and DML.
 
 use super::{quietly, shielded};
 use crate::pg::compat::{self, AroundRun};
 use crate::pg::report::catch;
-use crate::pg::{clock, global, raw};
+use crate::pg::{global, raw};
 use crate::statement::{self, cutoff, describe, express, portal};
-use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query, QueryDesc};
-use std::ffi::{c_char, c_int};
+use pgrx::pg_sys::{self, QueryDesc};
+use std::ffi::c_int;
 
-static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
 static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
 static mut NEXT_FINISH: pg_sys::ExecutorFinish_hook_type = None;
 
 pub fn install() {
     // SAFETY: hooks are set once, while the library loads.
     unsafe {
-        NEXT_PLANNER = (&raw mut pg_sys::planner_hook).replace(Some(plan));
         NEXT_START = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start));
         NEXT_FINISH = (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(finish));
     }
     compat::hook_executor_run::<Run>();
-}
-
-/// Times planning, so that a statement which is slow to plan is not taken for a cheap one.
-unsafe extern "C-unwind" fn plan(
-    query: *mut Query,
-    text: *const c_char,
-    options: c_int,
-    params: ParamListInfo,
-) -> *mut PlannedStmt {
-    // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
-    unsafe {
-        let planned_before = shielded(|| Ok(statement::planning_so_far()));
-        let began = planned_before.map(|before| clock::now() - before);
-        let plan = NEXT_PLANNER.unwrap_or(raw::standard_planner)(query, text, options, params);
-        if let Some(began) = began {
-            statement::planning_ended(began);
-        }
-        plan
-    }
 }
 
 unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {

@@ -6,6 +6,7 @@
 
 mod executor;
 mod log;
+mod planner;
 mod query_ids;
 mod transaction;
 mod utility;
@@ -16,6 +17,7 @@ use crate::pg::report::{Fallible, contain};
 use crate::statement;
 
 pub fn install() {
+    planner::install();
     executor::install();
     utility::install();
     transaction::install();

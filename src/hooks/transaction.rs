@@ -1,18 +1,20 @@
 //! The ends of transactions, where a statement is settled if nothing else did.
 
 use super::{quietly, shielded};
-use crate::pg::{clock, global, process};
+use crate::pg::{Local, clock, global, process, raw};
 use crate::statement::cutoff;
 use crate::{shmem, statement};
-use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
+use pgrx::pg_sys::{self, MemoryContextCallback, SubTransactionId, SubXactEvent, XactEvent};
+use std::cell::Cell;
 use std::ffi::c_void;
+use std::ptr::null_mut;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub fn install() {
     // SAFETY: the callbacks are static, and children of the postmaster inherit them.
     unsafe {
-        pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
-        pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
+        pg_sys::RegisterXactCallback(Some(transaction_event), null_mut());
+        pg_sys::RegisterSubXactCallback(Some(subtransaction_event), null_mut());
     }
 }
 
@@ -62,10 +64,31 @@ fn ended(end: End) {
         if failed {
             statement::discard_cpu();
         }
-        if end != End::SubtransactionAbort {
-            statement::transaction_ended(failed);
+        if end != End::SubtransactionAbort && statement::transaction_ended(failed) {
+            charge_after_cleanup();
         }
     });
+}
+
+/// After its last event a transaction still deletes files and sends invalidations, which can cost more
+/// than its statements did. Freeing its memory is the last thing that it does.
+#[inline]
+fn charge_after_cleanup() {
+    /// It has a function just while it is registered.
+    static CALLBACK: Local<Cell<MemoryContextCallback>> =
+        Local(Cell::new(MemoryContextCallback { func: None, arg: null_mut(), next: null_mut() }));
+
+    unsafe extern "C-unwind" fn charge(_: *mut c_void) {
+        CALLBACK.update(|callback| MemoryContextCallback { func: None, ..callback });
+        quietly(statement::charge_commit);
+    }
+
+    let memory = global!(TopTransactionContext);
+    if CALLBACK.get().func.is_none() && !memory.is_null() {
+        CALLBACK.update(|callback| MemoryContextCallback { func: Some(charge), ..callback });
+        // SAFETY: the callback is static, and in no list: Postgres unlinks one before it calls it.
+        unsafe { raw::MemoryContextRegisterResetCallback(memory, CALLBACK.as_ptr()) };
+    }
 }
 
 /// A leader waits for its workers to exit before its statement ends, even after an error.

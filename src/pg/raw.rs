@@ -6,9 +6,9 @@
 //! frames that own nothing to drop.
 
 use pgrx::pg_sys::{
-    CommandTag, Datum, DestReceiver, HeapTuple, List, Node, Oid, ParamListInfo, PlannedStmt,
-    ProcessUtilityContext, Query, QueryCompletion, QueryDesc, QueryEnvironment, RawParseMode,
-    RawStmt, SPIPlanPtr, TimestampTz, TransactionId, TupleDesc,
+    CommandTag, Datum, DestReceiver, HeapTuple, List, MemoryContext, MemoryContextCallback, Node,
+    Oid, ParamListInfo, PlannedStmt, ProcessUtilityContext, Query, QueryCompletion, QueryDesc,
+    QueryEnvironment, RawParseMode, RawStmt, SPIPlanPtr, TimestampTz, TransactionId, TupleDesc,
 };
 use std::ffi::{c_char, c_int, c_long, c_void};
 
@@ -66,6 +66,10 @@ unsafe extern "C-unwind" {
     pub fn GetCurrentStatementStartTimestamp() -> TimestampTz;
     pub fn GetCommandTagName(tag: CommandTag::Type) -> *const c_char;
     pub fn RecoveryInProgress() -> bool;
+    pub fn MemoryContextRegisterResetCallback(
+        memory: MemoryContext,
+        callback: *mut MemoryContextCallback,
+    );
 
     pub fn RegisterTimeout(id: c_int, handler: extern "C" fn()) -> c_int;
     pub fn enable_timeout_every(id: c_int, first: TimestampTz, period_millis: c_int);

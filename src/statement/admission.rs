@@ -53,7 +53,7 @@ pub fn admit_regardless(description: &Description, cursor: Option<Portal>, may_s
     let known = cursor.map(|cursor| cursors::recall(cursor, description));
     session::with(|session| {
         let now = clock::now();
-        session.take_up(description, identity::role());
+        session.take_up(description, identity::role(), session.prelude(description.portal, now));
         match known.as_ref().and_then(|known| known.facts.as_ref()) {
             Some(facts) => (session.classifier).classify_again(
                 &session.context.policy.rules,
@@ -176,9 +176,9 @@ fn pause(until: Nanos) -> Fallible<()> {
 impl Session {
     #[inline]
     fn start(&mut self, description: &Description) -> Option<Hitch> {
-        self.take_up(description, identity::role());
-        self.classify();
         let now = clock::now();
+        self.take_up(description, identity::role(), self.prelude(description.portal, now));
+        self.classify();
         if self.classifier.matches().is_empty() {
             self.open(now);
             return None;

@@ -3,7 +3,7 @@
 //! Sending a stored result belongs to the statement that made it. A commit and its deferred triggers
 //! belong to the transaction's last statement that wrote. The rest belongs to nobody.
 
-use super::forget_planning;
+use super::prelude::forget_planning;
 use super::session::{self, Session};
 use crate::pg::{clock, process};
 use traffic_control_core::gate::Account;
@@ -56,19 +56,29 @@ pub fn charge_writer() {
     session::if_started(Session::charge_commit);
 }
 
-/// The first commit, which ends the login, starts the meter.
+/// Returns whether [`charge_commit`] must follow. The first commit, which ends the login, starts the
+/// meter.
 #[inline]
-pub fn transaction_ended(failed: bool) {
+pub fn transaction_ended(failed: bool) -> bool {
     forget_planning();
     let end = |session: &mut Session| {
-        if !failed {
-            session.charge_commit();
-        }
-        session.tail.has_writer = false;
+        let may_owe = session.governed && !failed;
+        session.tail.has_writer &= may_owe;
+        may_owe && (session.tail.is_owed || session.tail.has_writer)
     };
-    if session::if_started(end).is_none() {
+    session::if_started(end).unwrap_or_else(|| {
         let _starts_the_session = super::is_governing();
-    }
+        false
+    })
+}
+
+/// After the last of the work of a commit or a `ROLLBACK`.
+#[inline]
+pub fn charge_commit() {
+    session::if_started(|session| {
+        session.charge_commit();
+        session.tail.has_writer = false;
+    });
 }
 
 impl Session {

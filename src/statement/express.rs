@@ -6,12 +6,13 @@
 
 use super::describe::{self, Description};
 use super::session::{self, Session};
-use super::{OPEN, PLANNING, cursors, identity, portal};
+use super::{OPEN, cursors, identity, portal, prelude};
 use crate::pg::{clock, compat, global, process, raw};
 use crate::settings::{self, Fault};
 use pgrx::pg_sys::{CommandDest, CommandTag, Oid, Portal, QueryDesc};
 use std::ffi::c_char;
 use traffic_control_core::connection::classifier::{Kind, LONGEST_MEMO};
+use traffic_control_core::connection::meter::Elapsed;
 use traffic_control_core::connection::passes::LIFETIME;
 use traffic_control_core::model::plan_cost::{self, WORTH_SEARCHING};
 use traffic_control_core::tags::Comments;
@@ -25,6 +26,7 @@ pub struct Express {
     query_id: i64,
     plan_cost: f64,
     role: Oid,
+    prelude: Elapsed,
     started: Nanos,
     has_pass: bool,
 }
@@ -69,7 +71,7 @@ pub fn begin(query: &QueryDesc) -> bool {
         if !session.is_introduced || session.context.is_outdated() || settings::bypass() {
             return None;
         }
-        let started = session.message_arrived().max(PLANNING.get().ended);
+        let started = session.earliest_start();
         if session.tail.is_owed || !session.meter.is_recent(started) {
             return None;
         }
@@ -92,8 +94,9 @@ pub fn begin(query: &QueryDesc) -> bool {
                 return None;
             }
         }
+        let prelude = session.prelude(portal, started);
         session.express =
-            Some(Express { sql, command, query_id, plan_cost, role, started, has_pass });
+            Some(Express { sql, command, query_id, plan_cost, role, prelude, started, has_pass });
         session.streak.end();
         OPEN.set(portal);
         settings::fail_if_told(Fault::Admit);
@@ -106,10 +109,10 @@ pub fn begin(query: &QueryDesc) -> bool {
 #[inline]
 pub fn end() -> bool {
     let end = |session: &mut Session| {
-        let Express { command, query_id, started, has_pass, .. } = session.express?;
+        let Express { command, query_id, prelude, started, has_pass, .. } = session.express?;
         let now = clock::now();
-        let wall = (now - started).max(0) + PLANNING.get().time;
-        if !session.meter.can_defer(wall, now) {
+        let elapsed @ Elapsed { wall, .. } = prelude.and_running(now - started);
+        if !session.meter.can_defer(elapsed, now) {
             return None;
         }
         settings::fail_if_told(Fault::Settle);
@@ -127,7 +130,7 @@ pub fn end() -> bool {
         }
         session.express = None;
         OPEN.set(std::ptr::null_mut());
-        PLANNING.set(super::Planning::none_until(now));
+        prelude::begin(now);
         Some(())
     };
     session::as_it_is(end).flatten().is_some()
@@ -171,12 +174,14 @@ impl Session {
     /// Fills in what the ordinary way would have for a statement that began the short way.
     #[cold]
     pub fn leave_express(&mut self, express: Express) {
-        let Express { sql, command, query_id, plan_cost, role, started, has_pass } = express;
+        let Express { sql, command, query_id, plan_cost, role, prelude, started, has_pass } =
+            express;
         let command = describe::command_name(command);
         let kind = Kind { query_id: Some(query_id), command, via_execute: false };
         self.take_up(
             &Description { portal: OPEN.get(), sql, kind, plan_cost, ..Description::NOTHING },
             role,
+            prelude,
         );
         self.current.started = started;
         self.classifier.skip();

@@ -14,11 +14,12 @@ pub mod identity;
 mod lookout;
 pub mod plan;
 pub mod portal;
+pub mod prelude;
 pub mod session;
 mod settlement;
 
 pub use admission::HeldBack;
-pub use between::{charge_writer, discard_cpu, transaction_ended};
+pub use between::{charge_commit, charge_writer, discard_cpu, transaction_ended};
 pub use lookout::Lookout;
 pub use settlement::{abandon, end};
 
@@ -31,29 +32,9 @@ use pgrx::pg_sys::{Portal, QueryDesc};
 use std::cell::{Cell, LazyCell};
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::log_limit::{Line, LogLimit};
-use traffic_control_core::time::Nanos;
 
 /// The portal of the open statement, or null.
 static OPEN: Local<Cell<Portal>> = Local(Cell::new(std::ptr::null_mut()));
-static PLANNING: Local<Cell<Planning>> = Local(Cell::new(Planning::none_until(0)));
-
-/// The planning done for the next statement.
-#[derive(Clone, Copy)]
-struct Planning {
-    time: Nanos,
-    /// The end of that planning, or else of the last statement. The next cannot start earlier.
-    ended: Nanos,
-}
-
-impl Planning {
-    const fn none_until(ended: Nanos) -> Self {
-        Self { time: 0, ended }
-    }
-}
-
-fn forget_planning() {
-    PLANNING.set(Planning::none_until(PLANNING.get().ended));
-}
 
 #[inline]
 pub fn is_open() -> bool {
@@ -79,15 +60,10 @@ pub fn is_governing() -> bool {
     process::serves_a_client() && session::with(session::Session::follow_settings)
 }
 
-/// `None` if planning that starts now needs no timing.
+/// Whether parsing or planning that happens now is for a statement that may be governed.
 #[inline]
-pub fn planning_so_far() -> Option<Nanos> {
-    (!is_open() && is_governing()).then(|| PLANNING.get().time)
-}
-
-pub fn planning_ended(began: Nanos) {
-    let ended = clock::now();
-    PLANNING.set(Planning { time: ended - began, ended });
+pub fn is_in_prelude() -> bool {
+    !is_open() && is_governing()
 }
 
 /// Opens the statement, unless it is refused.

@@ -6,17 +6,17 @@
 use super::between::Tail;
 use super::describe::Description;
 use super::express::Express;
-use super::{PLANNING, forget_planning, settlement};
+use super::{prelude, settlement};
 use crate::pg::{Local, clock, process, raw};
 use crate::shmem::{self, Segment};
 use crate::{policy, settings};
-use pgrx::pg_sys::{self, Datum, Portal};
+use pgrx::pg_sys::{self, Datum, Portal, TimestampTz};
 use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::rc::Rc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use traffic_control_core::connection::classifier::Classifier;
-use traffic_control_core::connection::meter::Meter;
+use traffic_control_core::connection::meter::{Elapsed, Meter};
 use traffic_control_core::connection::pacing::Streak;
 use traffic_control_core::connection::passes::Passes;
 use traffic_control_core::connection::throttle::Throttles;
@@ -33,7 +33,8 @@ pub struct Current {
     pub description: Description,
     pub subject: Subject,
     pub started: Nanos,
-    pub planning: Nanos,
+    /// The time that it had taken when it asked to start.
+    pub prelude: Elapsed,
     /// If it turns out short, it may be measured in a batch.
     pub may_defer: bool,
     /// The cursor or portal that it is a piece of.
@@ -150,7 +151,7 @@ fn start() -> RefCell<Session> {
             description: Description::NOTHING,
             subject: Subject::default(),
             started: now,
-            planning: 0,
+            prelude: Elapsed::default(),
             may_defer: false,
             cursor: None,
             still_reserved: Vec::new(),
@@ -186,13 +187,18 @@ impl Session {
         self.context.gate()
     }
 
-    /// When the client's current message came, by the time that Postgres noted for it. That is on the
-    /// system clock, which may be set, so it is sure only soon after the meter's last reading.
+    /// One of Postgres's timestamps on our clock. They are on the system clock, which may be set, so
+    /// this is sure only soon after the meter's last reading.
+    #[inline]
+    pub fn moment_of(&self, timestamp: TimestampTz) -> Nanos {
+        timestamp.wrapping_mul(MICROSECOND).wrapping_sub(self.timestamp_offset)
+    }
+
+    /// When the client's current message came.
     #[inline]
     pub fn message_arrived(&self) -> Nanos {
         // SAFETY: reads a variable.
-        let timestamp = unsafe { raw::GetCurrentStatementStartTimestamp() };
-        timestamp.wrapping_mul(MICROSECOND).wrapping_sub(self.timestamp_offset)
+        self.moment_of(unsafe { raw::GetCurrentStatementStartTimestamp() })
     }
 
     /// Takes up the policy in force and `bypass`, and returns whether statements are governed.
@@ -237,11 +243,11 @@ impl Session {
 
     /// Makes `description` the current statement, with no budgets yet.
     #[inline]
-    pub fn take_up(&mut self, description: &Description, role: pg_sys::Oid) {
+    pub fn take_up(&mut self, description: &Description, role: pg_sys::Oid, prelude: Elapsed) {
         self.current.description = *description;
         self.current.subject = description.subject(role, self.classifier.syntax());
-        self.current.planning = PLANNING.get().time;
-        forget_planning();
+        self.current.prelude = prelude;
+        prelude::forget();
         (self.current.may_defer, self.current.cursor) = (true, None);
         self.current.shared_facts = None;
         // Nothing should be held here, but a lost slot would last until a restart.

@@ -2,12 +2,12 @@
 
 use super::announce::Verdict;
 use super::session::{self, Session};
-use super::{OPEN, PLANNING, Planning, cursors, cutoff, is_open};
+use super::{OPEN, cursors, cutoff, is_open, prelude};
 use crate::pg::clock;
 use crate::pg::report::Fallible;
 use crate::settings::{self, Fault};
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::connection::meter::Measured;
+use traffic_control_core::connection::meter::{Elapsed, Measured};
 use traffic_control_core::connection::usage_sampler::Entry;
 use traffic_control_core::gate::{Cause, Objection};
 use traffic_control_core::model::{Cost, Lesson, LessonKind};
@@ -85,15 +85,15 @@ impl Session {
         OPEN.set(std::ptr::null_mut());
         let now = clock::now();
         let ran = (now - self.current.started).max(0);
-        let wall = ran + self.current.planning;
+        let elapsed = self.current.prelude.and_running(ran);
         let lesson =
-            if end != End::Failed && self.current.may_defer && self.meter.can_defer(wall, now) {
-                self.meter.defer(&self.grant.holds, &self.current.subject, wall);
+            if end != End::Failed && self.current.may_defer && self.meter.can_defer(elapsed, now) {
+                self.meter.defer(&self.grant.holds, &self.current.subject, elapsed.wall);
                 None
             } else {
-                Some(self.measure(end, wall, now))
+                Some(self.measure(end, elapsed, now))
             };
-        PLANNING.set(Planning::none_until(now));
+        prelude::begin(now);
         self.context.gate().release(&mut self.grant);
         let only_reads =
             self.current.cursor.is_some() || self.current.description.kind.command == "SELECT";
@@ -105,10 +105,10 @@ impl Session {
     }
 
     #[inline(never)]
-    fn measure(&mut self, end: End, wall: Nanos, now: Nanos) -> Lesson {
-        let cpu_clock = self.read_clocks();
+    fn measure(&mut self, end: End, elapsed: Elapsed, now: Nanos) -> Lesson {
+        let (cpu_clock, wall) = (self.read_clocks(), elapsed.wall);
         let gate = self.context.gate();
-        let measured = self.meter.measure(wall, cpu_clock, now, &gate);
+        let measured = self.meter.measure(elapsed, cpu_clock, now, &gate);
         let workers = self.take_worker_cpu();
         let used = Cost { cpu: measured.cpu + workers, wall };
         let goes_on = end == End::Suspended || self.current.cursor.is_some();

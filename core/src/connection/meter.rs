@@ -1,8 +1,8 @@
 //! Shares out a backend's CPU time among its statements.
 //!
 //! Reading the CPU clock is a system call, so short statements are kept in a batch until the next
-//! reading. All the CPU between two readings goes to somebody, parsing and the protocol included,
-//! unless it was spent on a refusal or an error.
+//! reading. The CPU between two readings is shared out, parsing and the protocol included, as far as
+//! the statements' elapsed times can explain it. The rest was spent on something else, such as a reload.
 
 use crate::gate::{Account, Gate, Hold};
 use crate::model::{Cost, Lesson, LessonKind, SHORT, Subject};
@@ -21,6 +21,34 @@ const OLDEST_BATCH: Nanos = 100 * MILLISECOND;
 const MOST_ITEMS: usize = 32;
 /// The first guess at the CPU that a statement takes outside planning and execution.
 const INITIAL_OVERHEAD: f64 = 20.0 * MICROSECOND as f64;
+/// The most CPU that the protocol is taken to spend around one statement.
+const MOST_OVERHEAD: Nanos = MILLISECOND;
+
+/// How long a statement took, without any time that it was held back.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Elapsed {
+    /// Planning and execution.
+    pub wall: Nanos,
+    /// Parsing and binding.
+    pub intake: Nanos,
+}
+
+impl Elapsed {
+    #[inline]
+    pub fn and_running(self, ran: Nanos) -> Self {
+        Self { wall: self.wall + ran.max(0), ..self }
+    }
+
+    #[inline]
+    fn is_short(self) -> bool {
+        self.wall + self.intake < SHORT
+    }
+
+    /// Reading a message and storing its parse tree are not timed, but grow with the intake.
+    fn most_cpu(self) -> Nanos {
+        self.wall + 2 * self.intake + MOST_OVERHEAD
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct Tally {
@@ -96,10 +124,10 @@ impl Meter {
         time < self.read_at + OLDEST_BATCH
     }
 
-    /// Whether a statement that took `wall` to plan and execute may be left for a later reading.
+    /// Whether a statement may be left for a later reading.
     #[inline]
-    pub fn can_defer(&self, wall: Nanos, now: Nanos) -> bool {
-        wall < SHORT && self.batch.statements + 1 < self.batch_length && self.is_recent(now)
+    pub fn can_defer(&self, elapsed: Elapsed, now: Nanos) -> bool {
+        elapsed.is_short() && self.batch.statements + 1 < self.batch_length && self.is_recent(now)
     }
 
     /// Adds a statement to the batch.
@@ -143,19 +171,19 @@ impl Meter {
         }
     }
 
-    /// Settles the batch, given a reading of the CPU clock after a statement that took `wall`.
+    /// Settles the batch, given a reading of the CPU clock after a statement.
     pub fn measure<H: Host>(
         &mut self,
-        wall: Nanos,
+        elapsed: Elapsed,
         cpu_clock: Nanos,
         now: Nanos,
         gate: &Gate<'_, H>,
     ) -> Measured {
         let spent = self.read(cpu_clock, now);
         let mut all = self.batch;
-        all.add(wall);
+        all.add(elapsed.wall);
         let expected = all.expected_cpu(self.overhead);
-        let alike = wall < SHORT && spent as f64 <= 4.0 * expected + MILLISECOND as f64;
+        let alike = elapsed.is_short() && spent as f64 <= 4.0 * expected + MOST_OVERHEAD as f64;
         let batch = if alike {
             let batch = self.settle_batch(spent as f64 / expected, now, gate);
             let overhead = (spent - all.wall).max(0) as f64 / f64::from(all.statements);
@@ -165,7 +193,7 @@ impl Meter {
         } else {
             self.settle_as_expected(spent, now, gate)
         };
-        let cpu = (spent - batch.cost.cpu).max(0);
+        let cpu = (spent - batch.cost.cpu).clamp(0, elapsed.most_cpu());
         Measured { cpu, batch, alike }
     }
 
