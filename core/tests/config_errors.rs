@@ -56,6 +56,9 @@ fn bad_budgets() {
 fn bad_rules() {
     let table = r#"
         "user": "x" => unknown key "user"; did you mean "username"?
+        "command": "select for update" => command: "select for update" is not a command tag; "SELECT" matches
+        "command": "COPY FROM" => command: "COPY FROM" is not a command tag; "COPY" matches
+        "command": "SELECT INTO" => command: "SELECT INTO" is not a command tag; "SELECT" matches
         "role": " " => role: must not be empty
         "role": "a\u0000" => role: "a\0" contains a NUL
         "role": "\ud800" => role: a \u escape is half of a surrogate pair

@@ -236,7 +236,6 @@ fn commands() {
         ("Declare", "DECLARE CURSOR"),
         ("refresh", "REFRESH MATERIALIZED VIEW"),
         ("lock", "LOCK TABLE"),
-        ("select for update", "SELECT"),
         ("create user", "CREATE ROLE"),
     ] {
         assert_eq!(rule("command", &format!("{typed:?}")).command.unwrap(), tag);

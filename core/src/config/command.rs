@@ -14,10 +14,7 @@ const OTHER_SPELLINGS: &[(&str, &str)] = &[
     ("ALTER USER", "ALTER ROLE"),
     ("ANALYSE", "ANALYZE"),
     ("COMMENT ON", "COMMENT"),
-    ("COPY FROM", "COPY"),
-    ("COPY TO", "COPY"),
     ("CREATE GROUP", "CREATE ROLE"),
-    ("CREATE UNIQUE INDEX", "CREATE INDEX"),
     ("CREATE USER", "CREATE ROLE"),
     ("DECLARE", "DECLARE CURSOR"),
     ("DELETE FROM", "DELETE"),
@@ -29,12 +26,21 @@ const OTHER_SPELLINGS: &[(&str, &str)] = &[
     ("LOCK", "LOCK TABLE"),
     ("MERGE INTO", "MERGE"),
     ("REFRESH", "REFRESH MATERIALIZED VIEW"),
+    ("TRUNCATE", "TRUNCATE TABLE"),
+];
+/// Statements that share their tag with others, which a rule for them would limit too.
+const NARROWER: &[(&str, &str)] = &[
+    ("COPY FROM", "COPY"),
+    ("COPY TO", "COPY"),
+    ("CREATE INDEX CONCURRENTLY", "CREATE INDEX"),
+    ("CREATE UNIQUE INDEX", "CREATE INDEX"),
     ("SELECT FOR KEY SHARE", "SELECT"),
     ("SELECT FOR NO KEY UPDATE", "SELECT"),
     ("SELECT FOR SHARE", "SELECT"),
     ("SELECT FOR UPDATE", "SELECT"),
+    ("SELECT INTO", "SELECT"),
     ("TABLE", "SELECT"),
-    ("TRUNCATE", "TRUNCATE TABLE"),
+    ("VACUUM FULL", "VACUUM"),
     ("VALUES", "SELECT"),
 ];
 
@@ -56,6 +62,12 @@ pub(super) fn read(json: Json) -> Parsed<String> {
     spelling.make_ascii_uppercase();
     if let Some(&tag) = TAG_BY_SPELLING.get(spelling.as_str()) {
         return Ok(tag.to_owned());
+    }
+    if let Some((_, tag)) = NARROWER.iter().find(|(narrower, _)| *narrower == spelling) {
+        return Err(format!(
+            "{} is not a command tag; \"{tag}\" matches it and more, and query_id one pattern",
+            quoted(&typed)
+        ));
     }
     Err(match nearest(&spelling, TAG_BY_SPELLING.keys().copied()) {
         Some(meant) => format!("unknown command {}; did you mean \"{meant}\"?", quoted(&typed)),
