@@ -122,8 +122,14 @@ def test_a_bad_call_names_the_cause_and_changes_nothing(cluster):
 def test_it_expires_and_is_dropped_by_the_next_call(cluster, app):
     throttle(cluster, budget={"name": "brief", **CLOSED}, duration="1.5 s")
     [rule] = cluster.view("rules")
+    waiter = Background(
+        cluster.connect(), "SELECT traffic_control.wait('brief'), clock_timestamp()"
+    )
     wait_until(lambda: not attempt(app, STATEMENT), "the throttle to expire")
     assert cluster.scalar("SELECT clock_timestamp()") >= rule["expires_at"]
+    [waited] = waiter.result()
+    assert waited["wait"]
+    assert waited["clock_timestamp"] >= rule["expires_at"]
     assert [rule["active"] for rule in cluster.view("rules")] == [False]
 
     lasting = throttle(cluster, duration=None)

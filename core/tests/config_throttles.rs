@@ -69,6 +69,18 @@ fn the_same_name_replaces_the_budget_and_an_equal_rule() {
 }
 
 #[test]
+fn a_name_alone_adds_a_rule_and_keeps_the_limits() {
+    let first = add("", "{}", r#"{"name": "a", "max_concurrency": 3}"#, None);
+    for (rule, budget) in [
+        (r#"{"role": "r", "exempt": true}"#, r#"{"Name": "a"}"#),
+        (r#"{"role": "r", "budget": "a"}"#, "{}"),
+    ] {
+        let Document { budgets, rules } = read(&add(&first, rule, budget, None));
+        assert_eq!((budgets[0].max_concurrency, rules.len()), (Some(3), 2));
+    }
+}
+
+#[test]
 fn the_earlier_of_two_expiries_holds() {
     let own = 1_893_456_000_000_000;
     for (until, expected) in [(None, own), (Some(own + 1), own), (Some(LATER), LATER)] {
@@ -114,6 +126,7 @@ fn bad_calls_name_the_cause() {
     for (rule, budget, until, cause) in [
         ("[]", "{}", None, "rule: expected an object"),
         ("{}", "null", None, "budget: expected an object"),
+        (r#"{"application_name": null}"#, "{}", None, "rule: application_name: must not be null"),
         (r#"{"rol": 1}"#, "{}", None, "rule: unknown key"),
         ("{}", r#"{"max_wait": 5}"#, None, "budget: max_wait:"),
         ("{}", r#"{"name": "reports"}"#, None, "another setting"),

@@ -40,6 +40,9 @@ fn consult_by_key(
     budget: &LiveBudget,
     typed: Option<&str>,
 ) -> Result<(), Cause> {
+    if budget.lapses_at.is_some_and(|date| clock::date() >= date) {
+        return Ok(());
+    }
     let key = typed.and_then(|typed| budget.key_for(typed));
     consult(call, policy, budget, key.as_deref(), Cost::default())
 }

@@ -5,7 +5,7 @@
 use super::document::{parse_throttles, sections};
 use super::error::{ConfigError, Parsed, quoted};
 use super::fields::Fields;
-use super::json::{Json, StringTracker};
+use super::json::{Json, Kind, StringTracker};
 use super::model::Rule;
 use super::{budget, rule, value};
 use crate::time::{UnixMicros, iso_8601};
@@ -13,8 +13,8 @@ use crate::time::{UnixMicros, iso_8601};
 /// Adds a rule and its budget, both JSON objects. Returns the new setting and the budget's name.
 ///
 /// `taken` tells the names of the budgets in other settings. An existing throttle of the same name
-/// gets the new budget and keeps its rules, except one with the same conditions. If the rule has an
-/// `expires_at` of its own, the earlier one holds.
+/// gets the new budget, unless that is only a name. It keeps its rules, except one with the same
+/// conditions. If the rule has an `expires_at` of its own, the earlier one holds.
 pub fn add(
     current: &str,
     rule: &str,
@@ -24,7 +24,7 @@ pub fn add(
     taken: &dyn Fn(&str) -> bool,
 ) -> Result<(String, String), ConfigError> {
     let mut throttles = Throttles::read(current)?;
-    let rule = object(rule, rule::KEYS).map_err(in_rule)?;
+    let rule = rule_object(rule).map_err(in_rule)?;
     let budget = object(budget, budget::KEYS).map_err(in_budget)?;
     let name = match given_name(&rule, &budget)? {
         Some(name) if taken(&name) => {
@@ -37,12 +37,14 @@ pub fn add(
         Some(name) => name,
         None => throttles.unused_name(taken)?,
     };
+    let is_only_a_name = budget.members().iter().all(|(key, _)| key == "name");
     let budget = complete_budget(&budget, &name).map_err(in_budget)?;
     let rule = complete_rule(&rule, &name, expires_at, now).map_err(in_rule)?;
 
     throttles.rules.retain(|old| conditions(old) != conditions(&rule));
     throttles.rules.push(rule);
     match throttles.budgets.iter_mut().find(|old| old.name == name) {
+        Some(_) if is_only_a_name => {}
         Some(old) => *old = budget,
         None => throttles.budgets.push(budget),
     }
@@ -129,6 +131,16 @@ fn in_budget(cause: String) -> String {
 
 fn object<'a>(text: &'a str, keys: &[&'static str]) -> Parsed<Fields<'a>> {
     Fields::read(Json::parse(text)?, keys)
+}
+
+/// A call's rule is often built by a query. Taken as left out, a null from it would widen the rule,
+/// perhaps to every statement.
+fn rule_object(text: &str) -> Parsed<Fields<'_>> {
+    let fields = object(text, rule::KEYS)?;
+    match Json::parse(text)?.members()?.iter().find(|member| member.1.kind() == Kind::Null) {
+        Some((key, _)) => Err(format!("{key}: must not be null")),
+        None => Ok(fields),
+    }
 }
 
 fn given_name(rule: &Fields, budget: &Fields) -> Parsed<Option<String>> {

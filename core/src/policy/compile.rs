@@ -5,6 +5,7 @@ use super::{ListedRule, MetricLimit, Policy, Setting, known_metrics, stable_hash
 use crate::config::{self, Budget, CustomMetric, EachKey, Rule};
 use crate::health::board::Metric;
 use crate::rules::RuleSet;
+use crate::time::UnixMicros;
 use std::collections::HashMap;
 
 pub(super) struct Compiled {
@@ -21,6 +22,7 @@ pub(super) struct CompiledBudget {
     pub spec: Budget,
     pub source: Setting,
     pub each: Option<EachKey>,
+    pub lapses_at: Option<UnixMicros>,
     pub thresholds: Vec<MetricLimit>,
     pub problem: Option<String>,
 }
@@ -42,12 +44,15 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
     let keys: HashMap<_, _> = (rules.iter().rev())
         .filter_map(|rule| rule.budget.as_ref().zip(rule.each.as_ref()))
         .collect();
+    let lapses = throttle_lapses(&rules, &rule_sources);
     let metrics: Vec<_> = known_metrics(&custom_metrics).collect();
     let budgets: Vec<_> = (specs.into_iter().zip(budget_sources))
         .map(|(spec, source)| {
             let each = keys.get(&spec.name).copied().cloned();
             let (thresholds, problem) = resolve_thresholds(&spec, &metrics);
-            CompiledBudget { spec, source, each, thresholds, problem }
+            let lapses_at =
+                lapses.get(&*spec.name).copied().filter(|_| source == Setting::Throttles);
+            CompiledBudget { spec, source, each, lapses_at, thresholds, problem }
         })
         .collect();
     let mut problems = Vec::new();
@@ -77,6 +82,21 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
         listing[inert.index].problem = Some(inert.problem);
     }
     Compiled { budgets, rules: rule_set, listing, custom_metrics, hash, problems }
+}
+
+/// For each budget that rules in `throttles` send statements to, when the last of them expires.
+fn throttle_lapses<'a>(
+    rules: &'a [Rule],
+    sources: &[(Setting, usize)],
+) -> HashMap<&'a str, UnixMicros> {
+    let mut lapses = HashMap::new();
+    for (rule, (source, _)) in rules.iter().zip(sources) {
+        if let (Setting::Throttles, Some(budget), false) = (source, &rule.budget, rule.exempt) {
+            let latest = lapses.entry(&**budget).or_insert(UnixMicros::MIN);
+            *latest = rule.expires_at.unwrap_or(UnixMicros::MAX).max(*latest);
+        }
+    }
+    lapses
 }
 
 /// The thresholds whose metric exists, and what is wrong with the others.

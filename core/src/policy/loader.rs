@@ -113,6 +113,7 @@ impl Loader {
                 spec: budget.spec,
                 source: budget.source,
                 each: budget.each,
+                lapses_at: budget.lapses_at,
                 thresholds: budget.thresholds,
                 problem: budget.problem,
             })

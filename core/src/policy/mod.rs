@@ -60,6 +60,8 @@ pub struct LiveBudget {
     pub source: Setting,
     /// What its rules divide it by.
     pub each: Option<EachKey>,
+    /// For a throttle: when it lifts by itself, though it stays until the next edit.
+    pub lapses_at: Option<UnixMicros>,
     pub drain: Drain,
     /// The size of its buckets, if it has a share.
     pub burst: Option<Nanos>,
