@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from pg_test.harness import attempt, scalar, wait_until
+from pg_test.harness import attempt, notices, scalar, wait_until
 from pg_test.one_budget import RULE, TAG, assert_refused, budget, message
 
 NAP = f"SELECT nap() {TAG}"
@@ -90,3 +90,12 @@ def test_what_is_never_probed(cluster, app, query, limits, probe_interval):
     for _ in range(14):
         assert_refused(app, "per_query_limit", query)
     assert runs(cluster) == 1
+
+
+def test_a_probe_gets_no_warning_about_its_estimate(cluster, app):
+    teach_then_limit(cluster, app, NAP, {**LIMIT, "warning_threshold": 50})
+    app.execute("SET test.seconds = 0")
+    received = notices(app)
+    assert_refused(app, "per_query_limit", NAP)
+    wait_until(lambda: attempt(app, NAP) is None)
+    assert received == []

@@ -129,6 +129,10 @@ impl<H: Host> Gate<'_, H> {
                 self.note_probe_limit(&matched, request, grant);
             }
         }
+        // A probe reserves the limit, which a warning would present as its estimate.
+        if grant.is_probe {
+            grant.warnings.clear();
+        }
         for matched in request.matches.iter().filter(|it| !self.is_enforced(it)) {
             self.take_or_warn(&matched, request.needs, grant, now);
             self.note_cancel_after(&matched, grant);
