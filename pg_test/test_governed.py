@@ -167,8 +167,15 @@ def test_check_and_wait_on_parameters_are_never_refused(cluster, app):
     assert not scalar(app, "SELECT traffic_control.wait(%s, %s)", ["b", "1 ms"])
     app.execute("SET plan_cache_mode = force_generic_plan")
     app.execute("SELECT ok FROM traffic_control.check('b') LIMIT %s", [1], prepare=True)
-    for timeout in ["make_interval(secs => %s)", "%s * interval '1 s'"]:
+    for timeout in [
+        "make_interval(secs => %s)",
+        "%s * interval '1 s'",
+        "coalesce(least(nullif(%s, 0), 1), 1) * interval '1 s'",
+        "CASE WHEN (%s > 0) IS NOT NULL THEN interval '1 ms' END",
+    ]:
         app.execute(f"SELECT traffic_control.wait(%s, {timeout})", ["b", 0.001], prepare=True)
+    with pytest.raises(psycopg.errors.InsufficientResources):
+        app.execute("SELECT traffic_control.wait(coalesce(pg_sleep(0)::text, 'b'), '1 ms')")
 
 
 def test_alter_system_is_never_refused(cluster):

@@ -68,11 +68,11 @@ unsafe fn calls_in(expression: *mut Node, is_argument: bool, depth_left: u8) -> 
     // SAFETY: the tag says what the node is.
     unsafe {
         let inner = match tag(expression) {
-            T_Const | T_Param | T_Var => return Some(0),
+            T_Const | T_Param | T_Var | T_CaseTestExpr => return Some(0),
             T_FieldSelect => (*expression.cast::<pg_sys::FieldSelect>()).arg,
             T_RelabelType => (*expression.cast::<pg_sys::RelabelType>()).arg,
             T_CoerceViaIO => (*expression.cast::<pg_sys::CoerceViaIO>()).arg,
-            T_OpExpr => {
+            T_OpExpr | T_NullIfExpr | T_DistinctExpr => {
                 let call = &*expression.cast::<pg_sys::OpExpr>();
                 return calls_through(call.opfuncid, false, call.args, is_argument, depth_left);
             }
@@ -84,9 +84,39 @@ unsafe fn calls_in(expression: *mut Node, is_argument: bool, depth_left: u8) -> 
                 );
                 return calls_through(call.funcid, is_cast, call.args, is_argument, depth_left);
             }
-            _ => return None,
+            _ => {
+                let operands = is_argument.then(|| operands_of_choice(expression))??;
+                return operands.into_iter().map(|it| calls_in(it, true, depth_left)).sum();
+            }
         };
         calls_in(inner.cast(), is_argument, depth_left)
+    }
+}
+
+/// The operands of an expression that only chooses among them or tests them.
+///
+/// # Safety
+/// `expression` is valid.
+unsafe fn operands_of_choice(expression: *mut Node) -> Option<Vec<*mut Node>> {
+    // SAFETY: the tag says what the node is.
+    unsafe {
+        let (list, others) = match tag(expression) {
+            T_CoalesceExpr => ((*expression.cast::<pg_sys::CoalesceExpr>()).args, vec![]),
+            T_MinMaxExpr => ((*expression.cast::<pg_sys::MinMaxExpr>()).args, vec![]),
+            T_BoolExpr => ((*expression.cast::<pg_sys::BoolExpr>()).args, vec![]),
+            T_NullTest => (null_mut(), vec![(*expression.cast::<pg_sys::NullTest>()).arg]),
+            T_BooleanTest => (null_mut(), vec![(*expression.cast::<pg_sys::BooleanTest>()).arg]),
+            T_CaseExpr => {
+                let case = &*expression.cast::<pg_sys::CaseExpr>();
+                (case.args, vec![case.arg, case.defresult])
+            }
+            T_CaseWhen => {
+                let when = &*expression.cast::<pg_sys::CaseWhen>();
+                (null_mut(), vec![when.expr, when.result])
+            }
+            _ => return None,
+        };
+        Some(items(list).chain(others).filter(|it| !it.is_null()).map(<*mut _>::cast).collect())
     }
 }
 
