@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 from datetime import timedelta
@@ -70,7 +71,11 @@ def heartbeats_during(primary, samples):
     write(primary)
     end = primary.scalar("SELECT pg_current_wal_flush_lsn()::text")
     wal = primary.data_directory / "pg_wal"
-    return primary.run("pg_waldump", "-p", wal, "-s", start, "-e", end).stdout.count("NOOP")
+    records = primary.run("pg_waldump", "-p", wal, "-s", start, "-e", end).stdout
+    lengths = re.findall(r"len \(rec/tot\): +(\d+)/.*NOOP", records)
+    # A record of its 24-byte header alone fails an assertion, in a Postgres built with them.
+    assert all(int(length) > 24 for length in lengths)
+    return len(lengths)
 
 
 def assert_no_lag(cluster, samples=12):

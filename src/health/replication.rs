@@ -1,7 +1,7 @@
 //! Reads WAL positions for `replication_lag`, and writes the heartbeat.
 
 use super::activity::Backend;
-use crate::pg::{clock, global, process};
+use crate::pg::{clock, global, process, raw};
 use pgrx::pg_sys::{self, BackendType, WalSndState};
 use std::cell::LazyCell;
 use std::ops::Range;
@@ -124,12 +124,15 @@ fn standbys(backends: &LazyCell<Vec<Backend>>) -> Vec<Standby> {
     slots.filter_map(standby).collect()
 }
 
-/// An empty record that takes no transaction id, and sets off no checkpoint or WAL switch. The WAL
-/// writer flushes it, so that a slow disk does not hold up the samples.
+/// A record that does nothing, takes no transaction id, and sets off no checkpoint or WAL switch. The
+/// WAL writer flushes it, so that a slow disk does not hold up the samples.
 fn write_heartbeat() -> Range<Lsn> {
-    // SAFETY: the sequence for writing a record, on a primary.
+    // Postgres takes it that every record but a WAL switch has some data.
+    static DATA: u8 = 0;
+    // SAFETY: the sequence for writing a record, on a primary. The data is static, and only read.
     unsafe {
         pg_sys::XLogBeginInsert();
+        raw::XLogRegisterData(&raw const DATA, 1);
         pg_sys::XLogSetRecordFlags(pg_sys::XLOG_MARK_UNIMPORTANT as u8);
         let end = pg_sys::XLogInsert(pg_sys::RmgrIds::RM_XLOG_ID as u8, pg_sys::XLOG_NOOP as u8);
         pg_sys::XLogSetAsyncXactLSN(end);

@@ -87,6 +87,7 @@ unsafe extern "C-unwind" {
         flags: u32,
     );
     pub fn CommitTransactionCommand();
+    pub fn XLogRegisterData(data: *const u8, length: u32);
     pub fn get_role_oid(name: *const c_char, missing_ok: bool) -> Oid;
     pub fn extract_query_dependencies(
         query: *mut Node,
