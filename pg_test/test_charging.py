@@ -1,5 +1,7 @@
 """A budget is charged the CPU that the kernel counted, wherever the statement spent it."""
 
+import itertools
+
 import pytest
 
 from pg_test.harness import hold_slot, scalar, wait_until
@@ -167,9 +169,10 @@ def test_deleting_files_after_a_transaction_is_charged_to_its_writer(make_cluste
     assert cluster.budget("next")["used_ms"] < cluster.budget("b")["used_ms"] / 10
 
 
+NAMES = (b"never run %d" % number for number in itertools.count())
 OTHER_WORK = {
     "reloads": lambda cluster, app: (cluster.reload(), app.execute("")),
-    "parse messages": lambda _, app: app.pgconn.prepare(b"", SLOW_TO_PARSE.encode()),
+    "parse messages": lambda _, app: app.pgconn.prepare(next(NAMES), SLOW_TO_PARSE.encode()),
     "free statements": lambda _, app: app.execute("SHOW ALL"),
 }
 
