@@ -50,6 +50,12 @@ class Scrape:
         return value
 
 
+def collectors():
+    """Their names differ from one release of the exporter to the next."""
+    usage = subprocess.getoutput("prometheus-postgres-exporter --help")
+    return set(re.findall(r"^ +--(?:\[no-\])?collector\.(\w+)\s", usage, re.MULTILINE))
+
+
 @pytest.fixture
 def scrape(cluster):
     """Sets the exporter up as the guide says, and gives a function that scrapes it."""
@@ -63,7 +69,7 @@ def scrape(cluster):
         # An old exporter's own queries fail on a new Postgres.
         "--disable-default-metrics",
         "--disable-settings-metrics",
-        "--no-collector.bgwriter",
+        *(f"--no-collector.{name}" for name in collectors()),
     ]
     source = f"postgresql://prometheus@{cluster.host}:{cluster.port}/postgres?sslmode=disable"
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
