@@ -24,7 +24,9 @@ unsafe extern "C-unwind" fn analyzed(
 ) {
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
     unsafe {
-        NEXT_ANALYZED.map(|next| next(state, query, jumble));
+        if let Some(next) = NEXT_ANALYZED {
+            next(state, query, jumble);
+        }
         if is_of_parse_message(&*state) && !statement::is_dormant() {
             prelude::parsed();
         }
