@@ -7,6 +7,7 @@ tree need not be of the server's exact minor version.
 """
 
 import difflib
+import re
 import shutil
 import subprocess
 import sys
@@ -18,7 +19,7 @@ from pg_test.harness import PROJECT_ROOT, SUPERUSER, Cluster, installation, scra
 SETTINGS = {"max_prepared_transactions": 2, "shared_buffers": "128MB"}
 DIFFERENCES = PROJECT_ROOT / "target/regress.diffs"
 
-Outputs = dict[str, list[str]]
+Outputs = dict[str, str]
 
 
 def prepare_suite(source: Path) -> Path:
@@ -33,6 +34,12 @@ def prepare_suite(source: Path) -> Path:
         subprocess.run(["cc", *flags, *includes, c_file, "-o", library], check=True)
     scratch.give_to_owner(suite)
     return suite
+
+
+def without_query_id_values(output: str) -> str:
+    """Query ids hash object ids, which vary between runs. An id's length can set a plan's width."""
+    output = re.sub(r"(Query Identifier: )-?\d+", r"\1N", output)
+    return re.sub(r"(?m)^ +QUERY PLAN +\n-+$", "QUERY PLAN", output)
 
 
 def run_suite(cluster: Cluster, suite: Path) -> Outputs:
@@ -53,7 +60,7 @@ def run_suite(cluster: Cluster, suite: Path) -> Outputs:
         sys.exit(f"pg_regress could not run:\n{result.stdout[-2000:]}{result.stderr}")
     print(*(line.strip("# ") for line in result.stdout.splitlines() if " tests " in line[:20]))
     return {
-        path.stem: path.read_text(errors="backslashreplace").splitlines(keepends=True)
+        path.stem: without_query_id_values(path.read_text(errors="backslashreplace"))
         for path in (suite / "results").glob("*.out")
     }
 
@@ -78,8 +85,8 @@ def main(source: Path) -> int:
         differing = sorted(name for name in stock | ours if stock.get(name) != ours.get(name))
         print(f"{statements} statements; {len(differing)} of {len(stock)} tests differ", *differing)
         for name in differing:
-            outputs = stock.get(name, []), ours.get(name, [])
-            report += difflib.unified_diff(*outputs, f"stock/{name}", f"{title}/{name}")
+            old, new = (run.get(name, "").splitlines(keepends=True) for run in (stock, ours))
+            report += difflib.unified_diff(old, new, f"stock/{name}", f"{title}/{name}")
 
     DIFFERENCES.parent.mkdir(exist_ok=True)
     DIFFERENCES.write_text("".join(report))
