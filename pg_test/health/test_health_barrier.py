@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 from pg_test.harness import Background, attempt, notices, refusal, scalar, wait_until
-from pg_test.health import BATCH, check, wait_for_error, wait_for_value, watch
+from pg_test.metrics import BATCH, check, wait_for_error, wait_for_value, watch
 
 WAIT = "SELECT traffic_control.wait('batch')"
 

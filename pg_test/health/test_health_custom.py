@@ -3,7 +3,7 @@
 import pytest
 
 from pg_test.harness import wait_until
-from pg_test.health import (
+from pg_test.metrics import (
     METRICS_WORKER,
     metric,
     next_samples,

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from pg_test.harness import Background, attempt, refusal, scratch, wait_until
-from pg_test.health import (
+from pg_test.metrics import (
     BATCH,
     METRICS_WORKER,
     SAMPLER,

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 import psycopg
 import pytest
 
-from pg_test.examples import Reader, blocks
+from pg_test.docs.examples import Reader, blocks
 from pg_test.harness import Background, attempt, hold_slot, refusal, wait_until
 
 PAGE = "docs/recipes.md"

@@ -10,7 +10,7 @@ import urllib.request
 import pytest
 import yaml
 
-from pg_test.examples import Reader
+from pg_test.docs.examples import Reader
 from pg_test.harness import PROJECT_ROOT, free_port, hold_slot, refusal, wait_until
 
 MONITORING = PROJECT_ROOT / "monitoring"

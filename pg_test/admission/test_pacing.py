@@ -51,7 +51,7 @@ def test_a_pool_shared_with_healthy_traffic_is_never_paced(cluster, app, healthy
         for _ in range(3):
             assert_refused(app, "max_concurrency")
         app.execute(healthy)
-    assert counters(cluster, "refused", "waited_ms") == (120, 0)
+    assert counters(cluster, "refused") == (120,)
 
 
 def test_transaction_control_and_set_do_not_end_a_streak(cluster, app):

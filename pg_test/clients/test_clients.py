@@ -155,7 +155,7 @@ def test_asyncpg(cluster):
 def jdbc_class_path(tmp_path_factory):
     assert JDBC_DRIVER.exists(), "install libpostgresql-jdbc-java, or set JDBC_DRIVER"
     classes = tmp_path_factory.mktemp("classes")
-    source = Path(__file__).parent / "clients" / "JdbcClient.java"
+    source = Path(__file__).parent / "JdbcClient.java"
     subprocess.run(["javac", "-Xlint:all", "-Werror", "-d", classes, source], check=True)
     return f"{classes}{os.pathsep}{JDBC_DRIVER}"
 

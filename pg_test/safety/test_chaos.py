@@ -9,9 +9,9 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 
-from pg_test import chaos
 from pg_test.harness import USER, hold_slot, refusal, wait_until
 from pg_test.jobs import job_policy
+from pg_test.safety import chaos
 
 SEED = int(os.environ.get("CHAOS_SEED", "1"))
 STEPS = int(os.environ.get("CHAOS_STEPS", "200"))

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from pg_test.examples import blocks
+from pg_test.docs.examples import blocks
 from pg_test.harness import DATABASE, PROJECT_ROOT, USER
 from pg_test.jobs import CLOSED
 

@@ -7,7 +7,7 @@ from psycopg import ClientCursor
 from psycopg.errors import DivisionByZero, InsufficientResources
 
 from pg_test.harness import Background, hold_slot, notices, scalar, wait_until
-from pg_test.health import wait_for_value
+from pg_test.metrics import wait_for_value
 from pg_test.one_budget import (
     FOREVER,
     RULE,

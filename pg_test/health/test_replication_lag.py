@@ -10,7 +10,7 @@ from datetime import timedelta
 import pytest
 
 from pg_test.harness import SUPERUSER, Background, Cluster, attempt, refusal, scratch, wait_until
-from pg_test.health import (
+from pg_test.metrics import (
     BATCH,
     check,
     next_samples,

@@ -5,7 +5,7 @@ import re
 import psycopg
 import pytest
 
-from pg_test.examples import Reader, blocks
+from pg_test.docs.examples import Reader, blocks
 from pg_test.harness import PROJECT_ROOT, hold_slot, refusal, scalar, wait_until
 
 PAGES = [PROJECT_ROOT / "README.md", *sorted(PROJECT_ROOT.glob("docs/**/*.md"))]

@@ -1,0 +1,1 @@
+"""Whether a statement runs, waits or is refused."""

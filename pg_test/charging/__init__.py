@@ -1,0 +1,1 @@
+"""What a statement is estimated at, and what it is charged."""

@@ -1,0 +1,1 @@
+"""What the README, the guides and the demo say holds."""

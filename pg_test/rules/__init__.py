@@ -1,0 +1,1 @@
+"""Which budgets a statement gets: tags and rules."""

@@ -1,0 +1,1 @@
+"""Postgres comes to no harm: transparency, faults, crashes and unusual modes."""
