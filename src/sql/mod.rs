@@ -4,6 +4,8 @@ mod call;
 mod cooperate;
 mod explain;
 mod manage;
+mod rules;
+mod status;
 mod throttle;
 mod usage;
 mod views;
@@ -29,12 +31,12 @@ macro_rules! export {
 export! {
     traffic_control_budgets => views::budgets,
     traffic_control_buckets => views::buckets,
-    traffic_control_rules => views::rules,
+    traffic_control_rules => rules::rules,
     traffic_control_patterns => views::patterns,
     traffic_control_metrics => views::metrics,
     traffic_control_events => views::events,
     traffic_control_usage => usage::usage,
-    traffic_control_status => views::status,
+    traffic_control_status => status::status,
     traffic_control_check => cooperate::check,
     traffic_control_wait => cooperate::wait,
     traffic_control_explain => explain::explain,

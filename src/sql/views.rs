@@ -2,19 +2,13 @@
 
 use super::call::{Call, row};
 use crate::pg::clock;
-use crate::pg::report::{Fallible, Report};
-use crate::policy;
-use crate::settings::files::Files;
-use pgrx::PgSqlErrorCode;
+use crate::pg::report::Fallible;
 use pgrx::pg_sys::Datum;
 use serde_json::{Value, json};
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::config::SessionThrottle;
 use traffic_control_core::time::{MILLISECOND, Nanos, as_millis, iso_8601};
-
-const BROKEN_FILES: &str = "a configuration file has a syntax error, such as a line break inside a \
-    setting, so reloads do nothing and the server would not start: see pg_file_settings";
 
 pub fn budgets(call: &Call) -> Fallible<Datum> {
     let (policy, shared) = (call.policy(), &call.segment.shared);
@@ -90,29 +84,6 @@ pub fn buckets(call: &Call) -> Fallible<Datum> {
     }))
 }
 
-pub fn rules(call: &Call) -> Fallible<Datum> {
-    let listing = policy::listing(call.segment).map_err(|error| {
-        Report::new(
-            PgSqlErrorCode::ERRCODE_IO_ERROR,
-            format!("Traffic Control: could not read the rules: {error}"),
-        )
-        .error()
-    })?;
-    let date = clock::date();
-    call.return_rows(listing.into_iter().zip(1_usize..).map(|(rule, position)| {
-        row! {
-            position: position,
-            budget: rule.budget,
-            // Read and written again, so that it has no \u escapes, which some databases reject.
-            rule: serde_json::from_str::<Value>(&rule.json).ok(),
-            active: !rule.inert && rule.expires_at.is_none_or(|expiry| date < expiry),
-            problem: rule.problem,
-            expires_at: rule.expires_at.and_then(iso_8601),
-            source: rule.source.name(),
-        }
-    }))
-}
-
 pub fn patterns(call: &Call) -> Fallible<Datum> {
     call.return_rows(call.segment.shared.patterns.list().map(|pattern| {
         let (key, averages) = (pattern.key(), pattern.averages());
@@ -169,25 +140,4 @@ pub fn events(call: &Call) -> Fallible<Datum> {
             tags: event.tags.as_str(),
         }
     }))
-}
-
-pub fn status(call: &Call) -> Fallible<Datum> {
-    let (policy, shared) = (call.policy(), &call.segment.shared);
-    let totals = &shared.fixed.totals;
-    // Postgres gives up such a reload before any extension hears of it.
-    let broken_files = Files::read().is_none().then(|| BROKEN_FILES.to_owned());
-    call.return_rows([row! {
-        enabled: policy.settings.enabled,
-        cpus: policy.settings.cpus,
-        policy_hash: format!("{:016x}", policy.hash),
-        config_error: broken_files.into_iter().chain(policy.config_error.clone()).reduce(|first, rest| first + "; " + &rest),
-        config_warning: policy.config_warning,
-        buckets_used: shared.buckets.list(&policy).count(),
-        buckets_evicted: totals.buckets_evicted.load(Relaxed),
-        buckets_unavailable: totals.buckets_unavailable.load(Relaxed),
-        patterns_used: shared.patterns.list().count(),
-        patterns_evicted: totals.patterns_evicted.load(Relaxed),
-        faults: totals.faults.load(Relaxed),
-        version: env!("CARGO_PKG_VERSION"),
-    }])
 }

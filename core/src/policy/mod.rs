@@ -1,10 +1,12 @@
 //! The compiled policy: everything a backend needs to judge a statement.
 
 mod compile;
+mod listing;
 mod loader;
 mod sources;
 
 pub use compile::validate;
+pub use listing::ListedRule;
 pub use loader::{Loader, Reloaded, Remarks};
 pub use sources::{Offer, Setting};
 
@@ -140,17 +142,6 @@ fn known_metrics(custom: &[CustomMetric]) -> impl Iterator<Item = (&str, Metric)
     let custom = custom.iter().enumerate();
     (builtin.map(|metric| (metric.name(), Metric::Builtin(metric))))
         .chain(custom.map(|(at, metric)| (metric.name.as_str(), Metric::custom(at, metric))))
-}
-
-/// A rule as the `rules` view shows it. Statements do not need these, so they travel apart.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct ListedRule {
-    pub source: Setting,
-    pub budget: Option<String>,
-    pub json: String,
-    pub expires_at: Option<UnixMicros>,
-    pub inert: bool,
-    pub problem: Option<String>,
 }
 
 /// The same on every server that runs this version.

@@ -78,6 +78,12 @@ impl RuleSet {
         self.uses(Field::QueryId, &EachKey::QueryId) || self.uses(Field::Command, &EachKey::Command)
     }
 
+    /// False only if no rule can tell one value of this tag from another.
+    pub fn needs_tag(&self, key: &str) -> bool {
+        let is_it = |each: &EachKey| matches!(each, EachKey::Tag(tag) if tag == key);
+        self.terms.may_have_tag(key) || self.each_keys.iter().any(is_it)
+    }
+
     fn uses(&self, field: Field, key: &EachKey) -> bool {
         self.terms.has_field(field) || self.each_keys.contains(key)
     }

@@ -89,11 +89,15 @@ impl Terms {
         self.fields & (1 << field as u8) != 0
     }
 
+    pub fn may_have_tag(&self, key: &str) -> bool {
+        self.tag_keys & key_bit(key) != 0
+    }
+
     /// Appends the ids of the terms that hold for a statement.
     #[inline]
     pub fn find_all(&self, facts: &Facts, out: &mut Vec<TermId>) {
         for (key, value) in facts.tags.iter() {
-            if self.tag_keys & key_bit(key) != 0 {
+            if self.may_have_tag(key) {
                 self.push_id(Term::new(Field::Tag, key.as_bytes(), value.as_bytes()), out);
             }
         }

@@ -1,0 +1,33 @@
+//! The `rules` view.
+
+use super::call::{Call, row};
+use crate::pg::clock;
+use crate::pg::report::{Fallible, Report};
+use crate::policy;
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Datum;
+use serde_json::Value;
+use traffic_control_core::time::iso_8601;
+
+pub fn rules(call: &Call) -> Fallible<Datum> {
+    let listing = policy::listing(call.segment).map_err(|error| {
+        Report::new(
+            PgSqlErrorCode::ERRCODE_IO_ERROR,
+            format!("Traffic Control: could not read the rules: {error}"),
+        )
+        .error()
+    })?;
+    let date = clock::date();
+    call.return_rows(listing.into_iter().zip(1_usize..).map(|(rule, position)| {
+        row! {
+            position: position,
+            budget: rule.budget,
+            // Read and written again, so that it has no \u escapes, which some databases reject.
+            rule: serde_json::from_str::<Value>(&rule.json).ok(),
+            active: !rule.inert && rule.expires_at.is_none_or(|expiry| date < expiry),
+            problem: rule.problem,
+            expires_at: rule.expires_at.and_then(iso_8601),
+            source: rule.source.name(),
+        }
+    }))
+}
