@@ -2,166 +2,194 @@
 
 import argparse
 import shutil
+from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-from pg_test.harness import Cluster
+from pg_test.harness import PROJECT_ROOT, Cluster, installation
 
 from .common import counters, report, rounds, statement_cost, stats, workload
-from .common.statement_cost import Batch
+from .common.statement_cost import QUIET_RATE, Batch, quiet
 
-STOCK, CONTROL, PEER = "stock", "stock again (control)", "pg_stat_statements"
-DISABLED, NO_RULES, GOVERNED = "ours, disabled", "ours, no rules", "ours, governed"
-WATCHFUL, TIMED = "ours, also with thresholds", "ours, also with cancel_after"
+STOCK, CONTROL, PEER = "stock", "control", "pg_stat_statements"
+DISABLED, NO_RULES, GOVERNED = "disabled", "no-rules", "governed"
+WATCHFUL, TIMED, PROTECTED = "thresholds", "cancel_after", "protect"
 
 
 def _policy(**more_limits: object) -> dict[str, object]:
     return workload.policy(workload.ROOMY_BUDGET | more_limits, workload.SHOP_RULE)
 
 
-SETTINGS: dict[str, dict[str, object]] = {
-    STOCK: {**workload.STOCK},
-    CONTROL: {**workload.STOCK},
-    PEER: {**workload.STAT_STATEMENTS},
+OURS: dict[str, dict[str, object]] = {
     DISABLED: {**_policy(), "traffic_control.enabled": False},
     NO_RULES: {},
     GOVERNED: _policy(),
     WATCHFUL: _policy(thresholds={"replication_lag": "5s"}, warning_threshold=100),
     TIMED: _policy(cancel_after="10s"),
+    PROTECTED: {**workload.PROTECT},
+}
+SETTINGS: dict[str, Mapping[str, object]] = {
+    STOCK: workload.STOCK,
+    CONTROL: workload.STOCK,
+    PEER: workload.STAT_STATEMENTS,
+    **OURS,
 }
 
+#: The most that we may add, as a ratio to what the peer adds, where that is less than 1.
+STRICTER_TARGETS = {
+    ("prepared", DISABLED): 0.1,
+    ("prepared", NO_RULES): 0.5,
+    ("prepared", GOVERNED): 0.7,
+}
+#: The most that a governed prepared select may add of these.
+COUNT_TARGETS = {"malloc": 0.01, "palloc": 0.01, "LWLocks": 0.1, "system calls": 0.1}
 
-def compare_cpu(servers: dict[str, Cluster], batch: Batch, options: argparse.Namespace) -> None:
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    batch: Batch
+    ours: tuple[str, ...] = (NO_RULES, GOVERNED, PROTECTED)
+
+    def target(self, server: str) -> float | None:
+        return STRICTER_TARGETS.get((self.name, server), 1.0 if server in OURS else None)
+
+
+CASES = {
+    case.name: case
+    for case in (
+        Case("prepared", statement_cost.prepared_selects(), tuple(OURS)),
+        Case("update", statement_cost.prepared_updates()),
+        Case("literal", statement_cost.literal_selects()),
+        Case("traced", statement_cost.traced_selects()),
+        Case("quiet", quiet(statement_cost.traced_selects(1))),
+        Case("quiet-prepared", quiet(statement_cost.prepared_selects(1))),
+    )
+}
+LEGEND = (
+    "`prepared` is a point select with three tags, and `update` its like. `literal` is a new text "
+    "each time, and `traced` has a new trace id too. These go "
+    f"{statement_cost.PIPELINE_DEPTH} to a pipeline. `quiet` is `traced`, one at a time, "
+    f"{QUIET_RATE} a second on each connection, and `quiet-prepared` the same of `prepared`. "
+)
+
+
+def start_server(name: str) -> Cluster | None:
+    cluster = workload.server(SETTINGS[name])
+    if name == PROTECTED and not all(workload.has_setting(cluster, it) for it in OURS[name]):
+        report.say("Not measured: this library has no `protect`.\n")
+        cluster.close()
+        return None
+    return cluster
+
+
+def require_governed(name: str, cluster: Cluster, statements: int) -> None:
+    if name in (GOVERNED, WATCHFUL, TIMED):
+        workload.require_governed(cluster, statements)
+
+
+def compare_cpu(cases: list[Case], options: argparse.Namespace) -> None:
     report.heading(
         "CPU per statement",
-        f"Backend CPU for a prepared point select with three tags, {options.depth} to a pipeline. "
-        f"Each server is started {options.starts} times; each time, two of its backends take "
-        f"{options.rounds} turns of {batch.statements} statements on one CPU, after as many to "
-        "warm the caches. Medians over the starts, with 95% confidence intervals. "
-        + report.machine(servers[STOCK].major),
+        f"{LEGEND}Each server is started {options.starts} times, and each time its backends take "
+        "turns with the others' on one CPU. Medians over the starts, with 95% confidence "
+        "intervals. The control is a second stock server. " + report.machine(installation().major),
     )
-    [cost] = statement_cost.microseconds(
-        servers, [batch], starts=options.starts, rounds=options.rounds
-    )
-    workload.require_governed(servers[GOVERNED], options.rounds * batch.statements)
-    added = {name: stats.differences(cost[name], cost[STOCK]) for name in servers}
-    allowance = median(added[PEER])
-    report.table(
-        ["Server", "µs", "Added, µs", f"Added, to {PEER}"],
-        (
-            [
-                name,
-                stats.with_interval(cost[name], ".3f"),
-                stats.with_interval(added[name], "+.3f") if name != STOCK else "",
-                f"{median(added[name]) / allowance:.2f}" if name != STOCK else "",
-            ]
-            for name in servers
-        ),
-    )
-    noise = max(map(abs, stats.median_interval(added[CONTROL])))
-    for name, claim, limit in (
-        (GOVERNED, f"governed adds no more than {PEER}", allowance),
-        (NO_RULES, "with no rules, no more than half of that", allowance / 2),
-        (DISABLED, "disabled, within the control's interval of stock", noise),
-    ):
-        figure = median(added[name])
-        report.target(claim, figure <= limit, f"{figure:+.3f} µs against {limit:.3f}")
+    costs: dict[Case, dict[str, list[float]]] = {case: {} for case in cases}
+    with ExitStack() as stack:
+        names = [it for it in SETTINGS if it not in OURS or any(it in case.ours for case in cases)]
+        started = {name: start_server(name) for name in names}
+        servers = {name: stack.enter_context(it) for name, it in started.items() if it}
+        for _ in statement_cost.each_start(servers, options.starts):
+            for case in cases:
+                peers = {n: it for n, it in servers.items() if n not in OURS or n in case.ours}
+                for name, us in statement_cost.compare(peers, case.batch, options.rounds).items():
+                    costs[case].setdefault(name, []).append(us)
+                    require_governed(name, servers[name], case.batch.statements)
+    rows = []
+    for case, cost in costs.items():
+        stock = cost.pop(STOCK)
+        added = {name: stats.differences(it, stock) for name, it in cost.items()}
+        rows.append([f"{case.name}: {STOCK}", f"{median(stock):.2f}", "", "", ""])
+        for name, it in added.items():
+            ratio, target = median(it) / median(added[PEER]), case.target(name)
+            low, high = stats.ratio_interval(it, added[PEER])
+            is_clear = target is None or not low <= target <= high
+            verdict = report.at_most(ratio, target) + ("" if is_clear else ", within the noise")
+            ratios = "" if name == PEER else f"{ratio:.2f} ({low:.2f} to {high:.2f})"
+            figures = (f"{median(cost[name]):.2f}", stats.with_interval(it, "+.2f"), ratios)
+            rows.append([f"{case.name}: {name}", *figures, verdict])
+    report.table(["Statement and server", "µs", "Added, µs", f"To {PEER}", "Target"], rows)
 
 
-def compare_counts(servers: dict[str, Cluster], batch: Batch, profiles: Path | None) -> None:
+def compare_counts(cases: list[Case], profiles: Path) -> None:
     report.heading(
         "Counts per statement",
-        "The same statement under callgrind and strace: a long connection less a short one. "
-        "Clocks are slowed to callgrind's pace, and each reading counts as about 40 instructions. "
+        f"{LEGEND}Counted by callgrind in one warm backend. Clocks are slowed to its pace, and "
+        "each reading counts as about 50 instructions. The kernel's instructions are not counted. "
         "Below stock's row is what each server adds to it.",
     )
-    if missing := [tool for tool in ("valgrind", "strace", "cc") if not shutil.which(tool)]:
+    if missing := [tool for tool in ("valgrind", "cc") if not shutil.which(tool)]:
         report.say(f"Not measured: install {' and '.join(missing)}.")
         return
-    if profiles:
-        profiles.mkdir(parents=True, exist_ok=True)
-    counts = {}
-    for name in (STOCK, PEER, DISABLED, NO_RULES, GOVERNED, WATCHFUL, TIMED):
-        report.progress(f"counting: {name}")
-        keep = profiles / f"{name.removeprefix('ours, ')}.callgrind" if profiles else None
-        cluster = servers[name]
-        counts[name] = counters.by_callgrind(cluster, batch, keep)
-        counts[name] |= counters.by_strace(cluster, batch)
-    stock = counts.pop(STOCK)
-    added = {name: {key: it[key] - stock[key] for key in stock} for name, it in counts.items()}
-
-    def row(name: str, figures: dict[str, float], sign: str) -> list[str]:
-        digits = {key: 0 if key == "instructions" else 3 for key in figures}
-        return [name, *(f"{figures[key]:{sign},.{digits[key]}f}" for key in figures)]
-
-    report.table(
-        ["Server", *stock], [row(STOCK, stock, ""), *(row(*it, "+") for it in added.items())]
-    )
-    ours, allowance = added[GOVERNED], added[PEER]["instructions"]
-    for name, claim, limit in (
-        (GOVERNED, f"governed adds no more instructions than {PEER}", allowance),
-        (NO_RULES, "with no rules, no more than half of that", allowance / 2),
-    ):
-        figure = added[name]["instructions"]
-        report.target(claim, figure <= limit, f"{figure:,.0f} against {limit:,.0f}")
-    for claim, figure, limit in (
-        ("a governed statement allocates nothing", ours["malloc"] + ours["palloc"], 0.01),
-        ("it takes a lock only once in many", ours["LWLocks"], 0.1),
-        ("it makes a system call only once in many", ours["system calls"], 0.1),
-    ):
-        report.target(claim, figure < limit, f"{figure:+.3f} against {limit}")
+    counts: dict[Case, dict[str, dict[str, float]]] = {case: {} for case in cases}
+    for name in (STOCK, PEER, *OURS):
+        wanted = [case for case in cases if name not in OURS or name in case.ours]
+        if not wanted or not (cluster := start_server(name)):
+            continue
+        with cluster:
+            callgrind = counters.Callgrind(cluster)
+            for case in wanted:
+                report.progress(f"counting {case.name}: {name}")
+                keep = profiles / f"{case.name}.{name}.callgrind"
+                counts[case][name] = callgrind.count(case.batch, keep)
+            require_governed(name, cluster, sum(case.batch.statements for case in wanted))
+    show_counts(counts)
+    report.say(f"\nFor callgrind_annotate, the profiles are in {profiles}.")
 
 
-def compare_kinds(servers: dict[str, Cluster], options: argparse.Namespace) -> None:
-    report.heading(
-        "Other statements",
-        f"CPU added to stock's by the same method, in µs, and as a ratio to {PEER}.",
-    )
-    batches = {
-        "prepared update": statement_cost.prepared_updates(),
-        "select with a literal": statement_cost.literal_selects(),
-        "the same, with a new trace id": statement_cost.traced_selects(),
-    }
-    others = (CONTROL, PEER, NO_RULES, GOVERNED)
-    costs = statement_cost.microseconds(
-        {name: servers[name] for name in (STOCK, *others)},
-        list(batches.values()),
-        starts=options.starts,
-        rounds=options.rounds,
-    )
-    workload.require_governed(servers[GOVERNED], sum(it.statements for it in batches.values()))
+def show_counts(counts: dict[Case, dict[str, dict[str, float]]]) -> None:
+    def cells(figures: dict[str, float], sign: str) -> list[str]:
+        return [f"{n:{sign},.{0 if key == 'instructions' else 3}f}" for key, n in figures.items()]
 
-    def row(kind: str, cost: dict[str, list[float]]) -> list[str]:
-        added = {name: stats.differences(cost[name], cost[STOCK]) for name in others}
-        return [
-            kind,
-            f"{median(cost[STOCK]):.2f}",
-            *(stats.with_interval(added[name], "+.2f") for name in others),
-            f"{median(added[GOVERNED]) / median(added[PEER]):.2f}",
-        ]
-
-    report.table(["Statement", STOCK, *others, "Ratio"], map(row, batches, costs))
+    rows, added = [], {}
+    for case, by_server in counts.items():
+        stock = by_server.pop(STOCK)
+        rows.append([f"{case.name}: {STOCK}", *cells(stock, ""), "", ""])
+        for name, figures in by_server.items():
+            more = added[case.name, name] = {key: figures[key] - stock[key] for key in stock}
+            ratio = more["instructions"] / added[case.name, PEER]["instructions"]
+            verdict = report.at_most(ratio, case.target(name))
+            rows.append([f"{case.name}: {name}", *cells(more, "+"), f"{ratio:.2f}", verdict])
+    report.table(["Statement and server", *stock, f"To {PEER}", "Target"], rows)
+    if more := added.get(("prepared", GOVERNED), {}):
+        for key, limit in COUNT_TARGETS.items():
+            claim = f"a governed prepared select adds under {limit} {key}"
+            report.target(claim, more[key] < limit, f"{more[key]:+.3f}")
 
 
 def main(argv: list[str]) -> None:
-    parser = rounds.parser("overhead", __doc__, rounds=12)
-    parser.add_argument("--starts", type=rounds.positive_int, default=24, help="of each server")
+    parser = rounds.parser("overhead", __doc__, rounds=5)
+    rounds.add_parts(parser, "cpu", "counts")
+    rounds.add_cases(parser, CASES)
     parser.add_argument(
-        "--depth",
-        type=rounds.positive_int,
-        default=statement_cost.PIPELINE_DEPTH,
-        help="statements in a pipeline, which is also a transaction",
+        "--servers", nargs="+", choices=OURS, help="ours to try, in place of each case's own"
     )
-    parser.add_argument("--profiles", type=Path, help="a directory to keep callgrind's output in")
-    rounds.add_parts(parser, "cpu", "counts", "kinds")
+    parser.add_argument("--starts", type=rounds.positive_int, default=16, help="of each server")
+    parser.add_argument(
+        "--profiles",
+        type=Path,
+        default=PROJECT_ROOT / "target/profiles",
+        help="where to keep callgrind's output",
+    )
     options = parser.parse_args(argv)
-    batch = statement_cost.prepared_selects(depth=options.depth)
-    with ExitStack() as stack:
-        servers = {name: stack.enter_context(workload.server(it)) for name, it in SETTINGS.items()}
-        if "cpu" in options.only:
-            compare_cpu(servers, batch, options)
-        if "counts" in options.only:
-            compare_counts(servers, batch, options.profiles)
-        if "kinds" in options.only:
-            compare_kinds(servers, options)
+    cases = [
+        Case(name, CASES[name].batch, tuple(options.servers or CASES[name].ours))
+        for name in options.cases
+    ]
+    if "cpu" in options.only:
+        compare_cpu(cases, options)
+    if "counts" in options.only:
+        compare_counts(cases, options.profiles)

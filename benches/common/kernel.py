@@ -14,6 +14,10 @@ def cpu_seconds(pid: int) -> float:
     return time.clock_gettime(~pid << 3 | 2)
 
 
+def is_asleep(pid: int) -> bool:
+    return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "S"
+
+
 def private_megabytes(pid: int) -> float:
     """Memory that a process has written, and shares with no other."""
     rollup = Path(f"/proc/{pid}/smaps_rollup").read_text()

@@ -50,3 +50,8 @@ def spread(values: Sequence[float], form: str = ",.2f") -> str:
 
 def target(claim: str, held: bool, evidence: str) -> None:
     say(f"- {'held' if held else 'MISSED'}: {claim} ({evidence})")
+
+
+def at_most(figure: float, limit: float | None) -> str:
+    """A target and its verdict, for a table's cell."""
+    return "" if limit is None else f"at most {limit:g}: {'held' if figure <= limit else 'MISSED'}"

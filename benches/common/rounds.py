@@ -46,6 +46,13 @@ def add_parts(options: argparse.ArgumentParser, *parts: str) -> None:
     options.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
 
 
+def add_cases(options: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    names = list(names)
+    options.add_argument(
+        "--cases", nargs="+", choices=names, default=names, metavar="CASE", help="cases to run"
+    )
+
+
 def interleave(
     peers: Iterable[Peer], rounds: int, measure: Callable[[Peer], Result], *, quiet: bool = False
 ) -> dict[Peer, list[Result]]:

@@ -1,17 +1,27 @@
 """Backend CPU per statement, finely enough to tell servers apart by a percent."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from statistics import median
+from dataclasses import dataclass, replace
+from statistics import fmean, median
 
 from pg_test.harness import Cluster
 
 from . import kernel, report, wire, workload
-from .rounds import interleave
+from .rounds import Peer, interleave
 
 PIPELINE_DEPTH = 100
+QUIET_RATE = 5
 _BACKENDS = 2
+_QUIET_BACKENDS = 12
+_QUIET_ROUNDS = 5
+#: A prepared statement gets its lasting plan at its sixth run.
+_WARM_UP = 8
+#: In a batch's messages, this stands for a number that is new each time they are sent.
+_SERIAL = "#serial#"
+_serials = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,8 @@ class Batch:
     messages: bytes
     statements: int
     syncs: int
+    #: Seconds from one sending to the next. With 0, the connection is never idle for long.
+    gap: float = 0
 
     @staticmethod
     def of(statements: Sequence[bytes], depth: int) -> "Batch":
@@ -29,7 +41,7 @@ class Batch:
         return Batch(b"".join(pipelines), len(statements), len(pipelines))
 
     def run(self, client: wire.Wire) -> None:
-        client.run(self.messages, self.syncs)
+        client.run(self.messages.replace(_SERIAL.encode(), b"%08x" % next(_serials)), self.syncs)
 
 
 def prepared_selects(count: int = 500, depth: int = PIPELINE_DEPTH) -> Batch:
@@ -48,9 +60,13 @@ def literal_selects(count: int = 200) -> Batch:
 
 def traced_selects(count: int = 200) -> Batch:
     """Each has a trace id of its own, so nothing that is remembered about a text helps."""
-    trace = "{} /*traceparent='00-{:032x}-{:016x}-01'*/"
+    trace = "{} /*traceparent='00-{}{:024x}-{:016x}-01'*/"
     ids = workload.account_ids(count)
-    return _unprepared(trace.format(_point_select(aid), aid, aid) for aid in ids)
+    return _unprepared(trace.format(_point_select(aid), _SERIAL, aid, aid) for aid in ids)
+
+
+def quiet(batch: Batch) -> Batch:
+    return replace(batch, gap=1 / QUIET_RATE)
 
 
 def connect(cluster: Cluster, *, tcp: bool = False) -> wire.Wire:
@@ -69,19 +85,50 @@ def microseconds(
     rounds: int,
     tcp: bool = False,
 ) -> list[dict[str, list[float]]]:
-    """For each batch and server, a figure from each start of the servers.
+    """For each batch and server, a figure from each start of the servers."""
+    figures: list[dict[str, list[float]]] = [{name: [] for name in servers} for _ in batches]
+    for _ in each_start(servers, starts):
+        for batch, by_server in zip(batches, figures, strict=True):
+            for name, figure in compare(servers, batch, rounds, tcp=tcp).items():
+                by_server[name].append(figure)
+    return figures
+
+
+def each_start(servers: Mapping[str, Cluster], starts: int) -> Iterator[None]:
+    """Restart the servers before each turn of a loop.
 
     Where code and data land in memory shifts a server's speed by as much as we want to measure,
     and backends inherit that from the postmaster. So only a restart gives an independent sample.
     """
-    figures: list[dict[str, list[float]]] = [{name: [] for name in servers} for _ in batches]
     for start in range(starts):
         report.progress(f"start {start + 1} of {starts}")
         interleave(servers, 1, lambda name: servers[name].restart(), quiet=True)
-        for batch, by_server in zip(batches, figures, strict=True):
-            for name, figure in _compare(servers, batch, rounds, tcp).items():
-                by_server[name].append(figure)
-    return figures
+        yield
+
+
+def compare(
+    servers: Mapping[str, Cluster], batch: Batch, rounds: int, *, tcp: bool = False
+) -> dict[str, float]:
+    """Microseconds for a statement on each server."""
+    with ExitStack() as stack:
+        clients = {
+            (name, number): stack.enter_context(connect(servers[name], tcp=tcp))
+            for number in range(_QUIET_BACKENDS if batch.gap else _BACKENDS)
+            for name in servers
+        }
+        stack.enter_context(kernel.taking_turns_with([it.pid for it in clients.values()]))
+        if batch.gap:
+            turns = _quiet_turns(clients, batch)
+        else:
+            turns = interleave(clients, rounds, lambda it: _warm(clients[it], batch), quiet=True)
+    # Each turn is taken relative to its round, which removes changes in the machine's speed.
+    levels = [median(one_round) for one_round in zip(*turns.values(), strict=True)]
+    # A turn of one statement would hide from a median what only some statements pay.
+    average = fmean if batch.gap else median
+    relative: dict[str, list[float]] = {name: [] for name in servers}
+    for (name, _), times in turns.items():
+        relative[name].append(average([t / level for t, level in zip(times, levels, strict=True)]))
+    return {name: median(backends) * median(levels) for name, backends in relative.items()}
 
 
 def _unprepared(texts: Iterable[str]) -> Batch:
@@ -92,27 +139,26 @@ def _point_select(aid: object) -> str:
     return f"{workload.POINT_SELECT.format(aid)} {workload.TAGS}"
 
 
-def _compare(
-    servers: Mapping[str, Cluster], batch: Batch, rounds: int, tcp: bool
-) -> dict[str, float]:
-    with ExitStack() as stack:
-        clients = {
-            (name, number): stack.enter_context(connect(cluster, tcp=tcp))
-            for name, cluster in servers.items()
-            for number in range(_BACKENDS)
-        }
-        stack.enter_context(kernel.taking_turns_with([it.pid for it in clients.values()]))
-        turns = interleave(clients, rounds, lambda key: _time(clients[key], batch), quiet=True)
-    # Each turn is taken relative to its round, which removes changes in the machine's speed.
-    levels = [median(one_round) for one_round in zip(*turns.values(), strict=True)]
-    relative: dict[str, list[float]] = {name: [] for name in servers}
-    for (name, _), times in turns.items():
-        relative[name].append(median(t / level for t, level in zip(times, levels, strict=True)))
-    return {name: median(backends) * median(levels) for name, backends in relative.items()}
+def _quiet_turns(clients: Mapping[Peer, wire.Wire], batch: Batch) -> dict[Peer, list[float]]:
+    for client in clients.values():
+        for _ in range(_WARM_UP):
+            batch.run(client)
+    turns: dict[Peer, list[float]] = {peer: [] for peer in clients}
+    start = time.monotonic()
+    for number in range(1, _QUIET_ROUNDS + 1):
+        time.sleep(max(0, start + number * batch.gap - time.monotonic()))
+        one_round = interleave(clients, 1, lambda it: _time(clients[it], batch), quiet=True)
+        for peer, times in one_round.items():
+            turns[peer] += times
+    return turns
+
+
+def _warm(client: wire.Wire, batch: Batch) -> float:
+    batch.run(client)  # The other servers' turns have emptied the CPU's caches.
+    return _time(client, batch)
 
 
 def _time(client: wire.Wire, batch: Batch) -> float:
-    batch.run(client)  # The other servers' turns have emptied the CPU's caches.
     before = kernel.cpu_seconds(client.pid)
     batch.run(client)
     return (kernel.cpu_seconds(client.pid) - before) * 1e6 / batch.statements

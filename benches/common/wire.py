@@ -30,6 +30,10 @@ def parse(sql: str, name: str = "") -> bytes:
     return _message(b"P", f"{name}\0{sql}\0".encode() + b"\0\0")
 
 
+def close(name: str) -> bytes:
+    return _message(b"C", f"S{name}\0".encode())
+
+
 def execute(name: str = "", parameters: Sequence[object] = ()) -> bytes:
     """Bind and Execute, in text format."""
     texts = [str(parameter).encode() for parameter in parameters]

@@ -18,6 +18,7 @@ ROOMY_BUDGET = {
     "per_query_limit": "10s",
 }
 SHOP_RULE = {"budget": "shop", "tags": {"app": "shop"}}
+PROTECT = {"traffic_control.protect": "on"}
 STOCK = {"shared_preload_libraries": ""}
 STAT_STATEMENTS = {"shared_preload_libraries": "pg_stat_statements"}
 
@@ -43,6 +44,11 @@ def server(settings: Mapping[str, object] | None = None) -> Cluster:
 
 def account_ids(count: int) -> list[int]:
     return random.Random(0).sample(range(1, ACCOUNTS + 1), count)
+
+
+def has_setting(cluster: Cluster, name: str) -> bool:
+    """An older library ignores a setting that it does not know."""
+    return bool(cluster.scalar("SELECT count(*) FROM pg_settings WHERE name = %s", [name]))
 
 
 def require_governed(cluster: Cluster, statements: int) -> None:
