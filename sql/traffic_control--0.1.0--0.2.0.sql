@@ -26,6 +26,14 @@ COMMENT ON COLUMN rules.matched IS 'Statements that met its conditions.';
 COMMENT ON COLUMN rules.warning IS 'What is probably a mistake in it. The rule applies all the same.';
 COMMENT ON COLUMN rules.description IS 'What its author says of it.';
 
+-- validate_policy
+
+CREATE FUNCTION validate_policy(policy text)
+RETURNS TABLE (setting text, problem text, line integer, "column" integer)
+LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_validate_policy';
+COMMENT ON FUNCTION validate_policy IS 'The problems that this text would have as the contents of policy_file; no rows if none.';
+REVOKE ALL ON FUNCTION validate_policy FROM PUBLIC;
+
 -- The replaced functions
 
 REVOKE ALL ON FUNCTION _rules FROM PUBLIC;

@@ -104,8 +104,6 @@ fn bad_documents() {
         {"budgets": [{"name": "a"}, {"name": " a"}]} => budget 2 ("a"): name: repeated; budget 1
         {"rules": [{"budget": "a", "each": "role"}, {"budget": "a", "each": "command"}]} => rule 2: each: rule 1
         {"é": 1 "b": 2} => invalid JSON at line 1, column 9: expected `,` or `}`
-        {"rules": [{},]} => column 15: trailing comma
-        {"rules": [] // none => column 14: JSON has no comments
         {'rules': []} => column 2: strings take straight double quotes
         {“rules”: []} => column 2: strings take straight double quotes
         {"rules": [ => column 12: the text ends before
@@ -117,6 +115,8 @@ fn bad_documents() {
         assert_refused(parse_policy_file(text.as_bytes()), cause);
         assert_refused(parse_throttles(text.as_bytes()), cause);
     }
+    assert_refused(parse_throttles(br#"{"rules": [{},]}"#), "column 15: trailing comma");
+    assert_refused(parse_throttles(br#"{"rules": [] // none"#), "column 14: JSON has no comments");
 }
 
 #[test]

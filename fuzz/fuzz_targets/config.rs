@@ -2,8 +2,12 @@
 #![no_main]
 
 use traffic_control_core::config::*;
+use traffic_control_core::policy::check_policy_file;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    for finding in check_policy_file(bytes) {
+        assert!(finding.at.is_some_and(|at| at.line <= bytes.len() + 1), "{finding:?}");
+    }
     let errors = [
         parse_budgets(bytes).err(),
         parse_rules(bytes).err(),

@@ -1,9 +1,11 @@
-//! `validate` and `reset`.
+//! `validate`, `validate_policy` and `reset`.
 
 use super::call::{Call, budget_named, row};
-use crate::pg::report::Fallible;
+use super::rules::listing;
+use crate::pg::report::{Fallible, Report};
+use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
-use traffic_control_core::policy;
+use traffic_control_core::policy::{self, Severity};
 
 pub fn validate(call: &Call) -> Fallible<Datum> {
     let (budgets, rules) = (call.text(0), call.text(1).unwrap_or_default());
@@ -13,6 +15,29 @@ pub fn validate(call: &Call) -> Fallible<Datum> {
             .iter()
             .map(|(setting, problem)| row! { setting: setting.name(), problem: problem }),
     )
+}
+
+pub fn validate_policy(call: &Call) -> Fallible<Datum> {
+    let text = call.text(0).ok_or_else(|| {
+        Report::invalid_argument("Traffic Control: the policy must not be null").error()
+    })?;
+    let findings = policy::validate_policy(text.as_bytes(), &call.policy(), &listing(call)?);
+    let (errors, warnings): (Vec<_>, Vec<_>) =
+        findings.into_iter().partition(|finding| finding.severity == Severity::Error);
+    // Not as rows, so that no rows still means that the policy would be put in force whole.
+    for warning in warnings {
+        let at = warning.at.map(|at| format!("{at}: ")).unwrap_or_default();
+        let text = format!("Traffic Control: {at}{}", warning.message);
+        Report::new(PgSqlErrorCode::ERRCODE_WARNING, text).warn()?;
+    }
+    call.return_rows(errors.into_iter().map(|error| {
+        row! {
+            setting: error.setting.name(),
+            problem: error.message,
+            line: error.at.map(|at| at.line),
+            column: error.at.map(|at| at.column),
+        }
+    }))
 }
 
 pub fn reset(call: &Call) -> Fallible<Datum> {

@@ -41,6 +41,7 @@ export! {
     traffic_control_wait => cooperate::wait,
     traffic_control_explain => explain::explain,
     traffic_control_validate => manage::validate,
+    traffic_control_validate_policy => manage::validate_policy,
     traffic_control_reset => manage::reset,
     traffic_control_throttle => throttle::throttle,
     traffic_control_unthrottle => throttle::unthrottle,

@@ -7,16 +7,21 @@ use crate::policy;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
 use serde_json::Value;
+use traffic_control_core::policy::ListedRule;
 use traffic_control_core::time::iso_8601;
 
-pub fn rules(call: &Call) -> Fallible<Datum> {
-    let listing = policy::listing(call.segment).map_err(|error| {
+pub fn listing(call: &Call) -> Fallible<Vec<ListedRule>> {
+    policy::listing(call.segment).map_err(|error| {
         Report::new(
             PgSqlErrorCode::ERRCODE_IO_ERROR,
             format!("Traffic Control: could not read the rules: {error}"),
         )
         .error()
-    })?;
+    })
+}
+
+pub fn rules(call: &Call) -> Fallible<Datum> {
+    let listing = listing(call)?;
     let date = clock::date();
     call.return_rows(listing.into_iter().zip(1_usize..).map(|(rule, position)| {
         row! {

@@ -1,6 +1,6 @@
-//! Whole settings and files: lists of entries, and the checks that span entries.
+//! Whole settings: lists of entries, and the checks that span entries.
 
-use super::encoding::{file_text, setting_text};
+use super::encoding::setting_text;
 use super::error::{ConfigError, MAX_PROBLEMS, Parsed, quoted};
 use super::fields::Fields;
 use super::json::{Json, Kind};
@@ -9,6 +9,7 @@ use super::model::{
 };
 use super::{budget, custom_metric, rule, value};
 use std::collections::BTreeMap;
+use std::fmt;
 
 pub fn parse_budgets(setting: &[u8]) -> Result<Vec<Budget>, ConfigError> {
     let list = Json::parse(setting_text(setting)?)?;
@@ -30,22 +31,21 @@ pub fn parse_custom_metrics(setting: &[u8]) -> Result<Vec<CustomMetric>, ConfigE
 }
 
 pub fn parse_throttles(setting: &[u8]) -> Result<Document, ConfigError> {
-    parse_document(setting_text(setting)?)
+    let [budgets, rules] = sections(setting_text(setting)?)?;
+    Reader::run(|reader| reader.document(budgets, rules))
 }
 
-/// Takes UTF-8 or UTF-16, with or without a byte-order mark.
-pub fn parse_policy_file(contents: &[u8]) -> Result<Document, ConfigError> {
-    parse_document(&file_text(contents)?)
-}
-
-fn parse_document(text: &str) -> Result<Document, ConfigError> {
-    let [budgets, rules] = sections(text)?;
-    Reader::run(|reader| Document { budgets: reader.budgets(budgets), rules: reader.rules(rules) })
+/// Reads a rule's `json` again.
+pub fn parse_rule(json: &str) -> Result<Rule, ConfigError> {
+    Ok(rule::read(Json::parse(json)?)?)
 }
 
 /// A document's list of budgets and its list of rules.
 pub(super) fn sections(text: &str) -> Parsed<[Json<'_>; 2]> {
-    let json = Json::parse(text)?;
+    sections_of(Json::parse(text)?)
+}
+
+pub(super) fn sections_of(json: Json<'_>) -> Parsed<[Json<'_>; 2]> {
     match json.kind() {
         Kind::Null => Ok([Json::NULL; 2]),
         Kind::Object => {
@@ -56,24 +56,47 @@ pub(super) fn sections(text: &str) -> Parsed<[Json<'_>; 2]> {
     }
 }
 
-/// Reads past a bad entry, so that one attempt shows all that is wrong.
-struct Reader {
-    problems: Vec<String>,
+pub(super) struct Problem<'a> {
+    /// The entry, or the list.
+    pub within: Json<'a>,
+    /// As `rule 3: `.
+    heading: String,
+    /// The name in a bad entry, if one can be made out.
+    pub name: Option<String>,
+    pub cause: String,
 }
 
-impl Reader {
-    fn run<T>(read: impl FnOnce(&mut Self) -> T) -> Result<T, ConfigError> {
-        let mut reader = Self { problems: Vec::new() };
+impl fmt::Display for Problem<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{}{}", self.heading, self.cause)
+    }
+}
+
+/// Reads past a bad entry, so that one attempt shows all that is wrong.
+#[derive(Default)]
+pub(super) struct Reader<'a> {
+    pub problems: Vec<Problem<'a>>,
+    /// The good entries as they were read, each with its number in its list.
+    pub accepted: Vec<(usize, Json<'a>)>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn run<T>(read: impl FnOnce(&mut Self) -> T) -> Result<T, ConfigError> {
+        let mut reader = Self::default();
         let value = read(&mut reader);
-        let problems = reader.problems;
+        let problems: Vec<_> = reader.problems.iter().map(Problem::to_string).collect();
         if problems.is_empty() { Ok(value) } else { Err(ConfigError { problems }) }
     }
 
-    fn budgets(&mut self, list: Json) -> Vec<Budget> {
+    pub fn document(&mut self, budgets: Json<'a>, rules: Json<'a>) -> Document {
+        Document { budgets: self.budgets(budgets), rules: self.rules(rules) }
+    }
+
+    fn budgets(&mut self, list: Json<'a>) -> Vec<Budget> {
         self.named_entries(list, "budget", MAX_BUDGETS, budget::read, |budget| &budget.name)
     }
 
-    fn rules(&mut self, list: Json) -> Vec<Rule> {
+    fn rules(&mut self, list: Json<'a>) -> Vec<Rule> {
         let mut each_by_budget = BTreeMap::new();
         self.entries(list, "rule", MAX_RULES, |json, position| {
             let rule = rule::read(json)?;
@@ -93,7 +116,7 @@ impl Reader {
 
     fn named_entries<T>(
         &mut self,
-        list: Json,
+        list: Json<'a>,
         noun: &str,
         max: usize,
         read: fn(Json) -> Parsed<T>,
@@ -111,7 +134,7 @@ impl Reader {
 
     fn entries<T>(
         &mut self,
-        list: Json,
+        list: Json<'a>,
         noun: &str,
         max: usize,
         mut read: impl FnMut(Json, usize) -> Parsed<T>,
@@ -125,28 +148,32 @@ impl Reader {
             }
             if self.problems.len() < MAX_PROBLEMS {
                 match read(json, position) {
-                    Ok(entry) => entries.push(entry),
+                    Ok(entry) => {
+                        entries.push(entry);
+                        self.accepted.push((position, json));
+                    }
                     Err(cause) => {
-                        self.problems.push(format!("{noun} {position}{}: {cause}", label(json)))
+                        let name = name_in(json);
+                        let label = name.as_ref().map(|name| format!(" ({})", quoted(name)));
+                        let heading = format!("{noun} {position}{}: ", label.unwrap_or_default());
+                        self.problems.push(Problem { within: json, heading, name, cause });
                     }
                 }
             }
             Ok(())
         });
         if let Err(cause) = outcome {
-            let problem =
-                if position > max { cause } else { format!("the list of {noun}s: {cause}") };
-            self.problems.push(problem);
+            let heading =
+                if position > max { String::new() } else { format!("the list of {noun}s: ") };
+            self.problems.push(Problem { within: list, heading, name: None, cause });
             self.problems.truncate(MAX_PROBLEMS);
         }
         entries
     }
 }
 
-/// The name in a bad entry, if one can be made out, to put after its position.
-fn label(entry: Json) -> String {
-    let members = entry.members().unwrap_or_default();
-    let name = members.iter().find(|member| member.0.eq_ignore_ascii_case("name"));
-    let name = name.and_then(|member| value::name(member.1).ok());
-    name.map_or_else(String::new, |name| format!(" ({})", quoted(&name)))
+fn name_in(entry: Json) -> Option<String> {
+    let members = entry.members().ok()?;
+    let (_, name) = members.iter().find(|member| member.0.eq_ignore_ascii_case("name"))?;
+    value::name(*name).ok()
 }

@@ -1,12 +1,12 @@
 //! JSON read one level at a time. No tree is built, and numbers keep their spelling.
 
-use super::error::{Parsed, excerpt, position_after, quoted};
+use super::error::{Mistake, Parsed, Position, excerpt, quoted};
 use serde::de::{Deserializer as _, Error as _, MapAccess, SeqAccess, Visitor};
 use serde_json::{Deserializer, value::RawValue};
 use std::borrow::Cow;
 use std::fmt;
 
-/// A valid policy is four levels deep.
+/// A valid policy is six levels deep.
 const MAX_DEPTH: usize = 16;
 const MAX_MEMBERS: usize = 1000;
 /// Rules are shown as `jsonb`, whose numbers must fit in `numeric`.
@@ -34,6 +34,10 @@ impl<'a> Json<'a> {
 
     /// Blank text is null.
     pub fn parse(text: &'a str) -> Parsed<Self> {
+        Ok(Self::parse_or_locate(text)?)
+    }
+
+    pub fn parse_or_locate(text: &'a str) -> Result<Self, Mistake> {
         if text.trim().is_empty() {
             return Ok(Self::NULL);
         }
@@ -86,6 +90,11 @@ impl<'a> Json<'a> {
 
     /// An object's members in order, repeats included.
     pub fn members(self) -> Parsed<Vec<Member<'a>>> {
+        Ok(self.members_with_keys()?.into_iter().map(|(_, member)| member).collect())
+    }
+
+    /// Also gives the text of each key.
+    pub fn members_with_keys(self) -> Parsed<Vec<(&'a str, Member<'a>)>> {
         if self.kind() != Kind::Object {
             return Err(self.expected("an object"));
         }
@@ -113,7 +122,7 @@ impl<'a> Json<'a> {
 struct Members;
 
 impl<'a> Visitor<'a> for Members {
-    type Value = Vec<Member<'a>>;
+    type Value = Vec<(&'a str, Member<'a>)>;
 
     fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.write_str("an object")
@@ -125,8 +134,8 @@ impl<'a> Visitor<'a> for Members {
             if members.len() == MAX_MEMBERS {
                 return Err(A::Error::custom(format!("more than {MAX_MEMBERS} keys")));
             }
-            let key = decode_string(key.get()).map_err(A::Error::custom)?;
-            members.push((key, Json(value.get())));
+            let name = decode_string(key.get()).map_err(A::Error::custom)?;
+            members.push((key.get(), (name, Json(value.get()))));
         }
         Ok(members)
     }
@@ -188,7 +197,7 @@ impl StringTracker {
     }
 }
 
-fn check_depth(text: &str) -> Parsed<()> {
+fn check_depth(text: &str) -> Result<(), Mistake> {
     let mut strings = StringTracker::default();
     let mut depth = 0_usize;
     for (offset, c) in text.char_indices() {
@@ -199,7 +208,10 @@ fn check_depth(text: &str) -> Parsed<()> {
                 // An earlier slip, such as a missing brace in each entry, is the real cause.
                 return Err(match serde_json::from_str::<&RawValue>(before) {
                     Err(error) if !error.is_eof() => syntax_problem(text, &error),
-                    _ => format!("JSON is nested too deeply at {}", position_after(before)),
+                    _ => {
+                        let at = Position::after(before);
+                        Mistake { at, cause: format!("JSON is nested too deeply at {at}") }
+                    }
                 });
             }
             '[' | '{' => depth += 1,
@@ -217,10 +229,13 @@ fn cause_of(error: &serde_json::Error) -> String {
     message.strip_suffix(&position).unwrap_or(&message).to_owned()
 }
 
-fn syntax_problem(text: &str, error: &serde_json::Error) -> String {
+fn syntax_problem(text: &str, error: &serde_json::Error) -> Mistake {
+    let invalid = |before: &str, cause: &str| {
+        let at = Position::after(before);
+        Mistake { at, cause: format!("invalid JSON at {at}: {cause}") }
+    };
     if error.is_eof() {
-        let end = position_after(text.trim_end());
-        return format!("invalid JSON at {end}: the text ends before a closing quote or bracket");
+        return invalid(text.trim_end(), "the text ends before a closing quote or bracket");
     }
     let earlier_lines = text.split_inclusive('\n').take(error.line().saturating_sub(1));
     let line_start: usize = earlier_lines.map(str::len).sum();
@@ -243,5 +258,5 @@ fn syntax_problem(text: &str, error: &serde_json::Error) -> String {
             format!("{} near {}", cause_of(error), quoted(word))
         }
     };
-    format!("invalid JSON at {}: {cause}", position_after(before))
+    invalid(before, &cause)
 }

@@ -4,19 +4,21 @@
 
 mod budget;
 mod command;
+mod comments;
 mod custom_metric;
 mod document;
 mod encoding;
 mod error;
 mod fields;
+mod file;
 mod json;
 mod model;
+mod place;
 mod rule;
 pub mod throttles;
 mod value;
 
-pub use document::{
-    parse_budgets, parse_custom_metrics, parse_policy_file, parse_rules, parse_throttles,
-};
-pub use error::{ConfigError, MAX_PROBLEMS, nearest};
+pub use document::{parse_budgets, parse_custom_metrics, parse_rule, parse_rules, parse_throttles};
+pub use error::{ConfigError, MAX_PROBLEMS, Mistake, Position, nearest};
+pub use file::{Entry, PolicyFile, parse_policy_file};
 pub use model::*;

@@ -1,10 +1,12 @@
 //! The compiled policy: everything a backend needs to judge a statement.
 
+mod check;
 mod compile;
 mod listing;
 mod loader;
 mod sources;
 
+pub use check::{Finding, Severity, check_policy_file, validate_policy};
 pub use compile::validate;
 pub use listing::ListedRule;
 pub use loader::{Loader, Reloaded, Remarks};

@@ -1,0 +1,115 @@
+//! Policy files: comments, trailing commas, and the place of each mistake.
+
+use traffic_control_core::config::{Document, parse_policy_file};
+use traffic_control_core::policy::{Severity, check_policy_file};
+
+fn meaning(text: &str) -> Document {
+    let mut document = parse_policy_file(text.as_bytes()).unwrap();
+    for rule in &mut document.rules {
+        serde_json::from_str::<serde_json::Value>(&std::mem::take(&mut rule.json)).unwrap();
+    }
+    document
+}
+
+/// Each `^` in `marked` is taken out, and stands before the place of one of `messages`.
+#[track_caller]
+fn assert_findings(marked: &str, severity: Severity, messages: &[&str]) {
+    let text = marked.replace('^', "");
+    let places = (1..).zip(marked.lines()).flat_map(|(line, text)| {
+        let marks = (1..).zip(text.chars()).filter(|&(_, c)| c == '^');
+        marks.enumerate().map(move |(earlier, (column, _))| (line, column - earlier))
+    });
+    let findings = check_policy_file(text.as_bytes());
+    let found = findings.iter().map(|finding| finding.at.map(|at| (at.line, at.column)).unwrap());
+    assert_eq!(Vec::from_iter(found), Vec::from_iter(places), "{findings:#?}");
+    assert_eq!(findings.len(), messages.len());
+    for (finding, message) in findings.iter().zip(messages) {
+        assert!(finding.message.contains(message), "{finding:?} lacks {message:?}");
+        assert_eq!(finding.severity, severity);
+    }
+}
+
+#[test]
+fn comments_and_trailing_commas_change_nothing() {
+    let plain = r##"{"budgets": [{"name": "a//b", "max_concurrency": 1}],
+        "rules": [{"budget": "a//b", "tags": {"x": "/* #,] \" */", "y": ",}"}}]}"##;
+    let commented = r##"# Owner: "data's" team
+        /* budgets: none // yet
+         */ {"budgets": [{"name": "a//b", /**/ "max_concurrency": 1,},], // é "
+        "rules": [ #]
+            {"budget": "a//b", "tags": {"x": "/* #,] \" */", "y": ",}", /*/ } */}, // last
+        },],} // end"##;
+    assert_eq!(meaning(commented), meaning(plain));
+    assert_eq!(meaning(&commented.replace('\n', "\r\n")), meaning(plain));
+    assert_eq!(check_policy_file(commented.as_bytes()), []);
+}
+
+#[test]
+fn a_mistake_of_syntax_has_its_place() {
+    for (marked, message) in [
+        ("/* é€ */ {\"rules\": [] ^\"budgets\": []}", "line 1, column 23"),
+        ("{\n  ^/* open\n}", "comment is never closed"),
+        ("{\"rules\": [^,]}", "expected value"),
+        ("{\"rules\": [{},^,]}", "expected value"),
+        ("{\"rules\": [^ // ]}", "ends before"),
+        ("^", "empty"),
+        ("^// to do\n", "empty"),
+        ("\n ^[]", "expected an object"),
+        ("{\"rules\": [],\n ^\"budget\": []}", "did you mean \"budgets\""),
+    ] {
+        assert_findings(marked, Severity::Error, &[message]);
+    }
+    assert!(parse_policy_file(b"# to do").is_err());
+}
+
+#[test]
+fn yaml_is_called_by_its_name() {
+    for marked in [
+        "^budgets:\n  - name: a\n",
+        "# ours\n\n^rules: []",
+        "^---\nbudgets: []",
+        "^%YAML 1.2\n---",
+        "^- name: a # /*",
+    ] {
+        assert_findings(marked, Severity::Error, &["is YAML"]);
+        let error = parse_policy_file(marked.replace('^', "").as_bytes()).unwrap_err();
+        assert!(error.to_string().contains("is YAML"));
+    }
+}
+
+#[test]
+fn every_mistake_of_meaning_has_its_place() {
+    let marked = r#"{
+        "rules": [
+            {"budget": "wait", "each": "role"}, // Its budget has a mistake, but exists.
+            {"budget": "good", "Query_ID": ^"x"},
+            /* é */ {"budget": ^"godo"},
+            ^{"role": "r"},
+            {"budget": "good", "tags": {"a": 1, ^"a": 2}},
+        ],
+        "budgets": [
+            {"name": "good", "max_concurrency": 1},
+            {"name": "wait", "max_wait": ^5},
+            {"name": "typo", ^"server_shar": 5},
+            {"name": "deep", "thresholds": {"load_average": 1, "commit_delay": ^5}},
+            {"name": ^"good"},
+        ],
+    }"#;
+    let messages = [
+        "rule 2: query_id",
+        "rule 3: budget \"godo\" does not exist; did you mean \"good\"?",
+        "rule 4: \"budget\" is required",
+        "rule 5: tags: key \"a\" is repeated",
+        "budget 2 (\"wait\"): max_wait",
+        "did you mean \"server_share\"?",
+        "needs a unit",
+        "repeated",
+    ];
+    assert_findings(marked, Severity::Error, &messages);
+}
+
+#[test]
+fn without_a_server_an_unknown_metric_may_be_a_custom_one() {
+    let marked = r#"{"budgets": {"name": "a", "thresholds": ^{"queue_depth": 5}}}"#;
+    assert_findings(marked, Severity::Warning, &["unknown metric"]);
+}
