@@ -1,7 +1,7 @@
 # Each target installs what it lacks (on Debian and Ubuntu) or names it (elsewhere).
 # The work is in scripts/; `make help` lists the targets.
 
-export PG_CONFIG DESTDIR PYTEST_ARGS PG_SOURCE
+export PG_CONFIG DESTDIR PYTEST_ARGS PG_SOURCE PG_VERSIONS PG_PREFIX
 
 .NOTPARALLEL:
 .PHONY: build install uninstall demo lint test test-versions regress bench package clean help
@@ -24,11 +24,11 @@ lint: ## Check formatting, lints and types of the Rust, Python and shell code
 test: lint ## Lint, then run the core tests and pg_test/ (PYTEST_ARGS go to pytest)
 	@scripts/test
 
-test-versions: ## Run pg_test/ on Postgres 16 and 18, fetched from PyPI
+test-versions: ## Run pg_test/ on Postgres 16, 17 and 18 (or PG_VERSIONS), from conda-forge
 	@scripts/test-versions
 
-regress: ## Compare Postgres's regression suite, from the tree PG_SOURCE, with and without us
-	@scripts/regress
+regress: ## Compare Postgres's own suites, from the tree PG_SOURCE, with and without us
+	@scripts/regress $(REGRESS)
 
 bench: ## Run the benchmarks (BENCH names some, and takes their options)
 	@scripts/bench $(BENCH)

@@ -17,6 +17,23 @@ PROJECT_ROOT = Path(__file__).resolve().parents[2]
 SUPERUSER = "postgres"
 
 _SYSTEM_LIBRARY_DIRECTORIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
+#: In a conda environment, Postgres shares its directories with all that it depends on.
+_UNUSED = ("bitcode", "man", "doc", "info", "terminfo", "zoneinfo", "*.a")
+
+
+def _copy_file(source: str, copy: str) -> None:
+    """A library's other names stay links, or it would be copied three times."""
+    if not os.path.exists(source):
+        return  # A dangling link.
+    Path(copy).unlink(missing_ok=True)
+    is_alias = os.path.islink(source) and "/" not in os.readlink(source)
+    shutil.copy2(source, copy, follow_symlinks=not is_alias)
+
+
+def _libraries_of(bindir: Path) -> dict[str, str]:
+    programs = [bindir / name for name in ("postgres", "psql")]
+    listing = subprocess.run(["ldd", *programs], capture_output=True, text=True, check=False)
+    return dict(re.findall(r"(\S+) => (/.*) \(0x", listing.stdout))
 
 
 class Installation:
@@ -109,19 +126,18 @@ class Installation:
         source = Path(self._ask(option))
         copy = self.root / source.relative_to("/")
         # A copy of the extension that is already installed must not stand in for this one.
-        ignore = shutil.ignore_patterns("bitcode", "man", "traffic_control*")
-        shutil.copytree(
-            source, copy, ignore=ignore, ignore_dangling_symlinks=True, dirs_exist_ok=True
-        )
+        ignore = shutil.ignore_patterns("traffic_control*", *_UNUSED)
+        shutil.copytree(source, copy, ignore=ignore, copy_function=_copy_file, dirs_exist_ok=True)
         return copy
 
     def _copy_private_libraries(self) -> Path:
         """Copy libraries, such as a bundled libpq, that the servers' user may not reach."""
         directory = self.root / "private-libraries"
-        programs = [Path(self._ask("--bindir")) / name for name in ("postgres", "psql")]
-        listing = subprocess.run(["ldd", *programs], capture_output=True, text=True, check=False)
-        for name, path in re.findall(r"(\S+) => (/.*) \(0x", listing.stdout):
-            if not path.startswith(_SYSTEM_LIBRARY_DIRECTORIES):
+        in_copy = _libraries_of(self.bindir)
+        for name, path in _libraries_of(Path(self._ask("--bindir"))).items():
+            # One that the programs find relative to themselves has come along with them.
+            came_along = in_copy.get(name, "").startswith(str(self.root))
+            if not path.startswith(_SYSTEM_LIBRARY_DIRECTORIES) and not came_along:
                 directory.mkdir(exist_ok=True)
                 shutil.copyfile(path, directory / name)
         return directory
