@@ -1,6 +1,7 @@
 """Servers that govern every statement and admit them all, each with its stock counterpart."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 
 from pg_test.harness import SUPERUSER, Cluster, installation
 from pg_test.one_budget import EVERYTHING, budget
@@ -24,6 +25,8 @@ class Setup:
     limits: Settings | None
     loaded_before: tuple[str, ...] = ()
     loaded_after: tuple[str, ...] = ()
+    #: More of the extension's settings, written as SHOW gives them.
+    more: dict[str, str] = field(default_factory=dict)
 
     @property
     def neighbours(self) -> tuple[str, ...]:
@@ -46,7 +49,21 @@ class Setup:
             "traffic_control.rules": (
                 [EVERYTHING, {**EVERYTHING, "username": SUPERUSER}] if self.limits else []
             ),
+            **self.more,
         }
+
+    def ignored_settings(self, cluster: Cluster) -> dict[str, str]:
+        """A server starts without a setting that the library does not know or take."""
+        show = "SELECT current_setting(%s, true)"
+        return {name: it for name, it in self.more.items() if cluster.scalar(show, [name]) != it}
+
+    def describe_work(self, cluster: Cluster) -> str:
+        """What the extension did. Raises as `count_statements` does, and if that was nothing."""
+        if not (statements := self.count_statements(cluster)):
+            raise AssertionError("the extension saw no statement")
+        reasons = Counter(event["reason"] for event in cluster.view("events"))
+        paused = cluster.budget("b").get("paused", 0)
+        return f"{statements} statements, {paused} paused; events: {dict(reasons) or 'none'}"
 
     def count_statements(self, cluster: Cluster) -> int:
         """How many statements we saw. Raises if any was refused, or met a fault of ours.
@@ -71,3 +88,7 @@ SETUPS = {
     "before other extensions": Setup(_TIMED, loaded_after=_NEIGHBOURS),
     "after other extensions": Setup(_TIMED, loaded_before=_NEIGHBOURS),
 }
+#: A checkpoint, and a pause in it, as often as there can be one.
+PAUSES = Setup({**_GENEROUS}, more={"traffic_control.inject_fault": "pauses"})
+#: With the machine's real CPUs, so that long statements do take turns.
+PROTECT = Setup(None, more={"traffic_control.protect": "on", "traffic_control.cpus": "0"})
