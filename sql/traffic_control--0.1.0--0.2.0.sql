@@ -1,8 +1,8 @@
 \echo Use "ALTER EXTENSION traffic_control UPDATE" to load this file. \quit
 
 -- A function cannot gain result columns, and users' views may depend on ours. So each function that
--- grows is renamed to *_replaced, its view is pointed at a new one, and the end of this script drops
--- the old ones.
+-- grows is renamed to *_replaced, its view is pointed at a new one, and the end of this script gives
+-- it the old one's privileges and drops that.
 
 -- rules
 
@@ -34,8 +34,48 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_validate_policy';
 COMMENT ON FUNCTION validate_policy IS 'The problems that this text would have as the contents of policy_file; no rows if none.';
 REVOKE ALL ON FUNCTION validate_policy FROM PUBLIC;
 
--- The replaced functions
+-- The replaced functions. Keep this last.
 
-REVOKE ALL ON FUNCTION _rules FROM PUBLIC;
-GRANT EXECUTE ON FUNCTION _rules TO pg_monitor;
-DROP FUNCTION _rules_replaced;
+DO $$
+DECLARE
+    old record;
+    entry record;
+BEGIN
+    FOR old IN
+        SELECT o.oid::regprocedure AS function, n.oid::regprocedure AS successor,
+               o.proowner::regrole AS owner, coalesce(o.proacl, acldefault('f', o.proowner)) AS privileges
+        FROM pg_proc o JOIN pg_proc n ON n.pronamespace = o.pronamespace AND o.proname = n.proname || '_replaced'
+        WHERE o.pronamespace = '@extschema@'::regnamespace
+    LOOP
+        EXECUTE format('ALTER FUNCTION %s OWNER TO %s', old.successor, old.owner);
+        FOR entry IN
+            SELECT 'REVOKE ALL ON FUNCTION %s FROM %s' AS command, grantee, 1 AS step
+            FROM pg_proc, aclexplode(coalesce(proacl, acldefault('f', proowner))) WHERE oid = old.successor
+            UNION ALL
+            SELECT 'GRANT EXECUTE ON FUNCTION %s TO %s' || CASE WHEN is_grantable THEN ' WITH GRANT OPTION' ELSE '' END, grantee, 2
+            FROM aclexplode(old.privileges)
+            ORDER BY step
+        LOOP
+            EXECUTE format(entry.command, old.successor, coalesce(nullif(entry.grantee, 0)::regrole::text, 'PUBLIC'));
+        END LOOP;
+
+        -- Postgres takes what a script grants for the extension's own, and pg_dump would leave it out.
+        -- No command undoes that, so the successor takes over the old record of initial privileges.
+        DELETE FROM pg_init_privs WHERE classoid = 'pg_proc'::regclass AND objoid = old.successor;
+        INSERT INTO pg_init_privs
+            SELECT old.successor, classoid, objsubid, privtype, initprivs FROM pg_init_privs
+            WHERE classoid = 'pg_proc'::regclass AND objoid = old.function;
+        DELETE FROM pg_shdepend d
+        WHERE dbid = (SELECT oid FROM pg_database WHERE datname = current_database())
+          AND classid = 'pg_proc'::regclass AND objid = old.successor AND deptype = 'i'
+          AND NOT EXISTS (SELECT FROM pg_shdepend o WHERE o.objid = old.function
+                          AND (o.dbid, o.classid, o.refobjid, o.deptype) = (d.dbid, d.classid, d.refobjid, d.deptype));
+
+        BEGIN
+            EXECUTE format('DROP FUNCTION %s', old.function);
+        EXCEPTION WHEN dependent_objects_still_exist THEN
+            RAISE WARNING 'function % stays, and still works, because other objects depend on it', old.function;
+        END;
+    END LOOP;
+END
+$$;

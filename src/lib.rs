@@ -11,19 +11,17 @@ mod sql;
 mod statement;
 
 use pg::report::{Report, boundary};
-use pgrx::pg_sys;
 
 pgrx::pg_module_magic!();
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn _PG_init() {
     boundary(|| {
-        // SAFETY: a flag that only this thread writes.
-        if !unsafe { pg_sys::process_shared_preload_libraries_in_progress } {
+        if !pg::global!(process_shared_preload_libraries_in_progress) {
             return Report::not_preloaded().warn();
         }
-        settings::install();
-        shmem::install();
+        policy::install(settings::install());
+        shmem::install(hooks::after_all_preloads, policy::announce);
         hooks::install();
         health::install();
         Ok(())

@@ -4,6 +4,10 @@
 //! it to one of two files in memory, in turn, and then raises a version in shared memory. A reader
 //! that finds the version unchanged after its read has read a whole policy.
 
+mod reload;
+
+pub use reload::install;
+
 use crate::pg::report::Report;
 use crate::pg::{Local, memory_file};
 use crate::shmem::{self, Segment};

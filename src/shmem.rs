@@ -2,18 +2,19 @@
 //! `traffic_control_core::shared`.
 
 use crate::pg::locks::Locked;
-use crate::pg::report::boundary;
+use crate::pg::shared_memory::{self, Fresh, Request};
 use crate::pg::{Local, clock, process};
-use crate::{health, hooks, policy, settings};
+use crate::settings;
 use bytemuck::Zeroable;
-use pgrx::pg_sys;
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::hash::BuildHasher;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64};
+use traffic_control_core::config::MAX_CUSTOM_METRICS;
 use traffic_control_core::gate::Gate;
 use traffic_control_core::health::commits::CommitTimer;
+use traffic_control_core::health::lanes::{Lanes, Running};
 use traffic_control_core::model::PatternTable;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::shared::bucket_table::BucketTable;
@@ -50,12 +51,25 @@ pub struct PerProcess {
     pub cpu_settled: AtomicI64,
 }
 
+/// What the background workers share, apart from their samples.
+#[derive(Zeroable)]
+pub struct Workers {
+    /// A budget has left a message out of the log.
+    pub has_news_for_log: AtomicBool,
+    /// Counts the starts of the sampler, so that the workers of an earlier one know to leave.
+    pub generation: AtomicU32,
+    /// The oid of `metrics_database`, once a worker has connected.
+    pub database: AtomicU32,
+    pub lanes: Lanes,
+    pub running: [Running; MAX_CUSTOM_METRICS + 1],
+}
+
 pub struct Segment {
     pub header: &'static Header,
     pub shared: Shared<'static>,
     pub processes: &'static [PerProcess],
     pub commit_timers: &'static [CommitTimer],
-    pub workers: &'static health::Workers,
+    pub workers: &'static Workers,
     pub events: Locked<Events>,
     pub usage: Locked<Usage>,
     pub created_at: Nanos,
@@ -123,7 +137,7 @@ struct Layout {
     patterns: *mut [traffic_control_core::model::Pattern],
     processes: *mut [PerProcess],
     commit_timers: *mut [CommitTimer],
-    workers: *mut [health::Workers],
+    workers: *mut [Workers],
     waiters: *mut [Waiter],
     events: *mut [Events],
     usage: *mut [Usage],
@@ -157,80 +171,53 @@ impl Layout {
         }
     }
 
-    /// # Safety
-    /// The memory is shared, zeroed, aligned to a cache line and used for nothing else.
-    unsafe fn into_segment(self) -> Segment {
+    fn divide(memory: Fresh) -> Segment {
+        let parts = Self::at(memory.start);
         let seed = std::hash::RandomState::new().hash_one(NAME);
-        // SAFETY: the caller's promise. Every part is valid when zeroed, and those that are borrowed
+        // SAFETY: the memory is fresh, and as large as the layout. Every part is valid when zeroed, and those that are borrowed
         // here consist of atomics. The tranche has `LOCKS` locks.
         unsafe {
-            let fixed = &(*self.fixed)[0];
-            let locks = pg_sys::GetNamedLWLockTranche(NAME.as_ptr());
-            let lock = |number: usize| &raw mut (*locks.add(number)).lock;
+            let fixed = &(*parts.fixed)[0];
+            let lock = |number: usize| &raw mut (*memory.locks.add(number)).lock;
             let buckets = BucketTable::new(
-                &*self.bucket_identities,
-                &*self.buckets,
-                &*self.labels,
+                &*parts.bucket_identities,
+                &*parts.buckets,
+                &*parts.labels,
                 &fixed.totals,
                 seed,
             );
-            let patterns =
-                PatternTable::new(&*self.pattern_identities, &*self.patterns, &fixed.totals, seed);
+            let patterns = PatternTable::new(
+                &*parts.pattern_identities,
+                &*parts.patterns,
+                &fixed.totals,
+                seed,
+            );
             Segment {
-                header: &(*self.header)[0],
+                header: &(*parts.header)[0],
                 shared: Shared { buckets, patterns, fixed },
-                processes: &*self.processes,
-                commit_timers: &*self.commit_timers,
-                workers: &(*self.workers)[0],
+                processes: &*parts.processes,
+                commit_timers: &*parts.commit_timers,
+                workers: &(*parts.workers)[0],
                 created_at: clock::now(),
                 inserts: Locked::new(lock(0), std::ptr::dangling_mut()),
-                waiters: Locked::new(lock(1), self.waiters),
-                events: Locked::new(lock(2), self.events.cast()),
-                usage: Locked::new(lock(3), self.usage.cast()),
+                waiters: Locked::new(lock(1), parts.waiters),
+                events: Locked::new(lock(2), parts.events.cast()),
+                usage: Locked::new(lock(3), parts.usage.cast()),
             }
         }
     }
 }
 
-static mut NEXT_REQUEST: pg_sys::shmem_request_hook_type = None;
-static mut NEXT_STARTUP: pg_sys::shmem_startup_hook_type = None;
-
-pub fn install() {
-    // SAFETY: hooks are set once, while the library loads.
-    unsafe {
-        NEXT_REQUEST = (&raw mut pg_sys::shmem_request_hook).replace(Some(request));
-        NEXT_STARTUP = (&raw mut pg_sys::shmem_startup_hook).replace(Some(startup));
-    }
-}
-
-unsafe extern "C-unwind" fn request() {
-    // SAFETY: the next hook is called as Postgres would call it.
-    unsafe { NEXT_REQUEST.map(|next| next()) };
-    boundary(|| {
-        // SAFETY: this hook is where these are called.
-        unsafe {
-            pg_sys::RequestAddinShmemSpace(Layout::at(std::ptr::null_mut()).size);
-            pg_sys::RequestNamedLWLockTranche(NAME.as_ptr(), LOCKS);
-        }
-        hooks::after_all_preloads();
-        Ok(())
-    });
-}
-
-/// Runs in the postmaster, at the start and again after a crash. Its children inherit the result.
-unsafe extern "C-unwind" fn startup() {
-    // SAFETY: the next hook is called as Postgres would call it.
-    unsafe { NEXT_STARTUP.map(|next| next()) };
-    boundary(|| {
-        let size = Layout::at(std::ptr::null_mut()).size;
-        // SAFETY: this much was requested; Postgres aligns it to a cache line, and no other process runs.
-        let segment = unsafe {
-            let start: *mut u8 = pg_sys::ShmemInitStruct(NAME.as_ptr(), size, &mut false).cast();
-            start.write_bytes(0, size);
-            Layout::at(start).into_segment()
-        };
-        SEGMENT.set(Some(Box::leak(Box::new(segment))));
-        policy::announce();
-        Ok(())
+/// `created` runs in the postmaster, at the start and again after a crash.
+pub fn install(after_preloads: fn(), created: fn()) {
+    shared_memory::request(Request {
+        name: NAME,
+        locks: LOCKS,
+        size: Box::new(|| Layout::at(std::ptr::null_mut()).size),
+        after_preloads,
+        created: Box::new(move |memory| {
+            SEGMENT.set(Some(Box::leak(Box::new(Layout::divide(memory)))));
+            created();
+        }),
     });
 }

@@ -1,14 +1,13 @@
 //! The built-in metrics. None needs a database, a snapshot or a heavyweight lock.
 
-use super::activity::{self, Backend};
 use super::replication::Replication;
-use crate::pg::{clock, compat, global, process};
+use crate::pg::backends::{self, Backend};
+use crate::pg::{clock, compat, global, machine, process};
 use crate::shmem::Segment;
-use pgrx::pg_sys::{self, BackendType};
+use pgrx::pg_sys::BackendType;
 use std::cell::LazyCell;
 use std::collections::HashSet;
 use std::ffi::CStr;
-use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::config::BuiltinMetric;
 use traffic_control_core::health::board::Metric;
@@ -38,7 +37,7 @@ impl Sampler {
         (self.replication).take_if(|_| !uses(BuiltinMetric::ReplicationLag));
 
         let board = &self.segment.shared.fixed.health;
-        let backends: LazyCell<Vec<Backend>> = LazyCell::new(activity::backends);
+        let backends: LazyCell<Vec<Backend>> = LazyCell::new(backends::all);
         let clients = || (backends.iter()).filter(|it| it.kind == BackendType::B_BACKEND);
         for metric in BuiltinMetric::ALL.into_iter().filter(|&it| uses(it)) {
             let value = match metric {
@@ -52,7 +51,7 @@ impl Sampler {
                 BuiltinMetric::LoadAverage => load_average().map(|load| load / settings.cpus),
                 BuiltinMetric::ConnectionUsage => Ok(connection_usage(clients().count())),
                 BuiltinMetric::DiskUsage => disk_usage(),
-                BuiltinMetric::XminAge => Ok(xmin_age()),
+                BuiltinMetric::XminAge => Ok(backends::xmin_age().into()),
             };
             let result = value.as_ref().map(|&it| it.into()).map_err(String::as_str);
             board.post(Metric::Builtin(metric), result, clock::now());
@@ -69,18 +68,13 @@ impl Sampler {
     }
 
     fn commit_delay(&mut self) -> f64 {
-        let (timers, awaited) = (self.segment.commit_timers, activity::awaited_positions());
+        let (timers, awaited) = (self.segment.commit_timers, backends::awaited_positions());
         as_millis((self.commits.get_or_insert_default()).sample(timers, awaited, clock::now()))
     }
 }
 
 fn load_average() -> Result<f64, String> {
-    let mut load = 0.0;
-    // SAFETY: writes at most one number.
-    match unsafe { libc::getloadavg(&raw mut load, 1) } {
-        1 => Ok(load),
-        _ => Err("the system gives no load average".to_owned()),
-    }
+    machine::load_average().ok_or_else(|| "the system gives no load average".to_owned())
 }
 
 fn connection_usage(clients: usize) -> f64 {
@@ -95,30 +89,11 @@ fn disk_usage() -> Result<f64, String> {
 
 /// As `df` has it: the blocks kept for root are left out.
 fn percent_full(path: &CStr) -> Result<f64, String> {
-    // SAFETY: all zeros is a valid `statvfs`, which the call fills.
-    let (failed, disk) = unsafe {
-        let mut disk: libc::statvfs = std::mem::zeroed();
-        (libc::statvfs(path.as_ptr(), &raw mut disk) != 0, disk)
-    };
+    let failed = |cause: String| format!("could not measure the file system of {path:?}: {cause}");
+    let disk = machine::file_system(path).map_err(|error| failed(error.to_string()))?;
     let used = disk.f_blocks.saturating_sub(disk.f_bfree) as f64;
-    let size = used + disk.f_bavail as f64;
-    let cause = match failed {
-        true => io::Error::last_os_error().to_string(),
-        false if size == 0.0 => "it reports no size".to_owned(),
-        false => return Ok(100.0 * used / size),
-    };
-    Err(format!("could not measure the file system of {path:?}: {cause}"))
-}
-
-fn xmin_age() -> f64 {
-    // SAFETY: both only read shared memory. With no table named, the horizon is that of all databases
-    // and slots.
-    let (horizon, next) = unsafe {
-        (
-            pg_sys::GetOldestNonRemovableTransactionId(std::ptr::null_mut()),
-            pg_sys::ReadNextFullTransactionId(),
-        )
-    };
-    let age = (next.value as u32).wrapping_sub(horizon.into_inner());
-    f64::from(age.cast_signed().max(0))
+    match used + disk.f_bavail as f64 {
+        0.0 => Err(failed("it reports no size".to_owned())),
+        size => Ok(100.0 * used / size),
+    }
 }

@@ -1,27 +1,16 @@
 //! Reads WAL positions for `replication_lag`, and writes the heartbeat.
 
-use super::activity::Backend;
-use crate::pg::{clock, global, process, raw};
-use pgrx::pg_sys::{self, BackendType, WalSndState};
+use crate::pg::backends::Backend;
+use crate::pg::{clock, process, wal};
+use pgrx::pg_sys::{self, BackendType};
 use std::cell::LazyCell;
-use std::ops::Range;
-use std::ptr::null_mut;
 use traffic_control_core::config::BuiltinMetric;
-use traffic_control_core::health::Lsn;
 use traffic_control_core::health::board::{Board, Metric};
 use traffic_control_core::health::heartbeat::Heartbeats;
 use traffic_control_core::health::lag::{LagTracker, MISSED_FOR, Standby};
 use traffic_control_core::time::{MICROSECOND, describe};
 
 const METRIC: Metric = Metric::Builtin(BuiltinMetric::ReplicationLag);
-
-/// Reads a field in shared memory. Its spinlock would only keep several fields consistent.
-macro_rules! peek {
-    ($entry:expr, $field:ident) => {
-        // SAFETY: the entry is never freed, and the field is one aligned word.
-        unsafe { (&raw const (*$entry).$field).read_volatile() }
-    };
-}
 
 #[derive(Default)]
 pub struct Replication {
@@ -44,9 +33,8 @@ impl Replication {
         backends: &LazyCell<Vec<Backend>>,
         ignored: &[String],
     ) {
-        // SAFETY: recovery is over. WAL that is not flushed cannot be sent, and is no standby's fault.
-        let flushed = unsafe { pg_sys::GetFlushRecPtr(null_mut()) };
-        let (head, now) = (self.heartbeats.last_change(flushed), clock::now());
+        // WAL that is not flushed cannot be sent, and is no standby's fault.
+        let (head, now) = (self.heartbeats.last_change(wal::flushed()), clock::now());
         let lag = (self.standbys).sample(head, standbys(backends), ignored, now);
         match lag.missing {
             None => board.post(METRIC, Ok(lag.reading), now),
@@ -59,25 +47,18 @@ impl Replication {
             }
         }
         if lag.needs_heartbeat {
-            self.heartbeats.note(write_heartbeat());
+            self.heartbeats.note(wal::write_heartbeat());
         }
     }
 
     fn sample_own(&mut self, board: &Board, backends: &LazyCell<Vec<Backend>>) {
-        let (receiver, now) = (global!(WalRcv), clock::now());
-        // The state says "streaming" even while it tries to connect.
-        if peek!(receiver, walRcvState) != pg_sys::WalRcvState::WALRCV_STREAMING
-            || !peek!(receiver, ready_to_display)
-        {
+        let now = clock::now();
+        let Some((received, upstream)) = wal::received() else {
             self.own = LagTracker::default();
             let error = "this standby is not streaming from a primary";
             return board.post(METRIC, Err(error), now);
-        }
-        let received = peek!(receiver, flushedUpto);
-        let head = received.max(peek!(receiver, latestWalEnd));
-        // SAFETY: both only read shared memory.
-        let (replayed, last_commit) =
-            unsafe { (pg_sys::GetXLogReplayRecPtr(null_mut()), pg_sys::GetLatestXTime()) };
+        };
+        let (head, (replayed, last_commit)) = (received.max(upstream), wal::replayed());
         // A primary flushes whole pages, which may end in half a record that nobody can replay yet.
         let awaits_the_rest = replayed < head
             && received == head
@@ -100,42 +81,14 @@ impl Replication {
 
 /// Base backups and pg_receivewal replay nothing, and a logical walsender has a database.
 fn standbys(backends: &LazyCell<Vec<Backend>>) -> Vec<Standby> {
-    let standby = |slot: usize| {
-        // SAFETY: the array has `max_wal_senders` entries.
-        let sender =
-            unsafe { (&raw const (*pg_sys::WalSndCtl).walsnds).cast::<pg_sys::WalSnd>().add(slot) };
-        let (pid, replayed) = (peek!(sender, pid), peek!(sender, apply));
-        let is_sending = matches!(
-            peek!(sender, state),
-            WalSndState::WALSNDSTATE_CATCHUP | WalSndState::WALSNDSTATE_STREAMING
-        );
-        if pid == 0 || replayed == 0 || !is_sending {
-            return None;
-        }
-        let backend = (backends.iter()).find(|it| it.pid == pid && !it.has_database)?;
+    let standby = |sender: wal::Sender| {
+        let backend = (backends.iter()).find(|it| it.pid == sender.pid && !it.has_database)?;
         Some(Standby {
-            pid,
+            pid: sender.pid,
             name: backend.application_name.clone(),
-            replayed,
-            rough_lag: peek!(sender, applyLag).saturating_mul(MICROSECOND),
+            replayed: sender.replayed,
+            rough_lag: sender.replay_lag_micros.saturating_mul(MICROSECOND),
         })
     };
-    let slots = 0..global!(max_wal_senders) as usize;
-    slots.filter_map(standby).collect()
-}
-
-/// A record that does nothing, takes no transaction id, and sets off no checkpoint or WAL switch. The
-/// WAL writer flushes it, so that a slow disk does not hold up the samples.
-fn write_heartbeat() -> Range<Lsn> {
-    // Postgres takes it that every record but a WAL switch has some data.
-    static DATA: u8 = 0;
-    // SAFETY: the sequence for writing a record, on a primary. The data is static, and only read.
-    unsafe {
-        pg_sys::XLogBeginInsert();
-        raw::XLogRegisterData(&raw const DATA, 1);
-        pg_sys::XLogSetRecordFlags(pg_sys::XLOG_MARK_UNIMPORTANT as u8);
-        let end = pg_sys::XLogInsert(pg_sys::RmgrIds::RM_XLOG_ID as u8, pg_sys::XLOG_NOOP as u8);
-        pg_sys::XLogSetAsyncXactLSN(end);
-        pg_sys::ProcLastRecPtr..end
-    }
+    wal::senders().filter(|sender| sender.replayed != 0).filter_map(standby).collect()
 }

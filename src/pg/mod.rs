@@ -1,15 +1,23 @@
 //! Safe ways to use Postgres, with no knowledge of budgets.
 
+pub mod backends;
 pub mod clock;
 pub mod compat;
 pub mod encoding;
+pub mod guc;
 pub mod locks;
+pub mod machine;
 pub mod memory_file;
+pub mod named_lock;
+pub mod owners;
 pub mod process;
 pub mod raw;
 pub mod report;
+pub mod shared_memory;
 pub mod sleep;
 pub mod snapshots;
+pub mod wal;
+pub mod worker;
 
 use pgrx::pg_sys;
 use std::ffi::{CStr, c_char};

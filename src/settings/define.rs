@@ -1,12 +1,19 @@
-//! Settings of each type: the variable that Postgres writes, and the reading of a value from a file.
+//! Settings of each type. pgrx's do not know their name or range, which reading them from the files,
+//! ahead of Postgres, needs.
 
-use crate::pg::{Local, bytes};
-use pgrx::pg_sys::{self, GucContext, GucStringAssignHook, GucStringCheckHook};
-use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_int};
+use crate::pg::guc;
+use pgrx::pg_sys::{GucStringAssignHook, GucStringCheckHook};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, GucValue};
+use std::ffi::{CStr, CString, c_int};
 use std::fmt::Display;
 use std::ops::RangeInclusive;
-use std::ptr::{null, null_mut};
+
+/// For the path of every statement: pgrx's `get` checks the thread, which costs more than the read.
+#[inline]
+pub fn peek<T: GucValue>(setting: &GucSetting<T>) -> T::Raw {
+    // SAFETY: this thread is the only one that writes it.
+    unsafe { setting.as_ptr().read() }
+}
 
 /// A setting of one number or flag.
 pub trait Scalar {
@@ -29,37 +36,22 @@ fn within<T: PartialOrd + Display>(
 
 pub struct Flag {
     pub name: &'static CStr,
-    value: Local<Cell<bool>>,
+    value: GucSetting<bool>,
 }
 
 impl Flag {
     pub const fn new(name: &'static CStr, default: bool) -> Self {
-        let value = Local(Cell::new(default));
-        Self { name, value }
+        Self { name, value: GucSetting::<bool>::new(default) }
     }
 
-    pub fn define(&'static self, about: &'static CStr, context: GucContext::Type) {
-        let (name, about, variable) = (self.name.as_ptr(), about.as_ptr(), self.value.as_ptr());
-        // SAFETY: all that Postgres keeps is static.
-        unsafe {
-            pg_sys::DefineCustomBoolVariable(
-                name,
-                about,
-                null(),
-                variable,
-                self.get(),
-                context,
-                0,
-                None,
-                None,
-                None,
-            )
-        }
+    pub fn define(&'static self, about: &'static CStr, context: GucContext) {
+        let flags = GucFlags::empty();
+        GucRegistry::define_bool_guc(self.name, about, c"", &self.value, context, flags);
     }
 
     #[inline]
     pub fn get(&self) -> bool {
-        self.value.get()
+        peek(&self.value)
     }
 }
 
@@ -71,18 +63,15 @@ impl Scalar for Flag {
     }
 
     fn parse(&self, text: &CStr) -> Result<bool, String> {
-        let mut value = false;
-        // SAFETY: reads a C string, and writes to `value`.
-        let valid = unsafe { pg_sys::parse_bool(text.as_ptr(), &raw mut value) };
-        valid.then_some(value).ok_or_else(|| "on or off".to_owned())
+        guc::parse_bool(text).ok_or_else(|| "on or off".to_owned())
     }
 }
 
 pub struct Integer {
     pub name: &'static CStr,
-    value: Local<Cell<c_int>>,
+    value: GucSetting<c_int>,
     range: RangeInclusive<c_int>,
-    flags: c_int,
+    flags: GucFlags,
 }
 
 impl Integer {
@@ -90,37 +79,20 @@ impl Integer {
         name: &'static CStr,
         default: c_int,
         range: RangeInclusive<c_int>,
-        flags: u32,
+        flags: GucFlags,
     ) -> Self {
-        let (value, flags) = (Local(Cell::new(default)), flags as c_int);
-        Self { name, value, range, flags }
+        Self { name, value: GucSetting::<c_int>::new(default), range, flags }
     }
 
     /// For a default that is not a constant.
     pub fn start_from(&self, default: c_int) {
-        self.value.set(default);
+        // SAFETY: this thread is the only one.
+        unsafe { self.value.as_ptr().write(default) }
     }
 
-    pub fn define(&'static self, about: &'static CStr, context: GucContext::Type) {
-        let (name, about, variable) = (self.name.as_ptr(), about.as_ptr(), self.value.as_ptr());
-        let (least, most) = self.range.clone().into_inner();
-        // SAFETY: all that Postgres keeps is static.
-        unsafe {
-            pg_sys::DefineCustomIntVariable(
-                name,
-                about,
-                null(),
-                variable,
-                self.get(),
-                least,
-                most,
-                context,
-                self.flags,
-                None,
-                None,
-                None,
-            );
-        }
+    pub fn define(&'static self, about: &'static CStr, context: GucContext) {
+        let (Self { name, value, flags, .. }, (min, max)) = (self, self.range.clone().into_inner());
+        GucRegistry::define_int_guc(name, about, c"", value, min, max, context, *flags);
     }
 
     pub fn get(&self) -> c_int {
@@ -136,47 +108,25 @@ impl Scalar for Integer {
     }
 
     fn parse(&self, text: &CStr) -> Result<c_int, String> {
-        let mut value = 0;
-        // SAFETY: reads a C string, and writes to `value`.
-        let valid =
-            unsafe { pg_sys::parse_int(text.as_ptr(), &raw mut value, self.flags, null_mut()) };
-        let unit = if self.flags == pg_sys::GUC_UNIT_MS as c_int { " ms" } else { "" };
-        within(valid.then_some(value), &self.range, unit)
+        let unit = if self.flags.bits() == GucFlags::UNIT_MS.bits() { " ms" } else { "" };
+        within(guc::parse_int(text, self.flags.bits()), &self.range, unit)
     }
 }
 
 pub struct Real {
     pub name: &'static CStr,
-    value: Local<Cell<f64>>,
+    value: GucSetting<f64>,
     range: RangeInclusive<f64>,
 }
 
 impl Real {
     pub const fn new(name: &'static CStr, default: f64, range: RangeInclusive<f64>) -> Self {
-        let value = Local(Cell::new(default));
-        Self { name, value, range }
+        Self { name, value: GucSetting::<f64>::new(default), range }
     }
 
-    pub fn define(&'static self, about: &'static CStr, context: GucContext::Type) {
-        let (name, about, variable) = (self.name.as_ptr(), about.as_ptr(), self.value.as_ptr());
-        let (default, (least, most)) = (self.value.get(), self.range.clone().into_inner());
-        // SAFETY: all that Postgres keeps is static.
-        unsafe {
-            pg_sys::DefineCustomRealVariable(
-                name,
-                about,
-                null(),
-                variable,
-                default,
-                least,
-                most,
-                context,
-                0,
-                None,
-                None,
-                None,
-            );
-        }
+    pub fn define(&'static self, about: &'static CStr, context: GucContext) {
+        let ((min, max), flags) = (self.range.clone().into_inner(), GucFlags::empty());
+        GucRegistry::define_float_guc(self.name, about, c"", &self.value, min, max, context, flags);
     }
 }
 
@@ -188,100 +138,49 @@ impl Scalar for Real {
     }
 
     fn parse(&self, text: &CStr) -> Result<f64, String> {
-        let mut value = 0.0;
-        // SAFETY: reads a C string, and writes to `value`.
-        let valid = unsafe { pg_sys::parse_real(text.as_ptr(), &raw mut value, 0, null_mut()) };
-        within(valid.then_some(value), &self.range, "")
+        within(guc::parse_real(text), &self.range, "")
     }
 }
 
 pub struct Text {
     pub name: &'static CStr,
     default: &'static CStr,
-    value: Local<Cell<*mut c_char>>,
+    value: GucSetting<Option<CString>>,
 }
 
 impl Text {
     pub const fn new(name: &'static CStr, default: &'static CStr) -> Self {
-        let value = Local(Cell::new(null_mut()));
-        Self { name, default, value }
+        Self { name, default, value: GucSetting::<Option<CString>>::new(Some(default)) }
     }
 
     pub fn define(
         &'static self,
         about: &'static CStr,
-        context: GucContext::Type,
-        flags: u32,
+        context: GucContext,
+        flags: GucFlags,
         check: GucStringCheckHook,
         assign: GucStringAssignHook,
     ) {
-        let (name, about, variable) = (self.name.as_ptr(), about.as_ptr(), self.value.as_ptr());
-        // SAFETY: all that Postgres keeps is static.
+        let Self { name, value, .. } = self;
+        // SAFETY: no panic leaves our hooks.
         unsafe {
-            pg_sys::DefineCustomStringVariable(
-                name,
-                about,
-                null(),
-                variable,
-                self.default.as_ptr(),
-                context,
-                flags as c_int,
-                check,
-                assign,
-                None,
+            GucRegistry::define_string_guc_with_hooks(
+                name, about, c"", value, context, flags, check, assign, None,
             );
         }
     }
 
     /// The value that the server was started with, before the setting is defined.
     pub fn placeholder(&self) -> Vec<u8> {
-        // SAFETY: returns null or a C string, which is copied at once.
-        let given = unsafe { pg_sys::GetConfigOption(self.name.as_ptr(), true, false) };
-        // SAFETY: the same.
-        unsafe { bytes(if given.is_null() { self.default.as_ptr() } else { given }) }.to_vec()
+        guc::value_of(self.name).unwrap_or_else(|| self.default.to_bytes().to_vec())
     }
 
     pub fn get(&self) -> Vec<u8> {
-        // SAFETY: Postgres keeps it null or a C string, which is copied at once.
-        unsafe { bytes(self.value.get()) }.to_vec()
+        self.value.get().unwrap_or_default().into_bytes()
     }
 
     /// `text` if there is one, good or bad, and otherwise the present value.
     pub fn given(&self, text: Option<&CStr>) -> Vec<u8> {
         text.map_or_else(|| self.get(), |text| text.to_bytes().to_vec())
-    }
-}
-
-/// A superuser's setting whose value is the position of one of `options`.
-pub fn choice(
-    name: &'static CStr,
-    about: &'static CStr,
-    value: &'static Cell<c_int>,
-    options: &[&'static CStr],
-    flags: u32,
-) {
-    let entries = (options.iter().zip(0..)).map(|(option, val)| pg_sys::config_enum_entry {
-        name: option.as_ptr(),
-        val,
-        hidden: false,
-    });
-    let entries =
-        Vec::leak(entries.chain([pg_sys::config_enum_entry::default()]).collect()).as_ptr();
-    let (name, about, context) = (name.as_ptr(), about.as_ptr(), GucContext::PGC_SUSET);
-    // SAFETY: all that Postgres keeps is static, and the entries end with a null one.
-    unsafe {
-        pg_sys::DefineCustomEnumVariable(
-            name,
-            about,
-            null(),
-            value.as_ptr(),
-            0,
-            entries,
-            context,
-            flags as c_int,
-            None,
-            None,
-            None,
-        );
     }
 }

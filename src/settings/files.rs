@@ -1,18 +1,15 @@
 //! Reads the configuration files and the policy file.
 
-use crate::pg::{bytes, compat};
-use pgrx::pg_sys::{self, ConfigVariable, GucSource};
+use crate::pg::guc;
 use std::collections::BTreeMap;
-use std::ffi::{CStr, CString, OsStr, c_char};
+use std::ffi::{CStr, CString};
 use std::fs::OpenOptions;
 use std::io::{self, Read};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
-use std::ptr::{null, null_mut};
 use traffic_control_core::config::MAX_FILE_BYTES;
 use traffic_control_core::policy::{Offer, Setting};
 
-type Values = BTreeMap<Vec<u8>, CString>;
+type Values = BTreeMap<CString, CString>;
 
 /// What the configuration files say now about our settings.
 #[derive(Default)]
@@ -24,17 +21,18 @@ pub struct Files {
 impl Files {
     /// `None` if they have a syntax error.
     pub fn read() -> Option<Self> {
-        // SAFETY: both names are C strings that do not change while the server runs.
-        let (main, auto) = unsafe {
-            (parse(pg_sys::ConfigFileName, true)?, parse(c"postgresql.auto.conf".as_ptr(), false)?)
+        let ours = |entries: Vec<(CString, CString)>| {
+            let is_ours = |name: &CString| name.to_bytes().starts_with(b"traffic_control.");
+            entries.into_iter().filter(|(name, _)| is_ours(name)).collect()
         };
-        Some(Self { main, auto })
+        let main = ours(guc::read_file(guc::main_file(), true)?);
+        Some(Self { main, auto: ours(guc::read_file(guc::AUTO_FILE, false)?) })
     }
 
     /// The value that a reload would give to a setting.
     pub fn value(&self, name: &CStr) -> Option<&CStr> {
-        let value = self.auto.get(name.to_bytes()).or(self.main.get(name.to_bytes()));
-        value.filter(|_| !is_on_command_line(name)).map(CString::as_c_str)
+        let value = self.auto.get(name).or(self.main.get(name));
+        value.filter(|_| !guc::is_on_command_line(name)).map(CString::as_c_str)
     }
 
     /// The values that a reload would give to the settings of [`Setting::ALL`].
@@ -43,51 +41,20 @@ impl Files {
     }
 
     pub fn is_in_main_file(&self, name: &CStr) -> bool {
-        self.main.contains_key(name.to_bytes())
+        self.main.contains_key(name)
     }
 
     /// Names the values in postgresql.conf that `ALTER SYSTEM` has overridden.
     pub fn hidden_values(&self) -> Option<String> {
-        let hides = |(name, value): &(&Vec<u8>, &CString)| {
+        let hides = |(name, value): &(&CString, &CString)| {
             self.main.get(*name).is_some_and(|main| main != *value)
         };
         let hidden = self.auto.iter().filter(hides).map(|(name, _)| {
-            let name = String::from_utf8_lossy(name);
+            let name = name.to_string_lossy();
             format!("{name} in postgresql.auto.conf hides the value in postgresql.conf (undo with ALTER SYSTEM RESET {name})")
         });
         hidden.reduce(|all, one| format!("{all}; {one}"))
     }
-}
-
-pub fn is_on_command_line(name: &CStr) -> bool {
-    // SAFETY: a setting's record is never freed once it is defined.
-    let setting = unsafe { compat::find_setting(name).as_ref() };
-    setting.is_some_and(|setting| setting.source > GucSource::PGC_S_FILE)
-}
-
-/// # Safety
-/// `file` is a C string.
-unsafe fn parse(file: *const c_char, required: bool) -> Option<Values> {
-    let (mut head, mut tail): (*mut ConfigVariable, _) = (null_mut(), null_mut());
-    let quietly = pg_sys::DEBUG2 as i32;
-    // SAFETY: the caller's promise; below `ERROR`, it reports by its result.
-    let parsed = unsafe {
-        pg_sys::ParseConfigFile(file, required, null(), 0, 0, quietly, &raw mut head, &raw mut tail)
-    };
-    let mut values = Values::new();
-    let mut next = head;
-    // SAFETY: the list is ours until it is freed below.
-    while let Some(item) = unsafe { next.as_ref() } {
-        // SAFETY: the same; an item for an error has neither.
-        let (name, value) = unsafe { (bytes(item.name).to_ascii_lowercase(), bytes(item.value)) };
-        if name.starts_with(b"traffic_control.") {
-            values.insert(name, CString::new(value).unwrap_or_default());
-        }
-        next = item.next;
-    }
-    // SAFETY: nothing refers to the list any more.
-    unsafe { pg_sys::FreeConfigVariables(head) };
-    parsed.then_some(values)
 }
 
 /// Puts the contents of the policy file in the place of its name.
@@ -104,7 +71,7 @@ pub fn read_policy_file(name: &[u8]) -> Result<Vec<u8>, String> {
     if name.is_empty() {
         return Ok(Vec::new());
     }
-    let path = super::data_directory().join(OsStr::from_bytes(name));
+    let path = guc::data_path(name);
     let read = || {
         // A pipe or a device must not hang the postmaster.
         let file = OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK).open(&path)?;

@@ -1,6 +1,7 @@
 //! The arguments and results of a call from SQL.
 //!
 //! Result columns are filled by name, so a new library serves the SQL objects of an older version.
+//! `#[pg_extern]` fills them by position, and turns errors into panics, which lose most of their fields.
 
 use crate::pg::encoding::{from_database, to_database};
 use crate::pg::report::{Fallible, Report, check_for_interrupts};

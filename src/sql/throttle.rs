@@ -1,14 +1,14 @@
 //! `throttle` and `unthrottle`, which keep `traffic_control.throttles` in postgresql.auto.conf.
 
 use super::call::Call;
+use crate::pg::named_lock::NamedLock;
 use crate::pg::report::{Fallible, Report};
-use crate::pg::{clock, global, items, sleep};
+use crate::pg::{clock, global, guc, sleep};
 use crate::policy;
-use crate::settings::files::{self, Files};
+use crate::settings::files::Files;
 use crate::settings::name_of;
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, Datum, LOCKTAG, RawParseMode};
-use std::ffi::CString;
+use pgrx::pg_sys::Datum;
 use traffic_control_core::config::{ConfigError, throttles};
 use traffic_control_core::policy::{Policy, Setting};
 use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
@@ -62,16 +62,7 @@ fn rejected(error: ConfigError) -> crate::pg::report::Thrown {
     Report::invalid_argument(format!("Traffic Control: {error}")).error()
 }
 
-/// An advisory lock in no database, which no client can take or collide with.
-const LOCK: LOCKTAG = LOCKTAG {
-    locktag_field1: 0,
-    locktag_field2: u32::from_be_bytes(*b"traf"),
-    locktag_field3: u32::from_be_bytes(*b"fic!"),
-    locktag_field4: 1,
-    locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
-    locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
-};
-const EXCLUSIVE: i32 = pg_sys::ExclusiveLock as i32;
+const LOCK: NamedLock = NamedLock::ours(1);
 
 /// A change of the setting, alone from its reading to the reload. After an error, the abort unlocks.
 struct Edit {
@@ -86,11 +77,10 @@ impl Edit {
             let text = format!("Traffic Control: cannot change throttles, since {why}");
             Report::new(PgSqlErrorCode::ERRCODE_CONFIG_FILE_ERROR, text)
         };
-        if files::is_on_command_line(name) {
+        if guc::is_on_command_line(name) {
             return Err(unfit("the server's command line sets it").error());
         }
-        // SAFETY: takes a transaction's lock, in a transaction.
-        unsafe { pg_sys::LockAcquire(&LOCK, EXCLUSIVE, false, false) };
+        LOCK.acquire();
         let files = Files::read().ok_or_else(|| {
             unfit("a configuration file has a syntax error")
                 .hint("pg_file_settings shows where.")
@@ -105,45 +95,21 @@ impl Edit {
     /// Stores the value and puts it in force, which the policy then `shows`.
     fn commit(self, call: &Call, value: &str, shows: impl Fn(&Policy) -> bool) -> Fallible<()> {
         let version = policy::version(call.segment);
-        self.alter_system(value);
+        let must_be_set = !value.is_empty() || self.in_main_file;
+        guc::alter_system(name_of(Setting::Throttles), must_be_set.then_some(value));
         // A single-user server has no postmaster to reload, and governs nothing.
         if global!(IsUnderPostmaster) {
             let is_reloaded =
                 || value == self.old_value || policy::version(call.segment) != version;
             reload_until(|| is_reloaded() && shows(&call.policy()))?;
         }
-        // SAFETY: `begin` took it.
-        unsafe { pg_sys::LockRelease(&LOCK, EXCLUSIVE, false) };
+        LOCK.release();
         Ok(())
-    }
-
-    /// Runs the statement directly, since a function may not send it.
-    fn alter_system(&self, value: &str) {
-        let name = name_of(Setting::Throttles).to_string_lossy();
-        let sql = if value.is_empty() && !self.in_main_file {
-            format!("ALTER SYSTEM RESET {name}")
-        } else {
-            format!(
-                "ALTER SYSTEM SET {name} = E'{}'",
-                value.replace('\\', "\\\\").replace('\'', "''")
-            )
-        };
-        let sql = CString::new(sql).unwrap_or_default();
-        // SAFETY: the text is one ALTER SYSTEM statement, which checks the user's privilege itself.
-        unsafe {
-            for statement in items::<pg_sys::RawStmt>(pg_sys::raw_parser(
-                sql.as_ptr(),
-                RawParseMode::RAW_PARSE_DEFAULT,
-            )) {
-                pg_sys::AlterSystemSetConfigFile((*statement).stmt.cast());
-            }
-        }
     }
 }
 
 fn reload_until(is_in_force: impl Fn() -> bool) -> Fallible<()> {
-    // SAFETY: what `pg_reload_conf()` does.
-    unsafe { libc::kill(pg_sys::PostmasterPid, libc::SIGHUP) };
+    guc::ask_for_reload();
     let deadline = clock::now() + RELOAD_PATIENCE;
     while !is_in_force() {
         if clock::now() >= deadline {

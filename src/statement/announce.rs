@@ -3,7 +3,6 @@
 use super::session::Session;
 use crate::pg::report::Report;
 use crate::pg::{Local, clock, global};
-use crate::shmem::Segment;
 use pgrx::PgSqlErrorCode;
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
@@ -11,7 +10,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::config::Measure;
 use traffic_control_core::gate::{Cause, Message, Objection};
 use traffic_control_core::log_limit::Line;
-use traffic_control_core::policy::Policy;
 use traffic_control_core::shared::events::{self, Event, Outcome};
 use traffic_control_core::shared::text::Text;
 
@@ -28,20 +26,6 @@ pub enum Verdict {
 
 pub fn is_left_out(origin: *const c_char) -> bool {
     origin == ORIGIN.as_ptr() && LEAVE_OUT_OF_LOG.get()
-}
-
-/// Logs how many messages each budget has left out since the last call.
-pub fn log_left_out(segment: &Segment, policy: &Policy) {
-    for budget in &policy.budgets {
-        let outcomes = segment.shared.fixed.counters.outcomes(budget.id);
-        if let Some(count @ 1..) = outcomes.map(|outcomes| outcomes.log.take_left_out()) {
-            let name = &budget.spec.name;
-            Report::note(format!(
-                "budget \"{name}\": {count} more refusals and warnings were not logged"
-            ))
-            .log();
-        }
-    }
 }
 
 impl Session {

@@ -148,16 +148,7 @@ fn known_metrics(custom: &[CustomMetric]) -> impl Iterator<Item = (&str, Metric)
 
 /// The same on every server that runs this version.
 pub(crate) fn stable_hash(value: &impl Hash) -> u64 {
-    struct Bytes(Vec<u8>);
-    impl Hasher for Bytes {
-        fn write(&mut self, bytes: &[u8]) {
-            self.0.extend_from_slice(bytes);
-        }
-        fn finish(&self) -> u64 {
-            xxhash_rust::xxh3::xxh3_64(&self.0)
-        }
-    }
-    let mut bytes = Bytes(Vec::with_capacity(256));
-    value.hash(&mut bytes);
-    bytes.finish()
+    let mut hasher = xxhash_rust::xxh3::Xxh3Default::new();
+    value.hash(&mut hasher);
+    hasher.finish()
 }

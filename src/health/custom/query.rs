@@ -2,8 +2,8 @@
 
 use super::trust;
 use crate::pg::report::{Fallible, Report, Thrown, catch};
-use crate::pg::{clock, encoding, global, raw};
-use pgrx::pg_sys::{self, BackendState, GucContext, GucSource};
+use crate::pg::{clock, encoding, global, guc, raw};
+use pgrx::pg_sys::{self, BackendState};
 use std::ptr::{null, null_mut};
 use traffic_control_core::config::CustomMetric;
 use traffic_control_core::time::Nanos;
@@ -24,10 +24,8 @@ pub fn fix_settings() {
         (c"max_parallel_workers_per_gather", c"0"),
         (c"jit", c"off"),
     ];
-    let (context, source) = (GucContext::PGC_SUSET, GucSource::PGC_S_SESSION);
     for (name, value) in settings {
-        // SAFETY: both are C strings.
-        unsafe { pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), context, source) };
+        guc::set_for_session(name, value);
     }
 }
 

@@ -1,11 +1,11 @@
 //! Starts a worker for each lane that has queries, and ends those that are stuck or in the way.
 
-use super::{Orders, post_error};
-use crate::health::worker;
+use super::lanes::{Orders, post_error};
 use crate::pg::global;
+use crate::pg::named_lock::NamedLock;
 use crate::pg::report::Report;
+use crate::pg::worker::Handle;
 use crate::shmem::Segment;
-use pgrx::pg_sys::{self, BackgroundWorkerHandle, BgwHandleStatus};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
 use traffic_control_core::health::lanes::{Job, Lane};
@@ -17,38 +17,6 @@ const LOOK_EVERY: Nanos = 100 * MILLISECOND;
 const GRACE: Nanos = 400 * MILLISECOND;
 /// The least time between two starts of a lane's worker.
 const RETRY: Nanos = SECOND;
-
-struct Handle(*mut BackgroundWorkerHandle);
-
-impl Handle {
-    fn start(orders: Orders) -> Option<Self> {
-        let builder = worker("traffic_control metrics", "traffic_control_custom_metrics")
-            .set_argument(Some(orders.pack().into()))
-            .set_notify_pid(global!(MyProcPid));
-        let (mut entry, mut handle) = ((&builder).into(), std::ptr::null_mut());
-        // SAFETY: the handle is allocated in the sampler's top memory context, which is never reset.
-        unsafe { pg_sys::RegisterDynamicBackgroundWorker(&raw mut entry, &raw mut handle) }
-            .then(|| Self(handle))
-    }
-
-    fn has_stopped(&self) -> bool {
-        // SAFETY: a handle stays valid after its worker has gone.
-        unsafe { pg_sys::GetBackgroundWorkerPid(self.0, &mut 0) == BgwHandleStatus::BGWH_STOPPED }
-    }
-
-    fn terminate(&self) {
-        // SAFETY: a handle stays valid after its worker has gone.
-        unsafe { pg_sys::TerminateBackgroundWorker(self.0) }
-    }
-}
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        self.terminate();
-        // SAFETY: it was allocated for us, and is not used again.
-        unsafe { pg_sys::pfree(self.0.cast()) }
-    }
-}
 
 pub struct Supervisor {
     segment: &'static Segment,
@@ -83,7 +51,7 @@ impl Supervisor {
             self.tried.clear();
             return None;
         }
-        if is_wanted_alone(shared.database.load(SeqCst)) {
+        if !NamedLock::to_enter_database(shared.database.load(SeqCst)).is_free() {
             self.workers.clear();
             let error = "metrics_database is being dropped, renamed, moved or copied";
             post_error(self.segment, &jobs, error);
@@ -140,8 +108,10 @@ impl Supervisor {
         let slow = self.workers.keys().filter(|&&it| it != Lane::Shared).count();
         let may_start = lane == Lane::Shared || slow < global!(max_worker_processes) as usize / 2;
         self.segment.workers.running(lane).end();
-        let generation = self.generation;
-        let handle = may_start.then(|| Handle::start(Orders { lane, generation }));
+        let orders = Orders { lane, generation: self.generation }.pack();
+        let start =
+            || Handle::start("traffic_control metrics", "traffic_control_custom_metrics", orders);
+        let handle = may_start.then(start);
         let handle = handle.flatten().ok_or(match lane {
             Lane::Shared => "no background worker is free; raise max_worker_processes",
             Lane::Own(_) => {
@@ -163,27 +133,5 @@ impl Supervisor {
             Report::note(&text).log();
             self.logged.insert(job.definition, (text, now));
         }
-    }
-}
-
-/// Whether a command such as DROP DATABASE is waiting for every session to leave the database. It then
-/// holds a lock that keeps new ones out, so this tries the lock that a new session would take.
-fn is_wanted_alone(database: u32) -> bool {
-    let tag = pg_sys::LOCKTAG {
-        locktag_field2: pg_sys::DatabaseRelationId.to_u32(),
-        locktag_field3: database,
-        locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
-        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
-        ..Default::default()
-    };
-    let mode = pg_sys::RowExclusiveLock as pg_sys::LOCKMODE;
-    // SAFETY: a session's lock needs no transaction, and this does not wait for it.
-    unsafe {
-        let refused = pg_sys::LockAcquire(&tag, mode, true, true)
-            == pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL;
-        if !refused {
-            pg_sys::LockRelease(&tag, mode, true);
-        }
-        refused
     }
 }

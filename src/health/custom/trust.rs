@@ -6,10 +6,11 @@
 //! domain, view or foreign table is used only if its owner has the role's privileges anyway. These
 //! hooks exist only in the workers for custom metrics.
 
+use crate::pg::owners::{self, Owned};
 use crate::pg::report::{Fallible, Report, Thrown, boundary, catch};
-use crate::pg::{Local, compat, encoding, raw, tag};
+use crate::pg::{Local, compat, raw, tag};
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, FmgrHookEventType, NodeTag, ObjectAccessType, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, FmgrHookEventType, NodeTag, ObjectAccessType, Oid};
 use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 use std::ptr::null_mut;
@@ -108,18 +109,10 @@ unsafe fn check_relations(relations: *mut pg_sys::List) -> Fallible<()> {
     // SAFETY: the caller's promise.
     let length = unsafe { relations.as_ref() }.map_or(0, |list| list.length as usize);
     for at in 0..length {
-        // SAFETY: the list has `length` cells, and that cache holds rows of pg_class.
-        let row = unsafe {
-            let relation = (*(*relations).elements.add(at)).oid_value;
-            catalog_row(SysCacheIdentifier::RELOID, relation, |row: &pg_sys::FormData_pg_class| {
-                (row.relkind as u8, row.relname, row.relowner)
-            })
-        };
-        match row {
-            Some((pg_sys::RELKIND_VIEW, name, owner)) => check_owner("view", &name, owner)?,
-            Some((pg_sys::RELKIND_FOREIGN_TABLE, name, owner)) => {
-                check_owner("foreign table", &name, owner)?;
-            }
+        // SAFETY: the list has `length` cells.
+        match owners::relation(unsafe { (*(*relations).elements.add(at)).oid_value }) {
+            Some((view, pg_sys::RELKIND_VIEW)) => check_owner("view", &view)?,
+            Some((table, pg_sys::RELKIND_FOREIGN_TABLE)) => check_owner("foreign table", &table)?,
             _ => {}
         }
     }
@@ -163,83 +156,41 @@ unsafe fn check_expressions(query: *mut pg_sys::Query) -> Fallible<()> {
     let mut found = Wrappers::default();
     // SAFETY: the caller's promise; the walk owns nothing.
     unsafe { catch(|| find_wrappers(query.cast(), (&raw mut found).cast())) }?;
-    let operators = found.operators.into_iter().filter_map(|operator| {
-        let read = |row: &pg_sys::FormData_pg_operator| ("operator", row.oprname, row.oprowner);
-        // SAFETY: that cache holds rows of pg_operator.
-        unsafe { catalog_row(SysCacheIdentifier::OPEROID, operator, read) }
-    });
-    let domains = found.domains.into_iter().filter_map(|domain| {
-        let read = |row: &pg_sys::FormData_pg_type| ("domain", row.typname, row.typowner);
-        // SAFETY: that cache holds rows of pg_type.
-        unsafe { catalog_row(SysCacheIdentifier::TYPEOID, domain, read) }
-    });
-    (operators.chain(domains)).try_for_each(|(kind, name, owner)| check_owner(kind, &name, owner))
-}
-
-fn describe_function(function: Oid) -> Option<(pg_sys::NameData, Oid, u8)> {
-    let read = |row: &pg_sys::FormData_pg_proc| (row.proname, row.proowner, row.provolatile as u8);
-    // SAFETY: that cache holds rows of pg_proc.
-    unsafe { catalog_row(SysCacheIdentifier::PROCOID, function, read) }
+    let mut operators = found.operators.into_iter().filter_map(owners::operator);
+    operators.try_for_each(|operator| check_owner("operator", &operator))?;
+    let mut domains = found.domains.into_iter().filter_map(owners::data_type);
+    domains.try_for_each(|domain| check_owner("domain", &domain))
 }
 
 fn check_function(function: Oid) -> Fallible<()> {
-    describe_function(function)
-        .map_or(Ok(()), |(name, owner, _)| check_owner("function", &name, owner))
+    owners::function(function).map_or(Ok(()), |(function, _)| check_owner("function", &function))
 }
 
 /// The only expressions that run during parsing are the checks of domains, in the types of literals.
 /// A column's owner chooses those types.
 fn check_domain_constraint(function: Oid) -> Fallible<()> {
-    match describe_function(function).filter(|_| IS_PARSING.get()) {
-        Some((name, _, volatility)) if volatility != pg_sys::PROVOLATILE_IMMUTABLE => Err(deny(
-            format!("a domain's check calls \"{}\", which is not immutable", text_of(&name)),
-        )),
+    match owners::function(function).filter(|_| IS_PARSING.get()) {
+        Some((function, false)) => Err(deny(format!(
+            "a domain's check calls \"{}\", which is not immutable",
+            function.name()
+        ))),
         _ => Ok(()),
     }
 }
 
 /// In a SECURITY DEFINER function, the current user is another whose privileges are at stake.
-fn check_owner(kind: &str, name: &pg_sys::NameData, owner: Oid) -> Fallible<()> {
-    // SAFETY: catalog lookups, in a transaction.
-    unsafe {
-        let at_stake = [ROLE.get(), raw::GetUserId()];
-        let Some(&role) = (at_stake.iter()).find(|&&it| !pg_sys::has_privs_of_role(owner, it))
-        else {
-            return Ok(());
-        };
-        let [owner, role] =
-            [owner, role].map(|it| encoding::from_database(pg_sys::GetUserNameFromId(it, true)));
-        Err(deny(format!(
-            "{kind} \"{}\" belongs to \"{owner}\", who lacks the privileges of \"{role}\"; \
-             change its owner, or the metric's role",
-            text_of(name)
-        )))
-    }
+fn check_owner(kind: &str, object: &Owned) -> Fallible<()> {
+    let mut at_stake = [ROLE.get(), owners::current_user()].into_iter();
+    let Some(role) = at_stake.find(|&role| !owners::has_privileges_of(object.owner, role)) else {
+        return Ok(());
+    };
+    let (name, [owner, role]) = (object.name(), [object.owner, role].map(owners::role_name));
+    Err(deny(format!(
+        "{kind} \"{name}\" belongs to \"{owner}\", who lacks the privileges of \"{role}\"; \
+         change its owner, or the metric's role"
+    )))
 }
 
 fn deny(text: String) -> Thrown {
     Report::new(PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE, text).error()
-}
-
-fn text_of(name: &pg_sys::NameData) -> String {
-    // SAFETY: a name ends in a zero.
-    unsafe { encoding::from_database(name.data.as_ptr()) }
-}
-
-/// # Safety
-/// `cache` is keyed by an oid, and `Row` is the fixed part of its rows.
-unsafe fn catalog_row<Row, T>(
-    cache: SysCacheIdentifier::Type,
-    oid: Oid,
-    read: impl FnOnce(&Row) -> T,
-) -> Option<T> {
-    // SAFETY: the caller's promise; the tuple is held while it is read.
-    unsafe {
-        let tuple = pg_sys::SearchSysCache1(cache as c_int, oid.into());
-        (!tuple.is_null()).then(|| {
-            let found = read(&*pg_sys::heap_tuple_get_struct::<Row>(tuple));
-            pg_sys::ReleaseSysCache(tuple);
-            found
-        })
-    }
 }

@@ -1,10 +1,11 @@
 //! A worker that runs the queries of one lane, and leaves when the lane has none.
 
+use super::lanes::{Orders, post_error};
 use super::query::{self, Failure};
-use super::{Orders, post_error, trust};
-use crate::health::rest_until;
-use crate::pg::report::{Fallible, boundary, contain};
-use crate::pg::{Local, clock, compat, encoding, global, process, raw};
+use super::trust;
+use crate::pg::report::{Fallible, boundary};
+use crate::pg::worker::{self, rest_until};
+use crate::pg::{Local, clock, global, process};
 use crate::shmem::{self, Segment};
 use crate::{policy, settings};
 use pgrx::pg_sys;
@@ -15,21 +16,12 @@ use traffic_control_core::health::schedule::Schedule;
 use traffic_control_core::time::{Nanos, SECOND, describe};
 
 static LANE: Local<Cell<Lane>> = Local(Cell::new(Lane::Shared));
-static mut NEXT_LOG_HOOK: pg_sys::emit_log_hook_type = None;
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn traffic_control_custom_metrics(argument: pg_sys::Datum) {
     let orders = Orders::unpack(argument.value());
     LANE.set(orders.lane);
-    compat::on_signal(libc::SIGHUP, raw::SignalHandlerForConfigReload);
-    compat::on_signal(libc::SIGTERM, raw::die);
-    // SAFETY: the start of a worker. A failure to connect ends the process.
-    unsafe {
-        NEXT_LOG_HOOK = (&raw mut pg_sys::emit_log_hook).replace(Some(keep_out_of_the_log));
-        pg_sys::BackgroundWorkerUnblockSignals();
-        let database = settings::metrics_database().into_raw();
-        raw::BackgroundWorkerInitializeConnection(database, std::ptr::null(), 0);
-    }
+    worker::begin_in_database(&settings::metrics_database(), 0, post_last_words);
     boundary(|| {
         query::fix_settings();
         trust::install();
@@ -37,27 +29,7 @@ extern "C-unwind" fn traffic_control_custom_metrics(argument: pg_sys::Datum) {
     });
 }
 
-/// What a query or a failed start says, it says again at every try. So warnings are dropped, and the
-/// error that ends a worker goes to the `metrics` view, from where the sampler logs it once.
-unsafe extern "C-unwind" fn keep_out_of_the_log(message: *mut pg_sys::ErrorData) {
-    // SAFETY: Postgres passes the message that it is about to log. It would exit after an error that
-    // gets this far; exiting with zero only keeps the postmaster from logging that too.
-    unsafe {
-        match (*message).elevel as u32 {
-            pg_sys::INFO..=pg_sys::WARNING => (*message).output_to_server = false,
-            pg_sys::PGERROR | pg_sys::FATAL if !global!(proc_exit_inprogress) => {
-                let text = (*message).message;
-                let _exiting_anyway = contain(|| {
-                    post_last_words(&encoding::from_database(text));
-                    Ok(())
-                });
-                raw::proc_exit(0);
-            }
-            _ => NEXT_LOG_HOOK.map_or((), |next| next(message)),
-        }
-    }
-}
-
+/// The error that ends a worker goes to the `metrics` view, from where the sampler logs it once.
 fn post_last_words(error: &str) {
     let Some(segment) = shmem::segment() else {
         return;

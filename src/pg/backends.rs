@@ -1,6 +1,6 @@
 //! What the server's processes are doing.
 
-use crate::pg::{bytes, compat, process};
+use super::{bytes, compat, process};
 use pgrx::pg_sys::{self, BackendState, BackendType, PGPROC};
 use traffic_control_core::shared::ProcessId;
 
@@ -13,7 +13,7 @@ pub struct Backend {
     pub application_name: String,
 }
 
-pub fn backends() -> Vec<Backend> {
+pub fn all() -> Vec<Backend> {
     // SAFETY: the entries are this process's own copies, which last until they are cleared.
     unsafe {
         let all = compat::backends()
@@ -61,4 +61,16 @@ pub fn awaited_positions() -> impl Iterator<Item = u64> {
     let awaited = |entry: *mut PGPROC| unsafe { (&raw const (*entry).waitLSN).read_volatile() };
     let entries = (0..process::count() as ProcessId).map(process::entry);
     entries.map(awaited).filter(|&position| position != 0)
+}
+
+/// The transactions since the oldest that any database or replication slot still needs.
+pub fn xmin_age() -> i32 {
+    // SAFETY: both only read shared memory.
+    let (horizon, next) = unsafe {
+        (
+            pg_sys::GetOldestNonRemovableTransactionId(std::ptr::null_mut()),
+            pg_sys::ReadNextFullTransactionId(),
+        )
+    };
+    (next.value as u32).wrapping_sub(horizon.into_inner()).cast_signed().max(0)
 }

@@ -1,0 +1,135 @@
+//! Background workers: starting them, and the life of one.
+//!
+//! pgrx only describes them here. Its handlers put a termination off until the worker next looks,
+//! which would hold up `DROP DATABASE`, and its handles cannot be freed.
+
+use super::report::{Fallible, contain};
+use super::{Local, compat, encoding, global, raw, sleep};
+use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
+use pgrx::pg_sys::{self, BackgroundWorkerHandle, BgwHandleStatus};
+use std::cell::Cell;
+use std::ffi::CStr;
+use std::ptr::null;
+use traffic_control_core::time::Nanos;
+
+pub fn describe(name: &str, function: &str) -> BackgroundWorkerBuilder {
+    BackgroundWorkerBuilder::new(name)
+        .set_library("traffic_control")
+        .set_function(function)
+        .enable_spi_access()
+        .set_start_time(BgWorkerStartTime::ConsistentState)
+}
+
+/// A worker that this one has started. Its exit sets our latch, and dropping this ends it.
+pub struct Handle(*mut BackgroundWorkerHandle);
+
+impl Handle {
+    /// `None` if no slot is free.
+    pub fn start(name: &str, function: &str, argument: usize) -> Option<Self> {
+        let builder = describe(name, function)
+            .set_argument(Some(argument.into()))
+            .set_notify_pid(global!(MyProcPid));
+        let (mut entry, mut handle) = ((&builder).into(), std::ptr::null_mut());
+        // SAFETY: the handle is allocated in the top memory context, which is never reset.
+        unsafe {
+            pgrx::PgMemoryContexts::TopMemoryContext
+                .switch_to(|_| {
+                    pg_sys::RegisterDynamicBackgroundWorker(&raw mut entry, &raw mut handle)
+                })
+                .then(|| Self(handle))
+        }
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        // SAFETY: a handle stays valid after its worker has gone.
+        unsafe { pg_sys::GetBackgroundWorkerPid(self.0, &mut 0) == BgwHandleStatus::BGWH_STOPPED }
+    }
+
+    pub fn terminate(&self) {
+        // SAFETY: a handle stays valid after its worker has gone.
+        unsafe { pg_sys::TerminateBackgroundWorker(self.0) }
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.terminate();
+        // SAFETY: it was allocated for us, and is not used again.
+        unsafe { pg_sys::pfree(self.0.cast()) }
+    }
+}
+
+/// Starts a worker that only joins the process array, and must heed [`is_told_to_stop`].
+pub fn begin_without_database() {
+    compat::on_signal(libc::SIGHUP, raw::SignalHandlerForConfigReload);
+    compat::on_signal(libc::SIGTERM, raw::SignalHandlerForShutdownRequest);
+    // SAFETY: the start of a worker.
+    unsafe {
+        libc::signal(libc::SIGINT, libc::SIG_IGN);
+        pg_sys::BackgroundWorkerUnblockSignals();
+        raw::BackgroundWorkerInitializeConnection(null(), null(), 0);
+    }
+}
+
+pub fn is_told_to_stop() -> bool {
+    // SAFETY: a flag that a signal handler sets.
+    unsafe { (&raw const pg_sys::ShutdownRequestPending).read_volatile() != 0 }
+}
+
+/// # Safety
+/// No frame between here and Postgres owns anything to drop.
+pub unsafe fn exit_and_restart() -> ! {
+    // SAFETY: the caller's promise. With any code but zero, the postmaster starts another.
+    unsafe { raw::proc_exit(1) }
+}
+
+/// Starts a worker in a database, as a superuser.
+///
+/// What a failure says, it would say again at every try. So the worker's warnings stay out of the
+/// log, and the error that ends it, a failure to connect too, goes to `last_words` alone.
+pub fn begin_in_database(database: &CStr, flags: u32, last_words: fn(&str)) {
+    type Chain = (fn(&str), pg_sys::emit_log_hook_type);
+    static CHAIN: Local<Cell<Chain>> = Local(Cell::new((|_| (), None)));
+
+    unsafe extern "C-unwind" fn keep_out_of_the_log(message: *mut pg_sys::ErrorData) {
+        let (last_words, next) = CHAIN.get();
+        // SAFETY: Postgres passes the message that it is about to log. It would exit after an error
+        // that gets this far; exiting with zero only keeps the postmaster from logging that too.
+        unsafe {
+            match (*message).elevel as u32 {
+                pg_sys::INFO..=pg_sys::WARNING => (*message).output_to_server = false,
+                pg_sys::PGERROR | pg_sys::FATAL if !global!(proc_exit_inprogress) => {
+                    let _exiting_anyway = contain(|| {
+                        last_words(&encoding::from_database((*message).message));
+                        Ok(())
+                    });
+                    raw::proc_exit(0);
+                }
+                _ => next.map_or((), |next| next(message)),
+            }
+        }
+    }
+
+    compat::on_signal(libc::SIGHUP, raw::SignalHandlerForConfigReload);
+    compat::on_signal(libc::SIGTERM, raw::die);
+    // SAFETY: the start of a worker. A failure to connect ends the process.
+    unsafe {
+        let next = (&raw mut pg_sys::emit_log_hook).replace(Some(keep_out_of_the_log));
+        CHAIN.set((last_words, next));
+        pg_sys::BackgroundWorkerUnblockSignals();
+        raw::BackgroundWorkerInitializeConnection(database.as_ptr(), null(), flags);
+    }
+}
+
+/// Sleeps, and then takes in a reload if there was one. No transaction may be open.
+pub fn rest_until(deadline: Nanos) -> Fallible<()> {
+    sleep::until(deadline)?;
+    // SAFETY: the flag is set by a signal handler, and this is what every main loop does with it.
+    unsafe {
+        if (&raw const pg_sys::ConfigReloadPending).read_volatile() != 0 {
+            pg_sys::ConfigReloadPending = 0;
+            pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);
+        }
+    }
+    Ok(())
+}
