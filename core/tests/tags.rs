@@ -57,7 +57,7 @@ fn formats_with_colons() {
         ("line:a.rb:3:in Mail::Digest", "<line|a.rb:3:in Mail::Digest>"),
         ("at:2024-05-06 10:30:00,n:1", "<at|2024-05-06 10:30:00><n|1>"),
         ("ids:4,5,rate:100%25", "<ids|4,5><rate|100%25>"),
-        ("gone:,kept:1", ""),
+        ("gone:,kept:1", "<kept|1>"),
         ("kept:1,gone:,also:2", "<kept|1><also|2>"),
         (" name: DeleteUser :execrows ", "<name|DeleteUser>"),
         (" team: core tier: 'a b' ", "<team|core><tier|a b>"),

@@ -98,21 +98,22 @@ fn generated_sql_has_exactly_the_tags_put_in() {
 
 #[test]
 fn arbitrary_bytes_give_clean_text() {
-    let pieces: Vec<_> = "/*|*/|--|/|*|-|'|\"|\\|$|e|U&|k|k=|k:|=|:|,|;| |+|%|%00|%e9|1|.|\n|\0|é"
+    let pieces: Vec<_> = "/*|*/|--|/|*|-|'|\"|\\|$|e|U&|k|k=|k:|=|:|,|;| |+|%|%00|%e9|1|.|\n|\0|é|\
+ {|}|\"k\":|{\"k\":\"|\\u0000|\"}|::|K K| AND"
         .split('|')
         .collect();
     let charsets = ["UTF8", "LATIN1", "LATIN3", "EUC_JP", "EUC_CN", "EUC_KR"];
     let mut pairs_seen = 0;
-    for seed in 0..50_000 {
+    for seed in 0..80_000 {
         let rng = &mut Rng::with_seed(seed);
-        let mut bytes = Vec::from(pick(rng, &["", "k:", "--k=", "/*k='"]));
+        let mut bytes = Vec::from(pick(rng, &["", "k:", "--k=", "/*k='", "--", "--{\"k\":\""]));
         for _ in 0..rng.usize(..24) {
             match rng.u8(..6) {
                 0 => bytes.push(rng.u8(..)),
                 _ => bytes.extend(pick(rng, &pieces).bytes()),
             }
         }
-        bytes.extend(pick(rng, &["", "\n", "'*/"]).bytes());
+        bytes.extend(pick(rng, &["", "\n", "'*/", "\"}"]).bytes());
         let syntax = Syntax {
             standard_conforming_strings: rng.bool(),
             charset: Charset::from_postgres_name(pick(rng, &charsets)),
@@ -173,6 +174,24 @@ fn repetitive_texts_take_linear_time_and_little_memory() {
     assert_finds_last_tag(&(many("/* ") + &many("*/ ")));
     let label = many("a");
     assert_finds_last_tag(&format!("${label}${}{label}$", many("$a$")));
+}
+
+#[test]
+fn so_do_labels_json_and_odd_pairs() {
+    for (before, piece, after) in [
+        ("/*a=1", ",b='x,c=\"x", "*/"),
+        ("/*a:1", ",B C D E", "*/"),
+        ("/*a:1", ",b c:d", "*/"),
+        ("/*a", "\\'", "*/"),
+        ("/*a = 1", " b", "*/"),
+        ("/*", "a:,", "*/"),
+        ("/*tool: ", "a=1 ", "*/"),
+        ("/*", "{\"a\":", "*/"),
+        ("", "-- a /*b*/\n", ""),
+        ("-- a", " /*b*/", ""),
+    ] {
+        assert_finds_last_tag(&format!("{before}{}{after}", piece.repeat(100_000)));
+    }
 }
 
 #[test]

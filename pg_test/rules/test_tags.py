@@ -28,6 +28,13 @@ FORMATS = {
         ),
         ("-- name: GetCart :one\nSELECT 2", {"name": "GetCart"}),
     ],
+    "analytics tools": [
+        ('/* {"app": "dbt", "run": {"n": 2}} */\nSELECT 2', {"app": "dbt", "n": "2"}),
+        ("-- Metabase:: userID: 9 queryType: x\nSELECT 2", {"userID": "9", "queryType": "x"}),
+        ("-- Looker Query Context '{\"user_id\":9}'\nSELECT 2", {"user_id": "9"}),
+        ("/* Query ID: 3, Queue: a */ SELECT 2 -- Queue = 5 AND", {"Query ID": "3", "Queue": "a"}),
+        ("SELECT 2 -- late /*blazer,user_id:9*/", {"user_id": "9"}),
+    ],
     "typed by hand": [
         ("SELECT 2 /*  task = 'a' ,  shard = 3  */", {"task": "a", "shard": "3"}),
         ("SELECT 2 /* task=a shard=3 */", {"task": "a", "shard": "3"}),
@@ -67,7 +74,7 @@ def test_formats(cluster, app, kind):
     assert [(sql, tags_of(cluster, app, sql)) for sql, _ in FORMATS[kind]] == FORMATS[kind]
 
 
-@pytest.mark.parametrize("kind", ["libraries", "typed by hand"])
+@pytest.mark.parametrize("kind", ["libraries", "analytics tools", "typed by hand"])
 def test_a_rule_with_the_plain_values_matches_each_format(cluster, app, kind):
     cases = FORMATS[kind]
     cluster.set_policy(

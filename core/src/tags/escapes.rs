@@ -61,6 +61,13 @@ impl Unescaper {
         self.decode(pair, text, charset)
     }
 
+    /// The start of a text that has no escapes.
+    pub fn decode_whole(&mut self, text: &[u8], charset: Charset) -> &str {
+        self.value.clear();
+        charset.decode_into(cut(text, MAX_VALUE_BYTES), &mut self.value);
+        &self.value
+    }
+
     fn decode(&mut self, pair: &Pair, text: &[u8], charset: Charset) -> (&str, &str) {
         for (span, out) in [(&pair.key, &mut self.key), (&pair.value, &mut self.value)] {
             unescape(&text[span.clone()], pair, &mut self.bytes);
@@ -84,7 +91,7 @@ fn unescape(mut rest: &[u8], pair: &Pair, out: &mut Vec<u8>) {
         && out.len() <= MAX_VALUE_BYTES
     {
         let (byte, after) = match (*byte, after, pair.quote) {
-            (b'%', ..) if pair.percent_encoded => percent_escape(after).unwrap_or((b'%', after)),
+            (b'%', ..) if pair.sign == b'=' => percent_escape(after).unwrap_or((b'%', after)),
             (byte, [next, after @ ..], Some(quote)) if is_escape(byte, Some(*next), quote) => {
                 (*next, after)
             }

@@ -4,7 +4,7 @@
 //! such as `E`. Operators need no care, since Postgres ends one at its first `--` or `/*`. Nor do
 //! encodings: in every server encoding, an ASCII byte is an ASCII character.
 
-use super::Syntax;
+use super::{Syntax, words};
 use memchr::{memchr, memchr2, memchr2_iter, memchr3, memmem};
 use std::ops::Range;
 
@@ -65,12 +65,37 @@ impl<'a> Lexer<'a> {
         while self.opener < self.sql.len() {
             let Token { kind, span } = self.next()?;
             match kind {
-                Kind::LineComment => return self.sql.get(span.start + 2..span.end),
+                Kind::LineComment => return Some(self.line_comment_text(span)),
                 Kind::BlockComment => return self.sql.get(span.start + 2..span.end - 2),
                 _ => {}
             }
         }
         None
+    }
+
+    /// Libraries add their comment to the end of a text, even one that ends in a line comment. That
+    /// one then ends where theirs begins, unless it is disabled SQL that had a comment of its own: a
+    /// statement, or the end of a string.
+    fn line_comment_text(&mut self, span: Range<usize>) -> &'a [u8] {
+        let whole = &self.sql[span.start + 2..span.end];
+        let is_padding = |byte: &u8| is_space(*byte) || *byte == b';';
+        let mut own = whole;
+        while let Some(last) = own.iter().rposition(|byte| !is_padding(byte))
+            && let Some(open) = own[..=last].strip_suffix(b"*/")
+            && let Some(start) = memmem::rfind(open, b"/*")
+        {
+            own = &own[..start];
+        }
+        if own.len() == whole.len() || !self.sql[span.end..].iter().all(is_padding) {
+            return whole;
+        }
+        let first_word = own.split(|&byte| is_space(byte)).find(|word| !word.is_empty());
+        if first_word.is_none_or(|word| word == b"'" || words::begins_statement(word)) {
+            return whole;
+        }
+        self.position = span.start + 2 + own.len();
+        self.opener = self.position;
+        own
     }
 
     fn advance_to(&mut self, position: usize) {

@@ -1,14 +1,18 @@
 //! Tags: the pairs in a statement's comments, and in `traffic_control.tags`.
 //!
-//! `lexer` finds the comments, `pairs` finds the pairs in one, `escapes` turns them into text, and
-//! `store` keeps them.
+//! `lexer` finds the comments, `shapes` the part of one that has tags, and `pairs` or `json` the tags
+//! in that. `escapes` turns them into text, and `store` keeps them.
 
 mod comments;
 mod escapes;
 mod fingerprint;
+mod json;
 mod lexer;
 mod pairs;
+mod shapes;
 mod store;
+mod texts;
+mod words;
 
 pub use comments::Comments;
 pub use escapes::canonical_value;
@@ -17,8 +21,10 @@ pub use fingerprint::fingerprint;
 use crate::charset::Charset;
 use escapes::Unescaper;
 use lexer::Lexer;
-use pairs::{Flaw, Pairs};
+use pairs::{Flaw, Pair, Pairs};
+use shapes::Body;
 use store::Store;
+use texts::Texts;
 
 /// Further keys are ignored.
 pub const MAX_KEYS: usize = 4096;
@@ -45,25 +51,27 @@ impl Default for Syntax {
 #[derive(Clone, Default)]
 pub struct Tags {
     store: Store,
+    comments: Texts,
     unescaper: Unescaper,
 }
 
 impl Tags {
     pub fn clear(&mut self) {
         self.store.clear();
+        self.comments.clear();
     }
 
     /// Adds the tags of every comment in `sql`. A later value replaces an earlier one.
     pub fn scan(&mut self, sql: &[u8], syntax: Syntax) {
         let mut lexer = Lexer::new(sql, syntax);
         while let Some(comment) = lexer.next_comment() {
-            self.add_pairs(comment, syntax.charset);
+            self.add_comment(comment, syntax.charset);
         }
     }
 
     /// Does what [`Self::scan`] would with the text that these came from.
     pub fn add_comments(&mut self, comments: &Comments, charset: Charset) {
-        comments.iter().for_each(|comment| self.add_pairs(comment, charset));
+        comments.iter().for_each(|comment| self.add_comment(comment, charset));
     }
 
     /// Adds the tags in a value of `traffic_control.tags`.
@@ -76,6 +84,12 @@ impl Tags {
         for (key, value) in other.iter() {
             self.store.set(key, value);
         }
+        other.comments().for_each(|comment| self.comments.push(comment));
+    }
+
+    /// The whole text of each comment, trimmed, whether it has tags or not.
+    pub fn comments(&self) -> impl Iterator<Item = &str> {
+        self.comments.iter()
     }
 
     pub fn get(&self, key: &str) -> Option<&str> {
@@ -91,15 +105,56 @@ impl Tags {
         self.store.is_empty()
     }
 
-    fn add_pairs(&mut self, text: &[u8], charset: Charset) {
+    fn add_comment(&mut self, text: &[u8], charset: Charset) {
+        let text = text.trim_ascii();
         // One check of the whole is cheaper than one for each key and value.
         let utf8 = str::from_utf8(text).ok();
-        for pair in Pairs::new(text).flatten() {
-            let (key, value) = self.unescaper.read(&pair, text, utf8, charset);
-            if key.len() <= MAX_KEY_BYTES {
-                self.store.set(key, value);
-            }
+        match utf8 {
+            Some(text) => self.comments.push(text),
+            None => self.comments.push(self.unescaper.decode_whole(text, charset)),
         }
+        let mut is_first = true;
+        let mut has_later_body = true;
+        for pair in Pairs::new(text).flatten() {
+            if std::mem::take(&mut is_first) {
+                if shapes::is_disabled_sql(text, &pair) {
+                    return;
+                }
+                has_later_body = shapes::may_be_label(text, &pair);
+            }
+            self.add_pair(&pair, text, utf8, charset);
+        }
+        match has_later_body.then(|| shapes::later_body(text)).flatten() {
+            Some(Body::Pairs(text)) => self.add_pairs(text, charset),
+            Some(Body::Json(text)) if text.len() <= json::MAX_BYTES => self.add_json(text, charset),
+            _ => {}
+        }
+    }
+
+    fn add_pairs(&mut self, text: &[u8], charset: Charset) {
+        let utf8 = str::from_utf8(text).ok();
+        for pair in Pairs::new(text).flatten() {
+            self.add_pair(&pair, text, utf8, charset);
+        }
+    }
+
+    #[inline(always)]
+    fn add_pair(&mut self, pair: &Pair, text: &[u8], utf8: Option<&str>, charset: Charset) {
+        let (key, value) = self.unescaper.read(pair, text, utf8, charset);
+        if key.len() <= MAX_KEY_BYTES {
+            self.store.set(key, value);
+        }
+    }
+
+    fn add_json(&mut self, text: &[u8], charset: Charset) {
+        json::for_each_scalar(&charset.decode(text), &mut |key, value| {
+            // An escape may have stood for NUL.
+            let [key, value] = [key.trim(), value].map(|text| charset.decode(text.as_bytes()));
+            if (1..=MAX_KEY_BYTES).contains(&key.len()) {
+                let value = &value[..value.floor_char_boundary(MAX_VALUE_BYTES)];
+                self.store.set(&key, &canonical_value(value));
+            }
+        });
     }
 }
 
