@@ -7,7 +7,10 @@ import sys
 
 BENCHMARKS = {
     "overhead": "CPU, instructions, allocations and system calls added to a statement",
-    "overload": "latency of an application while another workload storms",
+    "gauntlet": "the common outages, and a healthy server, under protect = on",
+    "running": "shares, priorities and throttles on statements that are running",
+    "resources": "limits on WAL, reads, memory and temporary files",
+    "overload": "a storm that is held back at admission, beside statement_timeout",
     "accuracy": "how closely shares, estimates and max_qps are kept",
     "throughput": "pgbench -S with all clients on one budget",
     "rules": "the cost of up to 100,000 rules",

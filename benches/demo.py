@@ -16,6 +16,7 @@ from pg_test.harness import SUPERUSER, Cluster, wait_until
 from .common import kernel, report, rounds, stats, storm, workload
 from .common.load import Load, Tally
 from .common.report import say
+from .common.statements import CLIENTS, RULE
 
 CPUS = 2
 RATE = 300
@@ -84,13 +85,13 @@ def run(seconds: int) -> None:
         say(f"1. The application, pgbench, sends {RATE} point selects a second.\n")
         phases = [observe("application alone", cluster, load, max(1, seconds // 2))]
 
-        say(f"2. A report runs away: {storm.CLIENTS} clients repeat this, and retry on errors.\n")
+        say(f"2. A report runs away: {CLIENTS} clients repeat this, and retry on errors.\n")
         _quote(storm.REPORT)
-        load.add("reports", storm.CLIENTS, [storm.REPORT])
+        load.add("reports", CLIENTS, [storm.REPORT])
         phases.append(observe("with the report", cluster, load, seconds))
 
         say("3. Two lines go into postgresql.conf, and the server reloads.\n")
-        settings = workload.policy(storm.QUEUED, storm.RULE)
+        settings = workload.policy(storm.QUEUED, RULE)
         _quote("\n".join(f"{name} = '{json.dumps(value)}'" for name, value in settings.items()))
         cluster.configure(settings)
         report.progress("    running reports finish, and the budget's first burst is spent")

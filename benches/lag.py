@@ -21,6 +21,9 @@ INSERT = f"""\\set batch :batch + 1
 INSERT INTO imported SELECT n, md5(n::text), now() /*job='import'*/
 FROM generate_series(:batch * {BATCH_ROWS} + 1, :batch * {BATCH_ROWS} + {BATCH_ROWS}) n;
 """
+ONE_STATEMENT = """INSERT INTO imported SELECT n, md5(n::text), now() /*job='import'*/
+FROM generate_series(1, :rows) n;
+"""
 BUDGET = {
     "name": "import",
     "mode": "enforce",
@@ -32,6 +35,7 @@ SETTINGS = {"shared_buffers": "128MB", "max_wal_size": "8GB", "wal_keep_size": "
 
 @dataclass(frozen=True)
 class Scenario:
+    key: str
     name: str
     colour: str
     script: str = INSERT
@@ -42,11 +46,14 @@ class Scenario:
         return self.name
 
 
-UNTHROTTLED = Scenario("unthrottled", "#d1603d", has_budget=False)
+UNTHROTTLED = Scenario("unthrottled", "unthrottled", "#d1603d", has_budget=False)
 SCENARIOS = (
     UNTHROTTLED,
-    Scenario("wait()", "#3a9a5c", "SELECT traffic_control.wait('import', '10 min');\n" + INSERT),
-    Scenario("barrier, unchanged client", "#2a7ab9", has_rule=True),
+    Scenario(
+        "wait", "wait()", "#3a9a5c", "SELECT traffic_control.wait('import', '10 min');\n" + INSERT
+    ),
+    Scenario("barrier", "barrier, unchanged client", "#2a7ab9", has_rule=True),
+    Scenario("single", "one INSERT ... SELECT", "#8a5cb8", ONE_STATEMENT, has_rule=True),
 )
 
 
@@ -81,8 +88,9 @@ def position(server: Cluster, function: str) -> int:
 def run_import(primary: Cluster, script: str, rows: int) -> float:
     """Return the seconds that it took. pgbench retries nothing, and fails on any error."""
     start = time.monotonic()
-    batches = f"--transactions={rows // BATCH_ROWS}"
-    primary.run("pgbench", "-n", "-f-", "-Dbatch=-1", batches, stdin=script, timeout=3600)
+    batches = f"--transactions={1 if script == ONE_STATEMENT else rows // BATCH_ROWS}"
+    variables = ("-Dbatch=-1", f"-Drows={rows}")
+    primary.run("pgbench", "-n", "-f-", *variables, batches, stdin=script, timeout=3600)
     return time.monotonic() - start
 
 
@@ -171,17 +179,22 @@ def show(results: dict[Scenario, list[Trace]], rows: int) -> None:
         ]
 
     header = ("Peak lag, s", "Settled lag p5 / p50 / p95, s", "Imported, s", "Replayed, s", "Rows")
-    lines = [figures(scenario, trace) for scenario in SCENARIOS for trace in results[scenario]]
+    lines = [figures(scenario, trace) for scenario, traces in results.items() for trace in traces]
     report.table(("Import", *header), lines)
-    ratio = median(writing_rate(trace) / replay_rate(trace) for trace in results[UNTHROTTLED])
-    report.say(
-        f"Unthrottled, the import wrote {ratio:.1f} times as fast as the standby replayed.\n"
-    )
-    for scenario in SCENARIOS[1:]:
-        traces = results[scenario]
+    if UNTHROTTLED in results:
+        ratio = median(writing_rate(trace) / replay_rate(trace) for trace in results[UNTHROTTLED])
+        report.say(f"Unthrottled, the import wrote {ratio:.1f} times as fast as replay went.\n")
+    for scenario, traces in results.items():
+        if not scenario.has_budget:
+            continue
         peak = max(max(trace.lags()) for trace in traces)
         claim = f"{scenario}: lag stays under twice the threshold"
-        report.target(claim, peak < 2 * THRESHOLD, f"{peak:.1f} s")
+        # Unless there is far more to replay than that, it would hold without us.
+        is_telling = min(trace.times[-1] for trace in traces) > 3 * THRESHOLD
+        evidence = f"{peak:.1f} s" if is_telling else "too few rows to tell"
+        report.target(claim, is_telling and peak < 2 * THRESHOLD, evidence)
+        if scenario.script == ONE_STATEMENT:
+            continue  # It may write seconds of replay between two samples, so it need not settle.
         settled = [lag for trace in traces for lag in trace.settled_lags()]
         report.target(
             f"{scenario}: lag settles within 30% of the threshold",
@@ -217,8 +230,9 @@ def main(argv: list[str]) -> None:
     parser.add_argument(
         "--slowdown", type=rounds.positive_float, default=6, help="of replay against writing"
     )
+    rounds.add_cases(parser, [scenario.key for scenario in SCENARIOS])
     default_plot = PROJECT_ROOT / "docs/images/lag.png"
-    parser.add_argument("--plot", type=Path, default=default_plot, help="where to draw")
+    parser.add_argument("--plot", type=Path, default=default_plot, help="where to draw all cases")
     options = parser.parse_args(argv)
     if options.rows % BATCH_ROWS:
         parser.error(f"--rows must be a multiple of {BATCH_ROWS}")
@@ -230,17 +244,18 @@ def main(argv: list[str]) -> None:
         rate = calibrate(primary, standby) / options.slowdown
         report.heading(
             "Replication lag",
-            f"pgbench inserts {options.rows:,} rows in batches of {BATCH_ROWS}, under a threshold "
-            f"of {THRESHOLD} s. The standby is paused and resumed every {TICK * 1000:g} ms to hold "
-            f"it to {rate / 1e6:.1f} MB of WAL a second, 1/{options.slowdown:g} of what a trial "
-            "import wrote. Lag comes from the two servers' WAL positions, not from the extension. "
-            + report.machine(primary.major),
+            f"pgbench inserts {options.rows:,} rows in batches of {BATCH_ROWS}, or in one "
+            f"statement, under a threshold of {THRESHOLD} s. The standby is paused and resumed "
+            f"every {TICK * 1000:g} ms to hold it to {rate / 1e6:.1f} MB of WAL a second, "
+            f"1/{options.slowdown:g} of what a trial import in batches wrote. Lag comes from the "
+            "two servers' WAL positions, not from the extension. " + report.machine(primary.major),
         )
         results = rounds.interleave(
-            SCENARIOS,
+            [scenario for scenario in SCENARIOS if scenario.key in options.cases],
             options.rounds,
             lambda scenario: take_turn(primary, standby, scenario, options.rows, rate),
         )
     show(results, options.rows)
     title = f"{options.rows:,} rows, and a standby set to replay {options.slowdown:g} times slower"
-    plot(results, title, options.plot)
+    if len(results) == len(SCENARIOS):
+        plot(results, title, options.plot)

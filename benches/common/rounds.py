@@ -26,7 +26,7 @@ def positive_float(text: str) -> float:
 
 
 def parser(
-    name: str, description: str | None, *, rounds: int, seconds: float | None = None
+    name: str, description: str | None, *, rounds: int | None, seconds: float | None = None
 ) -> argparse.ArgumentParser:
     """A parser with --rounds, and with --seconds if that has a default."""
     options = argparse.ArgumentParser(
@@ -34,7 +34,8 @@ def parser(
         description=description,
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
-    options.add_argument("--rounds", type=positive_int, default=rounds, help="turns for each peer")
+    turns = "turns for each peer" if rounds else "turns for each case, in place of its own number"
+    options.add_argument("--rounds", type=positive_int, default=rounds, help=turns)
     if seconds is not None:
         options.add_argument(
             "--seconds", type=positive_float, default=seconds, help="measured time in each turn"

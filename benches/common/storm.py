@@ -1,8 +1,8 @@
-"""The runaway report, and the budgets that hold it back, for the overload benchmark and demo."""
+"""The runaway report, and the budgets that hold it back."""
 
-CLIENTS = 16
-REPORT = "SELECT max(md5(aid || filler)) FROM pgbench_accounts /*job='report'*/"
-RULE = {"budget": "reports", "tags": {"job": "report"}}
+from .statements import TAG
+
+REPORT = f"SELECT max(md5(aid || filler)) FROM pgbench_accounts {TAG}"
 
 SHARE = 20
 SHARE_ALONE = {"name": "reports", "mode": "enforce", "server_share": SHARE}

@@ -12,6 +12,9 @@ _ERROR = re.compile(rb"S(?:ERROR|FATAL)\0V\w+\0C(\w{5})\0M([^\0]*)")
 _PROTOCOL_3 = 3 << 16
 
 REFUSED = "53000"
+OUT_OF_MEMORY = "53200"
+TOO_MANY_CONNECTIONS = "53300"
+LIMIT_EXCEEDED = "53400"
 CANCELLED = "57014"
 
 
@@ -62,7 +65,11 @@ class Wire:
             self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         pairs = {"user": USER, "database": DATABASE, **settings}
         body = "".join(f"{key}\0{value}\0" for key, value in pairs.items()).encode() + b"\0"
-        greeting = self.run(_message(b"", struct.pack("!i", _PROTOCOL_3) + body))
+        try:
+            greeting = self.run(_message(b"", struct.pack("!i", _PROTOCOL_3) + body))
+        except ServerError:
+            self.socket.close()
+            raise
         self.pid: int = struct.unpack_from("!i", greeting, greeting.index(b"K\0\0\0\x0c") + 5)[0]
 
     def __enter__(self) -> "Wire":

@@ -10,6 +10,7 @@
         assert cluster.budget("reports")["refused"] == 1
 
 PG_CONFIG chooses the Postgres, and TRAFFIC_CONTROL_LIBRARY a library other than `make build`'s.
+If that is of an earlier release, TRAFFIC_CONTROL_VERSION says which.
 """
 
 from .client import Background, Connection, Row, attempt, notices, refusal, rows, scalar

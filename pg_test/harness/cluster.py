@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import psycopg
-from psycopg.sql import SQL, Identifier
+from psycopg.sql import SQL, Identifier, Literal
 
 from . import client
 from .client import Connection, Parameters, Row
@@ -70,7 +70,7 @@ class Cluster(Server):
         if not primary:
             self.sql(f"CREATE ROLE {USER} LOGIN; GRANT ALL ON SCHEMA public TO PUBLIC")
             if preload and create_extension:
-                self.sql("CREATE EXTENSION traffic_control")
+                self._create_extension()
 
     def __enter__(self) -> "Cluster":
         return self
@@ -181,7 +181,7 @@ class Cluster(Server):
         self.settings = {}
         self.configure(self._initial_settings)
         if self.preload:
-            self.sql("CREATE EXTENSION IF NOT EXISTS traffic_control")
+            self._create_extension()
             self.sql("SELECT traffic_control.reset()")
 
     def stop(self, mode: str = "fast") -> None:
@@ -192,6 +192,12 @@ class Cluster(Server):
         self._close_standbys()
         super().close()
         self._close_connections()
+
+    def _create_extension(self) -> None:
+        # An older library lacks the functions of the newest script.
+        older = os.environ.get("TRAFFIC_CONTROL_VERSION")
+        version = f" VERSION {Literal(older).as_string()}" if older else ""
+        self.sql(f"CREATE EXTENSION IF NOT EXISTS traffic_control{version}")
 
     def _drop_admin(self) -> None:
         if self._admin is not None:
