@@ -2,8 +2,8 @@
 
 use divan::{Bencher, black_box, counter::BytesCount};
 use std::net::Ipv4Addr;
-use traffic_control_core::config::{AddressBlock, Budget, EachKey, Rule};
-use traffic_control_core::rules::{Facts, Matches, RuleSet};
+use traffic_control_core::config::{AddressBlock, Budget, EachKey, Rule, parse_rule};
+use traffic_control_core::rules::{Facts, Matches, RuleSet, Table};
 use traffic_control_core::tags::{self, Syntax, Tags};
 
 const POINT_SELECT: &str = "SELECT abalance FROM pgbench_accounts WHERE aid = $1";
@@ -48,6 +48,19 @@ mod scan {
         );
     }
 
+    #[divan::bench]
+    fn json(bencher: Bencher) {
+        run(
+            bencher,
+            r#"/* {"app": "dbt", "target_name": "prod", "node_id": "model.shop.totals"} */"#,
+        );
+    }
+
+    #[divan::bench]
+    fn prose(bencher: Bencher) {
+        run(bencher, "/* load com.shop.Order for the summary page */");
+    }
+
     #[divan::bench(sample_count = 20, sample_size = 1)]
     fn large_insert(bencher: Bencher) {
         let rows = "(12345, 'a line of ordinary text', '2024-05-06'),".repeat(100_000);
@@ -82,13 +95,13 @@ fn mixed_rule(number: usize) -> Rule {
         _ if number == 0 => return tag_rule(0, &[("job", "report")]),
         0 | 1 => return tag_rule(number, &[("app", "shop"), ("tenant", &name)]),
         2 | 3 => return tag_rule(number, &[("job", &name)]),
-        4 => rule.username = Some(name),
-        5 => rule.query_id = Some(number as i64),
-        6 => (rule.application_name, rule.database) = (Some(name), Some("shop".into())),
+        4 => rule.username = Some(name.into()),
+        5 => rule.query_id = Some((number as i64).into()),
+        6 => (rule.application_name, rule.database) = (Some(name.into()), Some("shop".into())),
         _ => {
             let address = Ipv4Addr::from_bits((11 << 24) + ((number as u32) << 8));
             let block = ipnet::IpNet::new_assert(address.into(), [24, 32][number / 8 % 2]);
-            rule.remote_address = Some(AddressBlock::Net(block));
+            rule.remote_address = Some(AddressBlock::Net(block).into());
         }
     }
     rule
@@ -113,6 +126,8 @@ mod find {
             address: Some(Ipv4Addr::new(10, 1, 2, 3).into()),
             query_id: Some(-42),
             command: "SELECT",
+            member_of: vec!["user0".into(), "staff".into()],
+            tables: vec![Table { schema: "sales".into(), name: "orders".into() }],
             ..Facts::default()
         };
         facts.tags.scan(THREE_TAGS.as_bytes(), Syntax::default());
@@ -138,7 +153,7 @@ mod find {
     #[divan::bench(args = [1, 30, 300])]
     fn users_by_tenants(bencher: Bencher, side: usize) {
         run(bencher, side * side, |number| Rule {
-            username: Some(format!("user{}", number / side)),
+            username: Some(format!("user{}", number / side).into()),
             ..tag_rule(number, &[("tenant", &(number % side + 7).to_string())])
         });
     }
@@ -146,6 +161,45 @@ mod find {
     #[divan::bench(args = [1, 100_000])]
     fn identical(bencher: Bencher, count: usize) {
         run(bencher, count, |_| tag_rule(0, &[("job", "report")]));
+    }
+
+    /// In each of these, only the first rule matches.
+    fn run_conditions(bencher: Bencher, count: usize, conditions: impl Fn(usize) -> String) {
+        run(bencher, count, |number| {
+            let (budget, conditions) = (number % BUDGETS, conditions(number));
+            parse_rule(&format!(r#"{{"budget": "budget{budget}", {conditions}}}"#)).unwrap()
+        });
+    }
+
+    #[divan::bench(args = [1, 1_000, 100_000])]
+    fn lists_that_share_a_value(bencher: Bencher, count: usize) {
+        run_conditions(bencher, count, |number| {
+            let (tenant, other) = (2 * number + 7, 2 * number + 8);
+            format!(
+                r#""username": ["user0", "u{number}"], "tags": {{"tenant": [{tenant}, {other}]}}"#
+            )
+        });
+    }
+
+    #[divan::bench(args = [1, 1_000, 100_000])]
+    fn prefixes(bencher: Bencher, count: usize) {
+        run_conditions(bencher, count, |number| match number {
+            0 => r#""tags": {"job": {"prefix": "rep"}}"#.to_owned(),
+            _ => format!(r#""tags": {{"job": {{"prefix": "r{number}"}}}}"#),
+        });
+    }
+
+    #[divan::bench(args = [1, 1_000, 100_000])]
+    fn roles_tables_and_comments(bencher: Bencher, count: usize) {
+        run_conditions(bencher, count, |number| match number % 3 {
+            _ if number == 0 => {
+                r#""member_of": "staff", "table": "orders", "comment": {"prefix": "app"}"#
+                    .to_owned()
+            }
+            0 => format!(r#""member_of": "staff", "table": "sales.t{number}""#),
+            1 => format!(r#""member_of": "role{number}", "table": "orders""#),
+            _ => format!(r#""comment": "Name{number}""#),
+        });
     }
 
     #[divan::bench]

@@ -66,7 +66,22 @@ fn bad_rules() {
         "tags": "job=x" => tags: expected an object, found "job=x"
         "tags": {"a\u0000": 1} => tags: "a\0" contains a NUL
         "tags": {"a": 1, " a": 2} => tags: key "a" is repeated
-        "tags": {"a": [1]} => tags: a: expected a string, found an array
+        "tags": {"a": [[1]]} => tags: a: expected a string, found an array
+        "tags": {"a": [1, null]} => tags: a: expected a string, found null
+        "username": [] => username: an empty list would match nothing
+        "member_of": ["a", ""] => member_of: must not be empty
+        "comment": {"prefx": "a"} => comment: unknown key "prefx"; did you mean "prefix"?
+        "database": {"prefix": null} => database: "prefix" is required
+        "database": {"prefix": " "} => database: prefix: must not be only spaces
+        "command": {"prefix": "SELL"} => command: no command tag starts with "SELL"
+        "query_id": {"prefix": "12"} => query_id: a query id is a hash
+        "remote_address": {"prefix": "10.1"} => remote_address: the prefix "10.1" is not of the form
+        "remote_address": {"prefix": "1.2.3.4."} => remote_address: the prefix "1.2.3.4." is not
+        "table": "db.sales.orders" => table: "db.sales.orders" is not of the form
+        "table": "sales." => table: "sales." is not of the form
+        "table": ".orders" => table: ".orders" is not of the form
+        "table": "\"open" => table: "\"open" is not of the form
+        "description": ["a"] => description: expected a string
         "tags": {"a": 1e999999} => tags: a: the number 1e999999 is out of range
         "query_id": 9223372036854775808 => query_id: expected a whole number
         "query_id": 1.2e18 => query_id: expected a whole number

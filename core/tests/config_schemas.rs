@@ -72,6 +72,16 @@ const SAMPLES: &str = r#"
     rules | query_id | -9223372036854775808, "9223372036854775807" | 1.5, "x"
     rules | command | "SELECT", "CREATE INDEX" | "SELCT", ""
     rules | each | "role", "tags.x" | "tags", "tags.", "tenant"
+    rules | tags | {"a": [1, "b", {"prefix": ""}]}, {"a": {"prefix": "x"}} | {"a": []}, {"a": [[1]]}
+    rules | username | ["a", {"prefix": "b"}], {"prefix": ""} | [""], [null], {"prefix": "a", "x": 1}
+    rules | member_of | "r", ["r", "s"] | "", []
+    rules | application_name | ["", {"prefix": "Metabase"}] | []
+    rules | remote_address | ["local", "::1"], {"prefix": "10.1."} | ["host"], {"prefix": "10.1"}
+    rules | query_id | [1, "2"], {"prefix": ""} | [1.5], {"prefix": "1"}
+    rules | command | ["COPY", {"prefix": "CREATE"}] | ["SELCT"]
+    rules | table | "t", ["s.t", {"prefix": "s."}] | "", []
+    rules | comment | "Totals", {"prefix": "Metabase"} | ""
+    rules | description | "", "Why" | []
     rules | exempt | true, false | 2, "maybe"
     rules | expires_at | "2030-01-02T03:04:05Z", "2030-01-02 03:04:05.6+00" | "2030-01-02 03:04:05", 5
     rules | colour |  | 1

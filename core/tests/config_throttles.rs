@@ -36,7 +36,7 @@ fn a_throttle_enforces_and_expires_unless_told_otherwise() {
     let Document { budgets, rules } = read(&setting);
     assert_eq!((&budgets[0].name, budgets[0].mode), (&name, Mode::Enforce));
     assert_eq!(rules[0].budget, Some(name));
-    assert_eq!(rules[0].role.as_deref(), Some("x"));
+    assert_eq!(rules[0].role, Some("x".into()));
     assert_eq!(rules[0].expires_at, Some(LATER));
 
     let Document { budgets, rules } = read(&add("", "{}", r#"{"MODE": "warn"}"#, None));
@@ -115,8 +115,8 @@ fn the_setting_is_one_line_of_ascii_and_loses_nothing() {
     assert_eq!(names(&setting), ["ü\"b", "throttle_1"]);
     let rule = read(&setting).rules.remove(0);
     assert_eq!(rule.tags[0], ("é 😀".into(), r#"it's "a" \"#.into()));
-    assert_eq!(rule.tags[1].1, "1.50");
-    assert_eq!(rule.query_id, Some(i64::MAX));
+    assert_eq!(rule.tags[1].1, "1.50".into());
+    assert_eq!(rule.query_id, Some(i64::MAX.into()));
 }
 
 #[test]

@@ -17,12 +17,12 @@ fn rule(key: &str, json: &str) -> Rule {
     parse_rules(text.as_bytes()).expect(&text).remove(0)
 }
 
-fn pairs(tags: &[(&str, &str)]) -> Vec<(String, String)> {
+fn pairs(tags: &[(&str, &str)]) -> Vec<(String, AnyOf<Text>)> {
     tags.iter().map(|&(key, value)| (key.into(), value.into())).collect()
 }
 
-fn block(cidr: &str) -> Option<AddressBlock> {
-    Some(AddressBlock::Net(cidr.parse().unwrap()))
+fn block(cidr: &str) -> Option<AnyOf<AddressBlock>> {
+    Some(AddressBlock::Net(cidr.parse().unwrap()).into())
 }
 
 fn threshold(metric: &str, limit: f64) -> Threshold {
@@ -73,14 +73,14 @@ fn every_key_reaches_its_field() {
         database: Some("shop".into()),
         application_name: Some("psql".into()),
         remote_address: block("10.1.0.0/16"),
-        query_id: Some(-9_007_199_254_740_993),
+        query_id: Some((-9_007_199_254_740_993).into()),
         command: Some("CREATE INDEX".into()),
         each: Some(EachKey::Tag("Region".into())),
         expires_at: Some(EXPIRY),
         ..Rule::default()
     };
     let exempt =
-        Rule { exempt: true, remote_address: Some(AddressBlock::Local), ..Rule::default() };
+        Rule { exempt: true, remote_address: Some(AddressBlock::Local.into()), ..Rule::default() };
     let document = meaning(POLICY.as_bytes());
     assert_eq!(document.budgets, [reports, Budget::named("café")]);
     assert_eq!(document.rules, [narrow, exempt]);
@@ -194,16 +194,19 @@ fn tags_and_names_keep_their_case_and_spelling() {
     assert_eq!(rule("ROLE", r#""x""#).json, r#"{"budget": "b", "ROLE": "x"}"#);
     // Postgres compares names by their bytes, so accents must not be normalised.
     let decomposed = rule("role", r#""cafe\u0301""#).role;
-    assert_eq!(decomposed.as_deref(), Some("cafe\u{301}"));
+    assert_eq!(decomposed, Some("cafe\u{301}".into()));
     let brackets = "[{".repeat(50);
-    assert_eq!(rule("role", &format!(r#""\"{brackets}""#)).role, Some(format!("\"{brackets}")));
+    assert_eq!(
+        rule("role", &format!(r#""\"{brackets}""#)).role,
+        Some(format!("\"{brackets}").into())
+    );
 }
 
 #[test]
 fn query_ids_are_exact() {
     for id in [i64::MIN, i64::MIN + 1, -1, (1 << 53) + 1, i64::MAX] {
-        assert_eq!(rule("query_id", &id.to_string()).query_id, Some(id));
-        assert_eq!(rule("query_id", &format!("\" {id}\"")).query_id, Some(id));
+        assert_eq!(rule("query_id", &id.to_string()).query_id, Some(id.into()));
+        assert_eq!(rule("query_id", &format!("\" {id}\"")).query_id, Some(id.into()));
     }
 }
 
@@ -218,7 +221,7 @@ fn addresses() {
         ("::ffff:10.1.2.3", block("10.1.2.3/32")),
         ("::ffff:10.1.2.3/112", block("10.1.0.0/16")),
         ("::ffff:10.1.2.3/64", block("::/64")),
-        (" Local", Some(AddressBlock::Local)),
+        (" Local", Some(AddressBlock::Local.into())),
     ] {
         assert_eq!(
             rule("remote_address", &format!("{typed:?}")).remote_address,
@@ -238,7 +241,7 @@ fn commands() {
         ("lock", "LOCK TABLE"),
         ("create user", "CREATE ROLE"),
     ] {
-        assert_eq!(rule("command", &format!("{typed:?}")).command.unwrap(), tag);
+        assert_eq!(rule("command", &format!("{typed:?}")).command.unwrap(), tag.into());
     }
 }
 

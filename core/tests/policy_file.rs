@@ -113,3 +113,25 @@ fn without_a_server_an_unknown_metric_may_be_a_custom_one() {
     let marked = r#"{"budgets": {"name": "a", "thresholds": ^{"queue_depth": 5}}}"#;
     assert_findings(marked, Severity::Warning, &["unknown metric"]);
 }
+
+#[test]
+fn what_is_probably_a_mistake_is_a_warning() {
+    let marked = r#"{
+        "budgets": [{"name": "idle", "max_wait": "1s"}, {"name": "b", "reject_percent": 1}],
+        "rules": [
+            {"budget": "b", "application_name": ^["psql", "Metabase*"], "Username": ^null},
+            {"budget": "b", "tags": {"job": ^"report%"}, "table": ^"Sales.*", "each": null},
+            {"budget": ^"idle", "comment": ^{"prefix": "Get*"}},
+            {"budget": "idle", "exempt": true, "tags": {"sale": "50% off"}},
+        ],
+    }"#;
+    let messages = [
+        r#"rule 1: application_name: the * in "Metabase*" is no wildcard; write {"prefix": "Metabase"}"#,
+        "rule 1: username: null is no condition",
+        "rule 2: tags: job: the % in",
+        r#"write {"prefix": "Sales."}"#,
+        r#"rule 3: budget: "idle" has no limit"#,
+        "rule 3: comment: the * in",
+    ];
+    assert_findings(marked, Severity::Warning, &messages);
+}

@@ -74,7 +74,7 @@ fn debt_and_counters_last_as_long_as_the_name() {
 
 #[test]
 fn the_hash_ignores_spelling_and_order_but_not_meaning() {
-    let hash = |budgets, rules| Server::new(64, budgets, rules).policy.hash;
+    let hash = |budgets, rules| Server::new(64, budgets, rules).policy.hash.at(0);
     let budgets = r#"[{"name": "a", "max_wait": "1s"}, {"name": "b"}]"#;
     let rules = r#"{"budget": "a", "tags": {"x": 1, "y": 2}}"#;
     let respelt = r#"[{"NAME": "b", "mode": "warn"}, {"max_wait": "1000 ms", "name": "a"}]"#;

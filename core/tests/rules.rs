@@ -23,7 +23,7 @@ fn rule(budget: &str, change: impl FnOnce(&mut Rule)) -> Rule {
 
 fn from_block(budget: &str, block: &str) -> Rule {
     let block = AddressBlock::Net(block.parse().unwrap());
-    rule(budget, |r| r.remote_address = Some(block))
+    rule(budget, |r| r.remote_address = Some(block.into()))
 }
 
 fn facts(tags: &str) -> Facts {
@@ -136,7 +136,7 @@ fn a_set_knows_which_facts_it_needs() {
         set.uses_statement_identity()
     };
     assert!(!needs(|r| r.role = Some("x".into())));
-    assert!(needs(|r| r.query_id = Some(1)));
+    assert!(needs(|r| r.query_id = Some(1.into())));
     assert!(needs(|r| r.command = Some("COPY".into())));
     assert!(needs(|r| r.each = Some(EachKey::QueryId)));
     assert!(needs(|r| r.each = Some(EachKey::Command)));

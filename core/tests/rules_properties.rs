@@ -1,10 +1,13 @@
 //! The rule set against a plain linear matcher, and at its largest.
 
 use fastrand::Rng;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use traffic_control_core::charset::Charset;
-use traffic_control_core::config::{AddressBlock, Budget, EachKey, MAX_RULES, Mode, Rule};
-use traffic_control_core::rules::{Facts, Matches, RuleSet};
+use traffic_control_core::config::{
+    AddressBlock, AnyOf, Budget, EachKey, MAX_RULES, Mode, Rule, TableName, Text,
+};
+use traffic_control_core::rules::{Facts, Matches, RuleId, RuleSet, Table};
+use traffic_control_core::tags::Syntax;
 
 const TAG_KEYS: [&str; 4] = ["a", "b", "ab", "username"];
 const NAMES: [&str; 5] = ["x", "bx", "x y", "x+y", ""];
@@ -26,6 +29,26 @@ fn random_tags(rng: &mut Rng, one_in: u8) -> Vec<(String, String)> {
     TAG_KEYS.iter().filter_map(pair).collect()
 }
 
+/// Mostly one value.
+fn some_of<T: Ord>(rng: &mut Rng, mut one: impl FnMut(&mut Rng) -> T) -> AnyOf<T> {
+    AnyOf::new((0..pick(rng, &[1, 1, 1, 2, 4])).map(|_| one(rng))).unwrap()
+}
+
+fn random_text(rng: &mut Rng) -> Text {
+    match rng.u8(..4) {
+        0 => Text::Prefix(pick(rng, &["", "b", "x", "x ", "x+", "x y"]).into()),
+        _ => Text::Exact(pick(rng, &NAMES).into()),
+    }
+}
+
+fn condition<T: Ord>(
+    rng: &mut Rng,
+    one_in: u8,
+    one: impl FnMut(&mut Rng) -> T,
+) -> Option<AnyOf<T>> {
+    (rng.u8(..one_in) == 0).then(|| some_of(rng, one))
+}
+
 /// The higher `sparseness` is, the fewer conditions it has.
 fn random_rule(rng: &mut Rng, sparseness: u8) -> Rule {
     let blocks = "0.0.0.0/0 10.0.0.0/8 10.1.0.0/17 10.1.2.3/32 ::/0 a01::/16 a01::1/128 local";
@@ -44,17 +67,25 @@ fn random_rule(rng: &mut Rng, sparseness: u8) -> Rule {
         EachKey::Command,
     ];
     let exempt = rng.u8(..15) == 0;
-    let name = |rng: &mut Rng| rarely(rng, sparseness, &NAMES).map(str::to_owned);
+    let name = |rng: &mut Rng| condition(rng, sparseness, random_text);
+    let tag = |rng: &mut Rng, key: &str| Some((key.to_owned(), name(rng)?));
+    let table = |rng: &mut Rng| TableName {
+        schema: rarely(rng, 2, &NAMES[..2]).map(Into::into),
+        name: random_text(rng),
+    };
     Rule {
         budget: (!exempt || rng.u8(..4) > 0).then(|| format!("b{}", rng.u8(..9))),
-        tags: random_tags(rng, sparseness),
+        tags: TAG_KEYS.iter().filter_map(|key| tag(rng, key)).collect(),
+        member_of: name(rng),
+        comment: name(rng),
+        table: condition(rng, sparseness, table),
         username: name(rng),
         role: name(rng),
         database: name(rng),
         application_name: name(rng),
-        remote_address: rarely(rng, 2, &blocks),
-        query_id: rarely(rng, sparseness, &[i64::MIN, 1]),
-        command: rarely(rng, sparseness, &COMMANDS).map(str::to_owned),
+        remote_address: condition(rng, 2, |rng| pick(rng, &blocks)),
+        query_id: condition(rng, sparseness, |rng| pick(rng, &[i64::MIN, 1])),
+        command: condition(rng, sparseness, |rng| Text::Exact(pick(rng, &COMMANDS).into())),
         each: rarely(rng, 4, &each_keys),
         exempt,
         expires_at: rarely(rng, 3, &[1, 2, 4, LAST_EXPIRY]),
@@ -77,6 +108,12 @@ fn random_facts(rng: &mut Rng) -> Facts {
         superuser: rng.u8(..4) == 0,
         ..Facts::default()
     };
+    for _ in 0..rng.u8(..4) {
+        facts.member_of.push(pick(rng, &NAMES[..4]).into());
+        let (schema, name) = (pick(rng, &NAMES[..2]).into(), pick(rng, &NAMES[..4]).into());
+        facts.tables.push(Table { schema, name });
+        facts.tags.scan(format!("/* {} */", pick(rng, &NAMES)).as_bytes(), Syntax::default());
+    }
     let one_in = rng.u8(1..3);
     for (key, value) in random_tags(rng, one_in) {
         let pair = format!("{key}='{value}'");
@@ -98,28 +135,60 @@ fn each_value(key: &EachKey, facts: &Facts) -> Option<String> {
     }
 }
 
+fn fits(wanted: &Text, actual: &str) -> bool {
+    match wanted {
+        Text::Exact(text) => actual == text,
+        Text::Prefix(prefix) => actual.starts_with(prefix),
+    }
+}
+
+fn without_plus(text: &Text) -> Text {
+    match text {
+        Text::Exact(text) => Text::Exact(text.replace('+', " ")),
+        Text::Prefix(prefix) => Text::Prefix(prefix.replace('+', " ")),
+    }
+}
+
+fn any<T: Ord>(condition: &Option<AnyOf<T>>, holds: impl Fn(&T) -> bool) -> bool {
+    condition.as_ref().is_none_or(|values| values.iter().any(holds))
+}
+
+fn has_address(block: &AddressBlock, facts: &Facts) -> bool {
+    match block {
+        AddressBlock::Local => facts.address.is_none(),
+        AddressBlock::Net(net) => facts.address.is_some_and(|a| net.contains(&a)),
+    }
+}
+
 fn holds(rule: &Rule, facts: &Facts) -> bool {
-    let is = |wanted: &Option<String>, actual: &str| wanted.as_ref().is_none_or(|w| w == actual);
-    let is_specific = !rule.tags.is_empty()
+    let is = |wanted: &Option<AnyOf<Text>>, actual: &str| any(wanted, |text| fits(text, actual));
+    let is_narrow = |values: &AnyOf<Text>| values.iter().all(|v| *v != Text::Prefix(String::new()));
+    let names = [&rule.username, &rule.role, &rule.application_name, &rule.comment];
+    let is_specific = rule.tags.iter().any(|(_, values)| is_narrow(values))
         || matches!(rule.each, Some(EachKey::Tag(_)))
-        || [&rule.username, &rule.role, &rule.application_name] != [&None; 3]
+        || names.into_iter().flatten().any(is_narrow)
         || rule.query_id.is_some();
-    let has_tag = |(key, value): &(String, String)| {
-        facts.tags.get(key).map(|v| v.replace('+', " ")) == Some(value.replace('+', " "))
+    let has_tag = |(key, values): &(String, AnyOf<Text>)| {
+        let actual = facts.tags.get(key).map(|value| value.replace('+', " "));
+        actual.is_some_and(|actual| values.iter().any(|v| fits(&without_plus(v), &actual)))
     };
-    let has_address = match rule.remote_address {
-        None => true,
-        Some(AddressBlock::Local) => facts.address.is_none(),
-        Some(AddressBlock::Net(net)) => facts.address.is_some_and(|a| net.contains(&a)),
+    let has_table = |wanted: &TableName| {
+        facts.tables.iter().any(|table| {
+            wanted.schema.as_ref().is_none_or(|schema| *schema == table.schema)
+                && fits(&wanted.name, &table.name)
+        })
     };
     (!facts.superuser || rule.exempt || is_specific)
-        && has_address
+        && any(&rule.remote_address, |block| has_address(block, facts))
         && rule.tags.iter().all(has_tag)
         && is(&rule.username, &facts.username)
         && is(&rule.role, &facts.role)
         && is(&rule.database, &facts.database)
         && is(&rule.application_name, &facts.application_name)
-        && rule.query_id.is_none_or(|id| facts.query_id == Some(id))
+        && any(&rule.member_of, |text| facts.member_of.iter().any(|role| fits(text, role)))
+        && any(&rule.comment, |text| facts.tags.comments().any(|comment| fits(text, comment)))
+        && any(&rule.table, has_table)
+        && any(&rule.query_id, |&id| facts.query_id == Some(id))
         && (is(&rule.command, facts.command) || facts.via_execute && is(&rule.command, "EXECUTE"))
         && (rule.each.as_ref()).is_none_or(|key| each_value(key, facts).is_some())
 }
@@ -153,24 +222,37 @@ impl<'a> LinearMatcher<'a> {
     }
 
     /// The prefix length, and all that must be equal in a rule that outranks this one.
-    fn rank(&self, rule: &Rule, budget: usize) -> Option<(u8, (Rule, Mode))> {
-        let Some(AddressBlock::Net(net)) = rule.remote_address else {
-            return None;
-        };
+    fn rank(&self, rule: &Rule, budget: usize, facts: &Facts) -> Option<(u8, (Rule, Mode))> {
+        let blocks = rule.remote_address.as_ref()?.iter().filter(|block| has_address(block, facts));
+        let prefix = blocks.filter_map(|block| match block {
+            AddressBlock::Net(net) => Some(net.prefix_len()),
+            AddressBlock::Local => None,
+        });
         let mut rest = rule.clone();
         (rest.budget, rest.remote_address) = (None, None);
         (rest.each, rest.expires_at) = (None, None);
         for (_, value) in &mut rest.tags {
-            *value = value.replace('+', " ");
+            *value = AnyOf::new(value.iter().map(without_plus)).unwrap();
         }
-        Some((net.prefix_len(), (rest, self.budgets[budget].mode)))
+        Some((prefix.max()?, (rest, self.budgets[budget].mode)))
+    }
+
+    /// The rules that count the statement.
+    fn met(&self, facts: &Facts, now: i64) -> impl Iterator<Item = RuleId> {
+        let is_on =
+            |budget: Option<usize>| budget.is_none_or(|b| self.budgets[b].mode != Mode::Off);
+        (self.active.iter())
+            .filter(move |&&(rule, budget)| {
+                is_on(budget) && rule.expires_at.is_none_or(|at| now < at) && holds(rule, facts)
+            })
+            .map(|(rule, _)| RuleId::of(rule))
     }
 
     fn find(&self, facts: &Facts, now: i64) -> Found {
         let (exemptions, applying): (Vec<_>, Vec<_>) = (self.active.iter().copied())
             .filter(|(rule, _)| rule.expires_at.is_none_or(|at| now < at) && holds(rule, facts))
             .partition(|(rule, _)| rule.exempt);
-        let ranks = applying.iter().map(|(rule, b)| self.rank(rule, b.unwrap()));
+        let ranks = applying.iter().map(|(rule, b)| self.rank(rule, b.unwrap(), facts));
         let ranks: Vec<_> = ranks.collect();
         let mut found = BTreeMap::new();
         for ((rule, budget), rank) in applying.iter().zip(&ranks) {
@@ -209,20 +291,23 @@ fn agrees_with_a_linear_matcher() {
             ..Budget::named(&format!("b{number}"))
         };
         let budgets: Vec<_> = (0..8).map(budget).collect();
-        let (count, sparseness) = pick(rng, &[(2, 9), (20, 9), (40, 40), (300, 3)]);
+        let (count, sparseness) = pick(rng, &[(2, 9), (20, 9), (40, 40), (300, 4)]);
         let rules: Vec<_> = (0..count).map(|_| random_rule(rng, sparseness)).collect();
         let linear = LinearMatcher::new(&rules, &budgets);
         let (set, problems) = RuleSet::compile(&rules, &budgets);
         let inert: Vec<_> = problems.iter().map(|problem| problem.index).collect();
         assert_eq!(inert, linear.inert, "seed {seed}");
+        let counters: HashMap<_, _> = set.counters().collect();
         let sets = [round_trip(&set), set];
         for _ in 0..30 {
             let (facts, now) = (random_facts(rng), rng.i64(0..=LAST_EXPIRY));
             let expected = linear.find(&facts, now);
+            let met: BTreeSet<_> = linear.met(&facts, now).map(|rule| counters[&rule]).collect();
             for set in &sets {
                 set.find(&facts, now, &mut matches);
                 assert_eq!(listed(&matches), expected, "seed {seed}: {facts:?}");
                 assert_eq!(matches.len(), expected.len());
+                assert!(matches.counters().iter().eq(&met), "seed {seed}");
             }
             let end = matches.valid_until().unwrap_or(LAST_EXPIRY + 1);
             assert!(end > now, "seed {seed}");
@@ -242,7 +327,7 @@ fn check_largest_set(tags_of: impl Fn(usize) -> [usize; 2], budget_of: impl Fn(u
     let rule = |number| Rule {
         budget: Some(budget_of(number).to_string()),
         tags: (["user", "tenant"].into_iter().zip(tags_of(number)))
-            .map(|(key, value)| (key.into(), format!("name{value}")))
+            .map(|(key, value)| (key.into(), format!("name{value}").into()))
             .chain([("app".into(), "shop".into())])
             .collect(),
         ..Rule::default()

@@ -1,6 +1,7 @@
 //! Safe ways to use Postgres, with no knowledge of budgets.
 
 pub mod backends;
+pub mod catalog;
 pub mod clock;
 pub mod compat;
 pub mod encoding;

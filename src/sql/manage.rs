@@ -1,7 +1,7 @@
 //! `validate`, `validate_policy` and `reset`.
 
 use super::call::{Call, budget_named, row};
-use super::rules::listing;
+use super::rules::{exists, listing};
 use crate::pg::report::{Fallible, Report};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
@@ -21,7 +21,8 @@ pub fn validate_policy(call: &Call) -> Fallible<Datum> {
     let text = call.text(0).ok_or_else(|| {
         Report::invalid_argument("Traffic Control: the policy must not be null").error()
     })?;
-    let findings = policy::validate_policy(text.as_bytes(), &call.policy(), &listing(call)?);
+    let (in_force, rules) = (call.policy(), listing(call)?);
+    let findings = policy::validate_policy(text.as_bytes(), &in_force, &rules, &exists);
     let (errors, warnings): (Vec<_>, Vec<_>) =
         findings.into_iter().partition(|finding| finding.severity == Severity::Error);
     // Not as rows, so that no rows still means that the policy would be put in force whole.

@@ -1,13 +1,14 @@
 //! The `rules` view.
 
 use super::call::{Call, row};
-use crate::pg::clock;
 use crate::pg::report::{Fallible, Report};
+use crate::pg::{catalog, clock};
 use crate::policy;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
 use serde_json::Value;
-use traffic_control_core::policy::ListedRule;
+use traffic_control_core::config;
+use traffic_control_core::policy::{ListedRule, Object, Warnings};
 use traffic_control_core::time::iso_8601;
 
 pub fn listing(call: &Call) -> Fallible<Vec<ListedRule>> {
@@ -20,10 +21,21 @@ pub fn listing(call: &Call) -> Fallible<Vec<ListedRule>> {
     })
 }
 
+pub fn exists(object: Object, name: &str) -> bool {
+    match object {
+        Object::Role => catalog::role_exists(name),
+        Object::Database => catalog::database_exists(name),
+    }
+}
+
 pub fn rules(call: &Call) -> Fallible<Datum> {
     let listing = listing(call)?;
+    let policy = call.policy();
+    let budgets = policy.budgets.iter().map(|budget| &budget.spec);
+    let warnings = Warnings::new(budgets, &exists);
     let date = clock::date();
     call.return_rows(listing.into_iter().zip(1_usize..).map(|(rule, position)| {
+        let parsed = config::parse_rule(&rule.json).unwrap_or_default();
         row! {
             position: position,
             budget: rule.budget,
@@ -33,6 +45,8 @@ pub fn rules(call: &Call) -> Fallible<Datum> {
             problem: rule.problem,
             expires_at: rule.expires_at.and_then(iso_8601),
             source: rule.source.name(),
+            warning: Some(warnings.about(&parsed).join("; ")).filter(|text| !text.is_empty()),
+            description: config::description(&parsed),
         }
     }))
 }

@@ -17,7 +17,7 @@ pub fn status(call: &Call) -> Fallible<Datum> {
     call.return_rows([row! {
         enabled: policy.settings.enabled,
         cpus: policy.settings.cpus,
-        policy_hash: format!("{:016x}", policy.hash),
+        policy_hash: format!("{:016x}", policy.hash.at(crate::pg::clock::date())),
         config_error: broken_files.into_iter().chain(policy.config_error.clone()).reduce(|first, rest| first + "; " + &rest),
         config_warning: policy.config_warning,
         buckets_used: shared.buckets.list(&policy).count(),

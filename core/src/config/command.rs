@@ -49,6 +49,15 @@ static TAG_BY_SPELLING: LazyLock<BTreeMap<&str, &str>> = LazyLock::new(|| {
     own.chain(OTHER_SPELLINGS.iter().copied()).collect()
 });
 
+/// The start of one tag at least, in capitals.
+pub(super) fn prefix(typed: &str) -> Parsed<String> {
+    let prefix = typed.to_ascii_uppercase();
+    match TAGS.lines().any(|tag| tag.starts_with(&prefix)) {
+        true => Ok(prefix),
+        false => Err(format!("no command tag starts with {}", quoted(typed))),
+    }
+}
+
 pub(super) fn read(json: Json) -> Parsed<String> {
     const WANTED: &str = "a command tag such as \"SELECT\" or \"CREATE INDEX\"";
     let typed = json.scalar(WANTED)?;

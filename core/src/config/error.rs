@@ -79,7 +79,7 @@ pub(super) fn excerpt(text: &str) -> String {
     shown
 }
 
-pub(super) fn quoted(text: &str) -> String {
+pub fn quoted(text: &str) -> String {
     format!("\"{}\"", excerpt(text))
 }
 

@@ -5,6 +5,7 @@
 mod budget;
 mod command;
 mod comments;
+mod condition;
 mod custom_metric;
 mod document;
 mod encoding;
@@ -18,7 +19,9 @@ mod rule;
 pub mod throttles;
 mod value;
 
+pub use condition::{AnyOf, TableName, Text};
 pub use document::{parse_budgets, parse_custom_metrics, parse_rule, parse_rules, parse_throttles};
-pub use error::{ConfigError, MAX_PROBLEMS, Mistake, Position, nearest};
+pub use error::{ConfigError, MAX_PROBLEMS, Mistake, Position, nearest, quoted};
 pub use file::{Entry, PolicyFile, parse_policy_file};
 pub use model::*;
+pub use rule::{description, null_conditions};

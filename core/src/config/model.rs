@@ -1,5 +1,6 @@
 //! What a configuration says, once it has been read and checked.
 
+use super::condition::{AnyOf, TableName, Text};
 use crate::time::{MILLISECOND, Nanos, UnixMicros};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -170,15 +171,18 @@ pub struct Rule {
     /// `None` only in an exempt rule.
     pub budget: Option<String>,
     /// No key repeats.
-    pub tags: Vec<(String, String)>,
-    pub username: Option<String>,
-    pub role: Option<String>,
-    pub database: Option<String>,
-    pub application_name: Option<String>,
-    pub remote_address: Option<AddressBlock>,
-    pub query_id: Option<i64>,
-    /// A command tag, as Postgres spells it.
-    pub command: Option<String>,
+    pub tags: Vec<(String, AnyOf<Text>)>,
+    pub username: Option<AnyOf<Text>>,
+    pub role: Option<AnyOf<Text>>,
+    pub member_of: Option<AnyOf<Text>>,
+    pub database: Option<AnyOf<Text>>,
+    pub application_name: Option<AnyOf<Text>>,
+    pub remote_address: Option<AnyOf<AddressBlock>>,
+    pub query_id: Option<AnyOf<i64>>,
+    /// Command tags, as Postgres spells them.
+    pub command: Option<AnyOf<Text>>,
+    pub table: Option<AnyOf<TableName>>,
+    pub comment: Option<AnyOf<Text>>,
     pub each: Option<EachKey>,
     pub exempt: bool,
     pub expires_at: Option<UnixMicros>,
@@ -186,7 +190,19 @@ pub struct Rule {
     pub json: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+impl Rule {
+    /// Its conditions and its effect, however they were written. The expiry is no part of it.
+    pub fn meaning(&self) -> impl std::hash::Hash {
+        let mut tags = Vec::from_iter(&self.tags);
+        tags.sort_unstable();
+        let login = (&self.username, &self.member_of, &self.database, &self.remote_address);
+        let session = (&self.role, &self.application_name);
+        let statement = (tags, &self.query_id, &self.command, &self.table, &self.comment);
+        (login, session, statement, (&self.budget, &self.each, self.exempt))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum AddressBlock {
     /// Unix sockets.
     Local,

@@ -1,28 +1,34 @@
 //! One rule.
 
 use super::command;
+use super::condition::{self, AnyOf, Item, Text, any_of, texts};
 use super::error::{Parsed, excerpt, quoted, suggestion};
 use super::fields::{Fields, distinct_and_present};
 use super::json::{Json, Kind};
 use super::model::{AddressBlock, EachKey, Rule};
 use super::value::{self, nonempty_text};
 use ipnet::IpNet;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 pub(super) const KEYS: &[&str] = &[
     "budget",
     "tags",
     "username",
     "role",
+    "member_of",
     "database",
     "application_name",
     "remote_address",
     "query_id",
     "command",
+    "table",
+    "comment",
     "each",
     "exempt",
     "expires_at",
+    "description",
 ];
+const NOT_CONDITIONS: [&str; 5] = ["budget", "each", "exempt", "expires_at", "description"];
 const EACH_KEYS: [(&str, EachKey); 7] = [
     ("username", EachKey::Username),
     ("role", EachKey::Role),
@@ -37,17 +43,24 @@ const MAPPED_PREFIX_BITS: u8 = 96;
 
 pub(super) fn read(json: Json) -> Parsed<Rule> {
     let fields = Fields::read(json, KEYS)?;
+    let names = |key| fields.optional(key, |json| texts(json, nonempty_text));
+    fields.optional("description", value::text)?;
     let rule = Rule {
         budget: fields.optional("budget", value::name)?,
         tags: fields.or("tags", tags, Vec::new())?,
-        username: fields.optional("username", nonempty_text)?,
-        role: fields.optional("role", nonempty_text)?,
-        database: fields.optional("database", nonempty_text)?,
+        username: names("username")?,
+        role: names("role")?,
+        member_of: names("member_of")?,
+        database: names("database")?,
         // Many clients set none, and a rule may single them out.
-        application_name: fields.optional("application_name", value::text)?,
-        remote_address: fields.optional("remote_address", address_block)?,
-        query_id: fields.optional("query_id", query_id)?,
-        command: fields.optional("command", command::read)?,
+        application_name: fields.optional("application_name", |json| texts(json, value::text))?,
+        remote_address: fields.or("remote_address", |json| unless_any(json, address), None)?,
+        query_id: fields.or("query_id", |json| unless_any(json, query_id), None)?,
+        command: fields.optional("command", |json| any_of(json, command))?,
+        table: fields.optional("table", |json| {
+            any_of(json, |item| condition::table_names(&condition::text(item, nonempty_text)?))
+        })?,
+        comment: names("comment")?,
         each: fields.optional("each", each_key)?,
         exempt: fields.or("exempt", value::boolean, false)?,
         expires_at: fields.optional("expires_at", value::timestamp)?,
@@ -62,7 +75,21 @@ pub(super) fn read(json: Json) -> Parsed<Rule> {
     Ok(rule)
 }
 
-fn tags(json: Json) -> Parsed<Vec<(String, String)>> {
+/// Statements have no use for it, so it stays in the rule's text.
+pub fn description(rule: &Rule) -> Option<String> {
+    let fields = Fields::read(Json::parse(&rule.json).ok()?, KEYS).ok()?;
+    fields.optional("description", value::text).ok()?
+}
+
+/// The conditions that were written as null, and so left out.
+pub fn null_conditions(rule: &Rule) -> Vec<String> {
+    let members = Json::parse(&rule.json).and_then(Json::members).unwrap_or_default();
+    let nulls = members.into_iter().filter(|(_, json)| json.kind() == Kind::Null);
+    let keys = nulls.map(|(key, _)| key.to_ascii_lowercase());
+    keys.filter(|key| !NOT_CONDITIONS.contains(&key.as_str())).collect()
+}
+
+fn tags(json: Json) -> Parsed<Vec<(String, AnyOf<Text>)>> {
     let members = json.members()?;
     // Leaving the tag out would widen the rule, perhaps to every statement.
     if let Some((key, _)) = members.iter().find(|member| member.1.kind() == Kind::Null) {
@@ -74,15 +101,50 @@ fn tags(json: Json) -> Parsed<Vec<(String, String)>> {
         if key.is_empty() {
             return Err("a tag's key must not be empty".to_owned());
         }
-        let value = value::text(json).map_err(|cause| format!("{}: {cause}", excerpt(&key)))?;
+        let value =
+            texts(json, value::text).map_err(|cause| format!("{}: {cause}", excerpt(&key)))?;
         tags.push((key.into_owned(), value));
     }
     Ok(tags)
 }
 
-fn query_id(json: Json) -> Parsed<i64> {
+/// For values that are no text. `{"prefix": ""}` is any value, which is no condition.
+fn unless_any<T: Ord + Copy>(json: Json, read: fn(Item) -> Parsed<T>) -> Parsed<Option<AnyOf<T>>> {
+    let values = any_of(json, |item| match item {
+        Item::Prefix(prefix) if prefix.is_empty() => Ok([None]),
+        item => read(item).map(|value| [Some(value)]),
+    })?;
+    Ok(values.iter().copied().collect::<Option<Vec<T>>>().and_then(AnyOf::new))
+}
+
+fn command(item: Item) -> Parsed<[Text; 1]> {
+    Ok([match item {
+        Item::Value(json) => Text::Exact(command::read(json)?),
+        Item::Prefix(prefix) => Text::Prefix(command::prefix(&prefix)?),
+    }])
+}
+
+fn query_id(item: Item) -> Parsed<i64> {
     const WANTED: &str = "a whole number in the signed 64-bit range";
+    let Item::Value(json) = item else {
+        return Err("a query id is a hash, so its prefix says nothing; write a list".to_owned());
+    };
     json.scalar(WANTED)?.parse().map_err(|_| json.expected(WANTED))
+}
+
+/// The prefix `10.1.` is the block `10.1.0.0/16`.
+fn address(item: Item) -> Parsed<AddressBlock> {
+    let prefix = match item {
+        Item::Value(json) => return address_block(json),
+        Item::Prefix(prefix) => prefix,
+    };
+    let octets = prefix.matches('.').count().min(4);
+    let whole = format!("{prefix}{}0", "0.".repeat(3_usize.saturating_sub(octets)));
+    let address = whole.parse::<Ipv4Addr>().ok().filter(|_| prefix.ends_with('.'));
+    let net = address.and_then(|address| network(address.into(), 8 * octets as u8));
+    net.map(AddressBlock::Net).ok_or_else(|| {
+        format!("the prefix {} is not of the form \"10.1.\"; write a CIDR block", quoted(&prefix))
+    })
 }
 
 fn address_block(json: Json) -> Parsed<AddressBlock> {

@@ -2,7 +2,8 @@
 
 use super::compile::compile;
 use super::sources::Part;
-use super::{ListedRule, Policy, Setting};
+use super::warnings::Exists;
+use super::{ListedRule, Policy, Setting, Warnings};
 use crate::config::{self, Budget, MAX_PROBLEMS, PolicyFile, Position};
 use std::collections::HashMap;
 
@@ -27,18 +28,24 @@ pub struct Finding {
 /// What is wrong with a file on its own, in the order of its lines.
 pub fn check_policy_file(contents: &[u8]) -> Vec<Finding> {
     // Custom metrics are in a setting, which only a server knows.
-    check(contents, &Policy::default(), &[], Severity::Warning)
+    check(contents, &Policy::default(), &[], &|_, _| true, Severity::Warning)
 }
 
 /// What would be wrong if this replaced `policy_file`, beside the other settings in force.
-pub fn validate_policy(contents: &[u8], in_force: &Policy, rules: &[ListedRule]) -> Vec<Finding> {
-    check(contents, in_force, rules, Severity::Error)
+pub fn validate_policy(
+    contents: &[u8],
+    in_force: &Policy,
+    rules: &[ListedRule],
+    exists: Exists,
+) -> Vec<Finding> {
+    check(contents, in_force, rules, exists, Severity::Error)
 }
 
 fn check(
     contents: &[u8],
     in_force: &Policy,
     rules_in_force: &[ListedRule],
+    exists: Exists,
     unknown_metric: Severity,
 ) -> Vec<Finding> {
     let mut file = PolicyFile::read(contents);
@@ -77,6 +84,13 @@ fn check(
     for (&(entry, _), rule) in file.rules.iter().zip(&rules) {
         if let (true, Some(problem)) = (rule.inert, &rule.problem) {
             note(Severity::Error, entry, "budget: ", format!("rule {}: {problem}", entry.number));
+        }
+    }
+    // After the errors, so that they never take the place of one.
+    let warnings = Warnings::new(file.budgets.iter().map(|(_, budget)| budget), exists);
+    for (entry, rule) in &file.rules {
+        for warning in warnings.about(rule) {
+            note(Severity::Warning, *entry, &warning, format!("rule {}: {warning}", entry.number));
         }
     }
     findings.sort_by_key(|finding| finding.at);

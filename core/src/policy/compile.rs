@@ -1,7 +1,7 @@
 //! Joins budgets, rules and metrics, and finds the names that lead nowhere.
 
 use super::sources::Part;
-use super::{ListedRule, MetricLimit, Policy, Setting, known_metrics, stable_hash};
+use super::{ListedRule, MetricLimit, Policy, PolicyHash, Setting, known_metrics};
 use crate::config::{self, Budget, CustomMetric, EachKey, Rule};
 use crate::health::board::Metric;
 use crate::rules::RuleSet;
@@ -13,7 +13,7 @@ pub(super) struct Compiled {
     pub rules: RuleSet,
     pub listing: Vec<ListedRule>,
     pub custom_metrics: Vec<CustomMetric>,
-    pub hash: u64,
+    pub hash: PolicyHash,
     /// About the entries that are inert, with the setting that holds each.
     pub problems: Vec<(Setting, String)>,
 }
@@ -37,7 +37,6 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
         rules.extend(part.document.rules);
         custom_metrics.extend(part.metrics);
     }
-    let hash = policy_hash(&specs, &rules, &custom_metrics);
     let (rule_set, inert_rules) = RuleSet::compile(&rules, &specs);
 
     // Reversed, so that the first rule to give a budget a key wins, as in the rule set.
@@ -55,6 +54,8 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
             CompiledBudget { spec, source, each, lapses_at, thresholds, problem }
         })
         .collect();
+    let sources = rule_sources.iter().map(|&(source, _)| source);
+    let hash = PolicyHash::new(&budgets, rules.iter().zip(sources), &custom_metrics);
     let mut problems = Vec::new();
     let mut flawed_budgets = HashMap::new();
     for budget in &budgets {
@@ -117,23 +118,6 @@ fn resolve_thresholds(
         }
     }
     (thresholds, (!unknown.is_empty()).then(|| unknown.join("; ")))
-}
-
-fn policy_hash(budgets: &[Budget], rules: &[Rule], metrics: &[CustomMetric]) -> u64 {
-    let budgets = budgets.iter().map(|budget| {
-        let mut budget = budget.clone();
-        (budget.thresholds).sort_by(|one, other| one.metric.cmp(&other.metric));
-        stable_hash(&postcard::to_stdvec(&budget).ok())
-    });
-    let rules = rules.iter().map(|rule| {
-        let tags = (rule.tags.iter().map(stable_hash)).fold(0, u64::wrapping_add);
-        let names = (&rule.username, &rule.role, &rule.database, &rule.application_name);
-        let statement = (tags, rule.remote_address, rule.query_id, &rule.command);
-        let effect = (&rule.budget, &rule.each, rule.exempt, rule.expires_at);
-        stable_hash(&(names, statement, effect))
-    });
-    let entries = budgets.chain(rules).chain(metrics.iter().map(stable_hash));
-    entries.fold(0, u64::wrapping_add)
 }
 
 /// What would be wrong with these values of `budgets` and `rules`, beside the other settings in force.

@@ -70,7 +70,7 @@ impl Loader {
             settings,
             budgets,
             positions,
-            rules: compiled.rules,
+            rules: compiled.rules.following(&old.rules),
             custom_metrics: compiled.custom_metrics,
             hash: compiled.hash,
             config_error: (!errors.is_empty()).then(|| errors.join("; ")),

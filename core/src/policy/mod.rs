@@ -2,15 +2,19 @@
 
 mod check;
 mod compile;
+mod hash;
 mod listing;
 mod loader;
 mod sources;
+mod warnings;
 
 pub use check::{Finding, Severity, check_policy_file, validate_policy};
 pub use compile::validate;
+pub use hash::PolicyHash;
 pub use listing::ListedRule;
 pub use loader::{Loader, Reloaded, Remarks};
 pub use sources::{Offer, Setting};
+pub use warnings::{Object, Warnings};
 
 use crate::config::{Budget, BuiltinMetric, CustomMetric, EachKey, MAX_BUDGETS};
 use crate::health::board::Metric;
@@ -103,8 +107,7 @@ pub struct Policy {
     positions: Vec<u16>,
     pub rules: RuleSet,
     pub custom_metrics: Vec<CustomMetric>,
-    /// Of what the budgets, rules and custom metrics mean, however they are spelt and ordered.
-    pub hash: u64,
+    pub hash: PolicyHash,
     pub config_error: Option<String>,
     pub config_warning: Option<String>,
 }

@@ -1,13 +1,10 @@
-//! Builds a rule set, and finds the rules that can have no effect.
+//! Finds the budget of each rule, and the rules that can have no effect.
 
+use super::builder::Builder;
 use super::nearest::nearest_budget;
-use super::terms::{TermId, Terms};
-use super::trie::Trie;
-use super::{Action, Effect, NEVER, RuleProblem, RuleSet};
-use crate::config::{AddressBlock, Budget, EachKey, Mode, Rule};
+use super::{RuleProblem, RuleSet};
+use crate::config::{Budget, EachKey, Mode, Rule};
 use ahash::AHashMap;
-use std::cmp::Reverse;
-use std::ops::Range;
 
 /// A suggestion looks at every budget, so not every rule can have one.
 const MAX_SUGGESTIONS: usize = 100;
@@ -49,7 +46,7 @@ impl<'a> Resolver<'a> {
     }
 
     /// The budget's position and mode, or `None` for an exemption from all.
-    fn budget_of(&mut self, rule: &'a Rule) -> Result<Option<(u32, Mode)>, String> {
+    fn budget_of(&mut self, rule: &'a Rule) -> Result<Option<(u16, Mode)>, String> {
         let name = match &rule.budget {
             Some(name) => name.as_str(),
             None if rule.exempt => return Ok(None),
@@ -67,7 +64,7 @@ impl<'a> Resolver<'a> {
                 ));
             }
         }
-        Ok(Some((position as u32, self.budgets[position].mode)))
+        Ok(Some((position as u16, self.budgets[position].mode)))
     }
 
     fn describe_unknown(&mut self, name: &str) -> String {
@@ -80,84 +77,4 @@ impl<'a> Resolver<'a> {
         }
         problem
     }
-}
-
-#[derive(Default)]
-struct Builder<'a> {
-    terms: Terms,
-    /// The terms of all rules, one rule after the other.
-    paths: Vec<TermId>,
-    rules: Vec<(Range<usize>, Effect)>,
-    each_keys: Vec<EachKey>,
-    each_positions: AHashMap<&'a EachKey, u32>,
-    /// Numbers the groups of rivals, by their other terms and their mode.
-    rivals: AHashMap<(Vec<TermId>, Mode), u32>,
-}
-
-impl<'a> Builder<'a> {
-    fn add(&mut self, rule: &'a Rule, budget: Option<(u32, Mode)>) {
-        let start = self.paths.len();
-        self.terms.add_conditions(rule, &mut self.paths);
-        let action = match (budget, rule.remote_address) {
-            (None, _) => Action::ExemptFromAll,
-            (Some((budget, _)), _) if rule.exempt => Action::Exempt { budget },
-            (Some((budget, mode)), Some(AddressBlock::Net(net))) => Action::ApplyIfLongest {
-                budget,
-                rivals: self.rivals_of(self.paths[start..].to_vec(), mode),
-                prefix: net.prefix_len(),
-            },
-            (Some((budget, _)), _) => Action::Apply { budget },
-        };
-        if let Some(block) = rule.remote_address {
-            self.paths.push(self.terms.add_address(block));
-        }
-        let effect = Effect {
-            action,
-            each: rule.each.as_ref().map(|key| self.each_position(key)),
-            binds_superusers: binds_superusers(rule),
-            expires_at: rule.expires_at.unwrap_or(NEVER),
-        };
-        self.rules.push((start..self.paths.len(), effect));
-    }
-
-    fn rivals_of(&mut self, mut other_terms: Vec<TermId>, mode: Mode) -> u32 {
-        other_terms.sort_unstable();
-        let next = self.rivals.len() as u32;
-        *self.rivals.entry((other_terms, mode)).or_insert(next)
-    }
-
-    fn each_position(&mut self, key: &'a EachKey) -> u32 {
-        *self.each_positions.entry(key).or_insert_with(|| {
-            self.each_keys.push(key.clone());
-            self.each_keys.len() as u32 - 1
-        })
-    }
-
-    fn finish(mut self) -> RuleSet {
-        let term_count = self.terms.renumber_by_rarity(&mut self.paths);
-        for (path, _) in &self.rules {
-            self.paths[path.clone()].sort_unstable();
-        }
-        let mut entries: Vec<(&[TermId], Effect)> =
-            (self.rules.into_iter()).map(|(path, effect)| (&self.paths[path], effect)).collect();
-        // Of rules that differ only in their expiry, the one that lasts longest stands for all.
-        entries.sort_unstable_by_key(|&(path, effect)| (path, Reverse(effect)));
-        entries.dedup_by_key(|&mut (path, effect)| (path, effect.action, effect.each));
-        RuleSet {
-            trie: Trie::new(term_count, &entries),
-            terms: self.terms,
-            each_keys: self.each_keys,
-        }
-    }
-}
-
-/// A broad rule must not lock out an administrator.
-fn binds_superusers(rule: &Rule) -> bool {
-    rule.exempt
-        || !rule.tags.is_empty()
-        || matches!(rule.each, Some(EachKey::Tag(_)))
-        || rule.username.is_some()
-        || rule.role.is_some()
-        || rule.application_name.is_some()
-        || rule.query_id.is_some()
 }

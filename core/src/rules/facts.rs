@@ -11,6 +11,8 @@ pub struct Facts {
     pub tags: Tags,
     pub username: String,
     pub role: String,
+    /// The login user, and every role that it is a member of.
+    pub member_of: Vec<String>,
     pub database: String,
     pub application_name: String,
     /// `None` is a Unix socket. An IPv4-mapped address is given as IPv4.
@@ -20,6 +22,14 @@ pub struct Facts {
     /// `command` is that of a prepared statement, and a rule for `EXECUTE` matches as well.
     pub via_execute: bool,
     pub superuser: bool,
+    /// What the statement reads or writes, with the views on the way and the parents of partitions.
+    pub tables: Vec<Table>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Table {
+    pub schema: String,
+    pub name: String,
 }
 
 impl Facts {

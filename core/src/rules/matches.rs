@@ -1,10 +1,11 @@
 //! The result of a match, and how the effects of several rules combine into it.
 
 use super::terms::TermId;
-use super::{Action, Effect, Facts, NEVER};
+use super::{Action, CounterId, Effect, Facts, NEVER};
 use crate::config::EachKey;
 use crate::time::UnixMicros;
 use std::cmp::Reverse;
+use std::num::NonZeroU16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Match<'a> {
@@ -34,6 +35,12 @@ impl Matches {
                 Kind::Exempt | Kind::Unkeyed => None,
             },
         })
+    }
+
+    /// Those of the rules whose conditions hold, each once, even if another rule overrides them.
+    #[inline]
+    pub fn counters(&self) -> &[CounterId] {
+        &self.verdicts.counters
     }
 
     pub fn len(&self) -> usize {
@@ -73,7 +80,7 @@ enum Kind {
 /// What one rule says about one budget.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Claim {
-    budget: u32,
+    budget: u16,
     kind: Kind,
 }
 
@@ -90,9 +97,10 @@ pub(super) struct Verdicts {
     claims: Vec<Claim>,
     address_claims: Vec<AddressClaim>,
     exempt_from_all: bool,
+    counters: Vec<CounterId>,
     /// The values of `each` keys, which budgets share.
     text: String,
-    values: Vec<(u32, Span)>,
+    values: Vec<(NonZeroU16, Span)>,
     valid_until: Option<UnixMicros>,
 }
 
@@ -101,6 +109,7 @@ impl Verdicts {
         self.claims.clear();
         self.address_claims.clear();
         self.exempt_from_all = false;
+        self.counters.clear();
         self.text.clear();
         self.values.clear();
         self.valid_until = None;
@@ -108,12 +117,19 @@ impl Verdicts {
 
     /// Takes note of a rule that matches, provided that the statement has its `each` key.
     #[inline]
-    pub fn add(&mut self, effect: &Effect, each_keys: &[EachKey], facts: &Facts) {
+    pub fn add(
+        &mut self,
+        effect: &Effect,
+        counter: CounterId,
+        each_keys: &[EachKey],
+        facts: &Facts,
+    ) {
         let kind = match effect.each.map(|key| self.value(key, each_keys, facts)) {
             None => Kind::Unkeyed,
             Some(Some(span)) => Kind::Keyed(span),
             Some(None) => return,
         };
+        self.counters.push(counter);
         if effect.expires_at < self.valid_until.unwrap_or(NEVER) {
             self.valid_until = Some(effect.expires_at);
         }
@@ -127,12 +143,12 @@ impl Verdicts {
         }
     }
 
-    fn value(&mut self, key: u32, each_keys: &[EachKey], facts: &Facts) -> Option<Span> {
+    fn value(&mut self, key: NonZeroU16, each_keys: &[EachKey], facts: &Facts) -> Option<Span> {
         if let Some(&(_, span)) = self.values.iter().find(|(known, _)| *known == key) {
             return Some(span);
         }
         let start = self.text.len() as u32;
-        facts.write_value(each_keys.get(key as usize)?, &mut self.text)?;
+        facts.write_value(each_keys.get(usize::from(key.get()) - 1)?, &mut self.text)?;
         let end = self.text.len() as u32;
         self.values.push((key, Span { start, end }));
         Some(Span { start, end })
@@ -141,6 +157,10 @@ impl Verdicts {
     /// Leaves one claim for each budget that applies.
     #[inline]
     pub fn resolve(&mut self) {
+        if self.counters.len() > 1 {
+            self.counters.sort_unstable();
+            self.counters.dedup();
+        }
         if self.exempt_from_all {
             return self.claims.clear();
         }

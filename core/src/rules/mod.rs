@@ -4,8 +4,14 @@
 //! from the rarest to the most common. A rule is the sorted list of its terms, and so a path in a
 //! trie, with its *effect* at the end. A statement looks up each of its facts once, and then follows
 //! only those branches whose terms it has: it never meets a rule whose conditions do not hold.
+//!
+//! A prefix is a term too, which a statement looks up once for each length of prefix in use. A rule
+//! with lists has a path for each way to choose from them.
 
+mod builder;
 mod compile;
+mod conditions;
+mod counters;
 mod facts;
 mod find;
 mod matches;
@@ -13,12 +19,17 @@ mod nearest;
 mod terms;
 mod trie;
 
-pub use facts::Facts;
+pub use counters::{COUNTER_SLOTS, CounterId, RuleId};
+pub use facts::{Facts, Table};
 pub use matches::{Match, Matches};
 
 use crate::config::EachKey;
 use crate::time::UnixMicros;
+use conditions::Condition;
+use counters::Counters;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::num::NonZeroU16;
 use terms::{Field, Terms};
 use trie::Trie;
 
@@ -27,6 +38,9 @@ pub struct RuleSet {
     terms: Terms,
     trie: Trie<Effect>,
     each_keys: Vec<EachKey>,
+    /// By a rule's number, the conditions that are not in its paths, which would have been too many.
+    further_conditions: BTreeMap<u32, Vec<Condition>>,
+    counters: Counters,
 }
 
 /// Why a rule is inert.
@@ -40,9 +54,12 @@ pub struct RuleProblem {
 /// What is left of a rule once its terms are known to hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Effect {
+    /// Its number among the distinct rules.
+    rule: u32,
     action: Action,
-    /// A position in `RuleSet::each_keys`.
-    each: Option<u32>,
+    /// A position in `RuleSet::each_keys`, from 1.
+    each: Option<NonZeroU16>,
+    has_further_conditions: bool,
     binds_superusers: bool,
     /// `NEVER` if it does not expire.
     expires_at: UnixMicros,
@@ -53,16 +70,16 @@ const NEVER: UnixMicros = UnixMicros::MAX;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Action {
     Apply {
-        budget: u32,
+        budget: u16,
     },
     /// Rules are rivals if they differ in their address, but not in other conditions or in mode.
     ApplyIfLongest {
-        budget: u32,
+        budget: u16,
         rivals: u32,
         prefix: u8,
     },
     Exempt {
-        budget: u32,
+        budget: u16,
     },
     ExemptFromAll,
 }
@@ -73,15 +90,29 @@ impl RuleSet {
         self.trie.is_empty()
     }
 
-    /// Whether a rule looks at `query_id` or `command`.
+    /// Whether a rule looks at `query_id`, `command` or `table`.
     pub fn uses_statement_identity(&self) -> bool {
-        self.uses(Field::QueryId, &EachKey::QueryId) || self.uses(Field::Command, &EachKey::Command)
+        self.uses(Field::QueryId, &EachKey::QueryId)
+            || self.uses(Field::Command, &EachKey::Command)
+            || self.uses_tables()
+    }
+
+    /// If not, `Facts::tables` may be left empty.
+    pub fn uses_tables(&self) -> bool {
+        self.terms.has_field(Field::Table)
+    }
+
+    /// If not, `Facts::member_of` may be left empty.
+    pub fn uses_memberships(&self) -> bool {
+        self.terms.has_field(Field::MemberOf)
     }
 
     /// False only if no rule can tell one value of this tag from another.
     pub fn needs_tag(&self, key: &str) -> bool {
         let is_it = |each: &EachKey| matches!(each, EachKey::Tag(tag) if tag == key);
-        self.terms.may_have_tag(key) || self.each_keys.iter().any(is_it)
+        self.terms.may_have_tag(key)
+            || self.terms.has_field(Field::Comment)
+            || self.each_keys.iter().any(is_it)
     }
 
     fn uses(&self, field: Field, key: &EachKey) -> bool {

@@ -1,8 +1,7 @@
 //! The distinct conditions of all rules, in a flat hash table that can be sent to another process.
 
 use super::Facts;
-use crate::config::{AddressBlock, Rule};
-use crate::tags::canonical_value;
+use crate::config::{AddressBlock, Text};
 use ahash::RandomState;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -12,7 +11,7 @@ use std::net::IpAddr;
 pub type TermId = u32;
 
 /// Fixed seeds, since one process fills the table and others read it. Clients cannot add to it.
-const HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
+pub const HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
 const VACANT: u32 = 0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,32 +26,42 @@ pub enum Field {
     Socket,
     Ipv4,
     Ipv6,
+    MemberOf,
+    Table,
+    Comment,
 }
+
+const SELDOM_USED: u16 =
+    1 << Field::MemberOf as u8 | 1 << Field::Table as u8 | 1 << Field::Comment as u8;
+const FIELD_COUNT: usize = Field::Comment as usize + 1;
 
 #[derive(Clone, Copy)]
 struct Term<'a> {
     field: Field,
-    /// A tag's key, or the length of an address's prefix.
+    is_prefix: bool,
+    /// A tag's key, a table's schema, or the length of an address's prefix.
     key: &'a [u8],
     value: &'a [u8],
 }
 
 impl<'a> Term<'a> {
     fn new(field: Field, key: &'a [u8], value: &'a [u8]) -> Self {
-        Self { field, key, value }
+        Self { field, is_prefix: false, key, value }
     }
 
     #[inline]
     fn is(self, other: Term) -> bool {
         // An empty slice may point at no mapped page, which costs memcmp 100 ns on some CPUs.
         let same = |a: &[u8], b: &[u8]| a.len() == b.len() && (a.is_empty() || a == b);
-        self.field == other.field && same(self.value, other.value) && same(self.key, other.key)
+        (self.field, self.is_prefix) == (other.field, other.is_prefix)
+            && same(self.value, other.value)
+            && same(self.key, other.key)
     }
 
     #[inline]
     fn hash(self) -> usize {
         let mut hasher = HASHER.build_hasher();
-        hasher.write_u8(self.field as u8);
+        hasher.write_u8(self.field as u8 * 2 + u8::from(self.is_prefix));
         if !self.key.is_empty() {
             hasher.write(self.key);
         }
@@ -65,6 +74,7 @@ impl<'a> Term<'a> {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Stored {
     field: Field,
+    is_prefix: bool,
     start: u32,
     key_length: u32,
     value_length: u32,
@@ -80,6 +90,8 @@ pub struct Terms {
     fields: u16,
     /// The `key_bit` of each tag in use. It spares most lookups of others, such as `traceparent`.
     tag_keys: u64,
+    /// For each `Field`, the distinct lengths of its prefixes, ascending.
+    prefix_lengths: [Vec<u32>; FIELD_COUNT],
     ipv4_prefixes: Vec<u8>,
     ipv6_prefixes: Vec<u8>,
 }
@@ -98,12 +110,15 @@ impl Terms {
     pub fn find_all(&self, facts: &Facts, out: &mut Vec<TermId>) {
         for (key, value) in facts.tags.iter() {
             if self.may_have_tag(key) {
-                self.push_id(Term::new(Field::Tag, key.as_bytes(), value.as_bytes()), out);
+                self.push_ids(Term::new(Field::Tag, key.as_bytes(), value.as_bytes()), out);
             }
+        }
+        if self.fields & SELDOM_USED != 0 {
+            self.find_seldom_used(facts, out);
         }
         let mut look_up = |field, value: &[u8]| {
             if self.has_field(field) {
-                self.push_id(Term::new(field, &[], value), out);
+                self.push_ids(Term::new(field, &[], value), out);
             }
         };
         look_up(Field::Username, facts.username.as_bytes());
@@ -129,27 +144,35 @@ impl Terms {
         }
     }
 
-    /// Adds a rule's conditions other than its address, and appends their ids.
-    pub fn add_conditions(&mut self, rule: &Rule, out: &mut Vec<TermId>) {
-        for (key, value) in &rule.tags {
-            self.tag_keys |= key_bit(key);
-            let value = canonical_value(value);
-            out.push(self.add(Term::new(Field::Tag, key.as_bytes(), value.as_bytes())));
-        }
-        for (field, name) in [
-            (Field::Username, &rule.username),
-            (Field::Role, &rule.role),
-            (Field::Database, &rule.database),
-            (Field::ApplicationName, &rule.application_name),
-            (Field::Command, &rule.command),
-        ] {
-            if let Some(name) = name {
-                out.push(self.add(Term::new(field, &[], name.as_bytes())));
+    #[inline(never)]
+    fn find_seldom_used(&self, facts: &Facts, out: &mut Vec<TermId>) {
+        let mut look_up = |field, key: &str, value: &str| {
+            if self.has_field(field) {
+                self.push_ids(Term::new(field, key.as_bytes(), value.as_bytes()), out);
             }
+        };
+        facts.member_of.iter().for_each(|role| look_up(Field::MemberOf, "", role));
+        facts.tags.comments().for_each(|comment| look_up(Field::Comment, "", comment));
+        for table in &facts.tables {
+            look_up(Field::Table, "", &table.name);
+            look_up(Field::Table, &table.schema, &table.name);
         }
-        if let Some(query_id) = rule.query_id {
-            out.push(self.add(Term::new(Field::QueryId, &[], &query_id.to_le_bytes())));
+    }
+
+    pub fn add_text(&mut self, field: Field, key: &str, text: &Text) -> TermId {
+        if field == Field::Tag {
+            self.tag_keys |= key_bit(key);
         }
+        let (is_prefix, value) = (matches!(text, Text::Prefix(_)), text.as_str().as_bytes());
+        let lengths = &mut self.prefix_lengths[field as usize];
+        if is_prefix && let Err(place) = lengths.binary_search(&(value.len() as u32)) {
+            lengths.insert(place, value.len() as u32);
+        }
+        self.add(Term { field, is_prefix, key: key.as_bytes(), value })
+    }
+
+    pub fn add_query_id(&mut self, query_id: i64) -> TermId {
+        self.add(Term::new(Field::QueryId, &[], &query_id.to_le_bytes()))
     }
 
     pub fn add_address(&mut self, block: AddressBlock) -> TermId {
@@ -166,11 +189,11 @@ impl Terms {
         with_block_term(net.addr(), net.prefix_len(), |term| self.add(term))
     }
 
-    /// Renumbers the terms by how often they occur in `uses`, the rarest first, and updates `uses`.
-    /// Returns the number of terms.
-    pub fn renumber_by_rarity(&mut self, uses: &mut [TermId]) -> usize {
+    /// Renumbers the terms by how often they occur in `uses`, the rarest first.
+    /// Returns the new number for each old one.
+    pub fn renumber_by_rarity(&mut self, uses: impl Iterator<Item = TermId>) -> Vec<TermId> {
         let mut counts = vec![0_u32; self.stored.len()];
-        for &id in uses.iter() {
+        for id in uses {
             counts[id as usize] += 1;
         }
         let mut order: Vec<usize> = (0..counts.len()).collect();
@@ -179,15 +202,22 @@ impl Terms {
         for (new, &old) in (0..).zip(&order) {
             new_ids[old] = new;
         }
-        for id in uses {
-            *id = new_ids[*id as usize];
-        }
         for slot in self.slots.iter_mut().filter(|slot| **slot != VACANT) {
             *slot = new_ids[*slot as usize - 1] + 1;
         }
         self.stored = order.iter().map(|&old| self.stored[old]).collect();
         self.bytes.shrink_to_fit();
-        self.stored.len()
+        new_ids
+    }
+
+    /// Of the term, and of its prefixes.
+    #[inline]
+    fn push_ids(&self, term: Term, out: &mut Vec<TermId>) {
+        self.push_id(term, out);
+        let lengths = self.prefix_lengths[term.field as usize].iter();
+        for value in lengths.map_while(|&length| term.value.get(..length as usize)) {
+            self.push_id(Term { is_prefix: true, value, ..term }, out);
+        }
     }
 
     fn push_id(&self, term: Term, out: &mut Vec<TermId>) {
@@ -206,6 +236,7 @@ impl Terms {
             self.fields |= 1 << term.field as u8;
             self.stored.push(Stored {
                 field: term.field,
+                is_prefix: term.is_prefix,
                 start: self.bytes.len() as u32,
                 key_length: term.key.len() as u32,
                 value_length: term.value.len() as u32,
@@ -245,7 +276,7 @@ impl Terms {
         let bytes = self.bytes.get(stored.start as usize..)?;
         let (key, rest) = bytes.split_at_checked(stored.key_length as usize)?;
         let value = rest.get(..stored.value_length as usize)?;
-        Some(Term::new(stored.field, key, value))
+        Some(Term { field: stored.field, is_prefix: stored.is_prefix, key, value })
     }
 }
 

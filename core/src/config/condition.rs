@@ -1,0 +1,162 @@
+//! What a condition of a rule may be: a value, a prefix, or a list of those.
+
+use super::error::{Parsed, quoted};
+use super::fields::Fields;
+use super::json::{Json, Kind};
+
+/// Holds if any of them does. Sorted, distinct and never empty.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct AnyOf<T>(Vec<T>);
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Text {
+    Exact(String),
+    Prefix(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TableName {
+    /// `None` is any.
+    pub schema: Option<String>,
+    pub name: Text,
+}
+
+impl<T: Ord> AnyOf<T> {
+    /// `None` for no values.
+    pub fn new(values: impl IntoIterator<Item = T>) -> Option<Self> {
+        let mut values = Vec::from_iter(values);
+        values.sort_unstable();
+        values.dedup();
+        values.shrink_to_fit();
+        (!values.is_empty()).then_some(Self(values))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter()
+    }
+}
+
+impl<T> From<T> for AnyOf<T> {
+    fn from(value: T) -> Self {
+        Self(vec![value])
+    }
+}
+
+impl From<String> for AnyOf<Text> {
+    fn from(text: String) -> Self {
+        Text::Exact(text).into()
+    }
+}
+
+impl From<&str> for AnyOf<Text> {
+    fn from(text: &str) -> Self {
+        text.to_owned().into()
+    }
+}
+
+impl AnyOf<Text> {
+    /// Whether every value passes.
+    pub fn is_any(&self) -> bool {
+        self.iter().any(|text| matches!(text, Text::Prefix(prefix) if prefix.is_empty()))
+    }
+}
+
+impl Text {
+    pub fn as_str(&self) -> &str {
+        let (Self::Exact(text) | Self::Prefix(text)) = self;
+        text
+    }
+
+    fn with(&self, text: String) -> Self {
+        match self {
+            Self::Exact(_) => Self::Exact(text),
+            Self::Prefix(_) => Self::Prefix(text),
+        }
+    }
+}
+
+/// One value of a condition, as it was written.
+pub(super) enum Item<'a> {
+    Value(Json<'a>),
+    Prefix(String),
+}
+
+/// `read` gives the alternatives that one item stands for.
+pub(super) fn any_of<'a, T: Ord, I: IntoIterator<Item = T>>(
+    json: Json<'a>,
+    read: impl Fn(Item<'a>) -> Parsed<I>,
+) -> Parsed<AnyOf<T>> {
+    let mut values = Vec::new();
+    let mut add = |json: Json<'a>| {
+        values.extend(read(match json.kind() {
+            Kind::Object => Item::Prefix(prefix(json)?),
+            _ => Item::Value(json),
+        })?);
+        Ok(())
+    };
+    match json.kind() {
+        Kind::Array => json.for_each_item(add)?,
+        _ => add(json)?,
+    }
+    AnyOf::new(values).ok_or_else(|| "an empty list would match nothing".to_owned())
+}
+
+/// A space at its end is kept: without it, `"report "` would match `reporting` too.
+fn prefix(json: Json) -> Parsed<String> {
+    Fields::read(json, &["prefix"])?.required("prefix", |json| {
+        let trimmed = json.scalar("a string")?;
+        Ok(match serde_json::from_str::<String>(json.source()) {
+            Ok(whole) if !trimmed.is_empty() => whole.trim_start().to_owned(),
+            // Trimmed, it would match everything.
+            Ok(whole) if !whole.is_empty() => return Err("must not be only spaces".to_owned()),
+            _ => trimmed.into_owned(),
+        })
+    })
+}
+
+pub(super) fn text(item: Item, exact: fn(Json) -> Parsed<String>) -> Parsed<Text> {
+    match item {
+        Item::Value(json) => exact(json).map(Text::Exact),
+        Item::Prefix(prefix) => Ok(Text::Prefix(prefix)),
+    }
+}
+
+pub(super) fn texts(json: Json, exact: fn(Json) -> Parsed<String>) -> Parsed<AnyOf<Text>> {
+    any_of(json, |item| text(item, exact).map(Some))
+}
+
+/// Reads `orders`, `sales.orders` and `"Sales"."Order.s"`.
+pub(super) fn table_names(typed: &Text) -> Parsed<Vec<TableName>> {
+    let invalid =
+        || format!("{} is not of the form \"table\" or \"schema.table\"", quoted(typed.as_str()));
+    let (first, rest) = identifier(typed.as_str()).ok_or_else(invalid)?;
+    let (schemas, names) = match rest.strip_prefix('.').map(identifier) {
+        None if rest.is_empty() => (vec![None], first),
+        Some(Some((names, ""))) if !first[0].is_empty() => {
+            (first.into_iter().map(Some).collect(), names)
+        }
+        _ => return Err(invalid()),
+    };
+    if names[0].is_empty() && matches!(typed, Text::Exact(_)) {
+        return Err(invalid());
+    }
+    let in_schema = |schema: Option<String>| {
+        let names = names.iter().cloned();
+        names.map(move |name| TableName { schema: schema.clone(), name: typed.with(name) })
+    };
+    Ok(schemas.into_iter().flat_map(in_schema).collect())
+}
+
+/// What the first identifier of `text` may mean, and the rest. One without quotes may have been
+/// copied from the catalog or from SQL, so it stands for itself and for its lower case.
+fn identifier(text: &str) -> Option<(Vec<String>, &str)> {
+    let Some(inside) = text.strip_prefix('"') else {
+        let (name, rest) = text.split_at(text.find('.').unwrap_or(text.len()));
+        return Some((vec![name.to_owned(), name.to_ascii_lowercase()], rest));
+    };
+    let mut end = inside.find('"')?;
+    while inside[end..].starts_with("\"\"") {
+        end += 2 + inside[end + 2..].find('"')?;
+    }
+    Some((vec![inside[..end].replace("\"\"", "\"")], &inside[end + 1..]))
+}
