@@ -1,6 +1,7 @@
 //! The Postgres side of traffic_control: hooks, settings, shared memory and SQL functions.
 //! The logic is in `traffic_control_core`.
 
+mod driver;
 mod health;
 mod hooks;
 mod pg;
@@ -8,7 +9,6 @@ mod policy;
 mod settings;
 mod shmem;
 mod sql;
-mod statement;
 
 use pg::report::{Report, boundary};
 

@@ -10,7 +10,7 @@ use std::cell::Cell;
 use std::ffi::CStr;
 use std::hash::BuildHasher;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use traffic_control_core::config::MAX_CUSTOM_METRICS;
 use traffic_control_core::gate::Gate;
 use traffic_control_core::health::commits::CommitTimer;
@@ -19,6 +19,7 @@ use traffic_control_core::model::PatternTable;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::shared::bucket_table::BucketTable;
 use traffic_control_core::shared::events::Events;
+use traffic_control_core::shared::process::Process;
 use traffic_control_core::shared::queue::{PLACES_PER_PROCESS, Waiter};
 use traffic_control_core::shared::usage::Usage;
 use traffic_control_core::shared::{Fixed, Host, ProcessId, Shared};
@@ -38,19 +39,6 @@ pub struct Header {
     pub times_commits: AtomicBool,
 }
 
-#[derive(Zeroable)]
-#[repr(align(64))]
-pub struct PerProcess {
-    /// This extension is making it wait.
-    pub held_back: AtomicBool,
-    /// Its statement was let in over a limit.
-    pub is_over_limit: AtomicBool,
-    /// What its finished parallel workers used, until it takes that for its statement.
-    pub worker_cpu: AtomicI64,
-    /// The last reading of its CPU clock, up to which its use is settled. Zero while ungoverned.
-    pub cpu_settled: AtomicI64,
-}
-
 /// What the background workers share, apart from their samples.
 #[derive(Zeroable)]
 pub struct Workers {
@@ -67,7 +55,6 @@ pub struct Workers {
 pub struct Segment {
     pub header: &'static Header,
     pub shared: Shared<'static>,
-    pub processes: &'static [PerProcess],
     pub commit_timers: &'static [CommitTimer],
     pub workers: &'static Workers,
     pub events: Locked<Events>,
@@ -91,8 +78,8 @@ impl Segment {
         Gate { shared: &self.shared, policy, host: self, process }
     }
 
-    pub fn my_process(&self) -> &'static PerProcess {
-        &self.processes[process::me() as usize]
+    pub fn my_process(&self) -> &'static Process {
+        &self.shared.processes[process::me() as usize]
     }
 
     /// Asks for the counts of messages left out of the log.
@@ -121,8 +108,8 @@ impl Host for Segment {
         process::waits_for_a_lock(process)
     }
 
-    fn note_overdraft(&self, process: ProcessId, is_over_limit: bool) {
-        self.processes[process as usize].is_over_limit.store(is_over_limit, Relaxed);
+    fn is_standby(&self) -> bool {
+        process::on_standby()
     }
 }
 
@@ -135,7 +122,7 @@ struct Layout {
     labels: *mut [traffic_control_core::shared::bucket_table::Label],
     pattern_identities: *mut [AtomicU64],
     patterns: *mut [traffic_control_core::model::Pattern],
-    processes: *mut [PerProcess],
+    processes: *mut [Process],
     commit_timers: *mut [CommitTimer],
     workers: *mut [Workers],
     waiters: *mut [Waiter],
@@ -194,8 +181,7 @@ impl Layout {
             );
             Segment {
                 header: &(*parts.header)[0],
-                shared: Shared { buckets, patterns, fixed },
-                processes: &*parts.processes,
+                shared: Shared { buckets, patterns, processes: &*parts.processes, fixed },
                 commit_timers: &*parts.commit_timers,
                 workers: &(*parts.workers)[0],
                 created_at: clock::now(),

@@ -2,14 +2,16 @@
 
 pub mod charset;
 pub mod config;
-pub mod connection;
+
 pub mod cpus;
 pub mod gate;
 pub mod health;
+pub mod limits;
 pub mod log_limit;
 pub mod model;
 pub mod policy;
 pub mod rules;
 pub mod shared;
+pub mod statement;
 pub mod tags;
 pub mod time;

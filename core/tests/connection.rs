@@ -1,13 +1,12 @@
-//! One connection over time: its meter, its throttle and its memory of texts.
+//! One connection over time: its meter and its throttle.
 
 mod server;
 
 use server::{MS, START, Server, Statement};
 use traffic_control_core::config::SessionThrottle;
-use traffic_control_core::connection::classifier::{Classifier, Kind, Text};
-use traffic_control_core::connection::meter::{Elapsed, Meter};
-use traffic_control_core::connection::throttle::{Pace, Window};
+use traffic_control_core::limits::session_throttle::{Pace, Window};
 use traffic_control_core::model::Subject;
+use traffic_control_core::statement::meter::{Elapsed, Meter};
 use traffic_control_core::time::{MICROSECOND, Nanos, SECOND};
 
 const US: Nanos = MICROSECOND;
@@ -160,30 +159,5 @@ fn a_quiet_spell_ends_continuous_throttling() {
             }
         }
         assert_eq!(!closed, survives);
-    }
-}
-
-#[test]
-fn a_remembered_match_lasts_no_longer_than_what_it_depends_on() {
-    let rules = r#"[{"budget": "a", "tags": {"job": "x"}, "role": "r", "command": "SELECT",
-        "expires_at": "1970-01-01T00:00:01Z"}]"#;
-    let server = Server::new(64, r#"{"name": "a"}"#, rules);
-    let mut classifier = Classifier::default();
-    let matches = |classifier: &mut Classifier, sql: &str, command, date| {
-        let text = Text { sql: sql.as_bytes(), ..Text::default() };
-        let kind = Kind { command, ..Kind::default() };
-        classifier.classify(&server.policy.rules, text, kind, || date);
-        !classifier.matches().is_empty()
-    };
-    assert!(!matches(&mut classifier, "/*job=x*/", "SELECT", 0));
-    classifier.change_session(|facts, _, _| facts.role = "r".to_owned());
-    for (sql, command, date) in
-        [("/*job=y*/", "SELECT", 0), ("/*job=x*/", "UPDATE", 0), ("/*job=x*/", "SELECT", 1_000_000)]
-    {
-        assert!(matches(&mut classifier, "/*job=x*/", "SELECT", 0));
-        assert!(matches(&mut classifier, "/*job=x*/", "SELECT", 0));
-        assert!(!classifier.is_described(), "the second was remembered");
-        assert!(!matches(&mut classifier, sql, command, date));
-        classifier.forget();
     }
 }

@@ -4,8 +4,9 @@ mod server;
 
 use server::{MS, START, Server, Statement, budget};
 use traffic_control_core::config::{BuiltinMetric, Measure};
-use traffic_control_core::gate::{Circumstance, Step};
+use traffic_control_core::gate::Step;
 use traffic_control_core::health::board::Metric;
+use traffic_control_core::limits::Circumstance;
 use traffic_control_core::time::SECOND;
 
 const LAG: Metric = Metric::Builtin(BuiltinMetric::ReplicationLag);

@@ -4,8 +4,10 @@ mod server;
 
 use server::{MS, START, Server, Statement, budget};
 use traffic_control_core::config::BuiltinMetric;
-use traffic_control_core::gate::{Blocking, Circumstance, Step};
+use traffic_control_core::gate::{Blocking, Step};
 use traffic_control_core::health::board::Metric;
+use traffic_control_core::limits::Circumstance;
+use traffic_control_core::shared::bucket::Users;
 use traffic_control_core::time::SECOND;
 
 const ONE_AT_A_TIME: &str = r#""max_concurrency": 1, "max_wait": "10s""#;
@@ -124,7 +126,7 @@ fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
     assert_eq!(server.bucket("b", None, now), (2, 1, 0));
 
     // The one let in may itself be stuck behind this waiter.
-    assert_eq!(*server.over_limit.lock().unwrap(), [second.process]);
+    assert_eq!(server.over_limit(), [second.process]);
     server.stuck.push(second.process);
     assert!(waits(third.ask(&server, now + SECOND)));
     let mut fourth = arrive(5, "").having_written().queued(&server);
@@ -136,7 +138,7 @@ fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
     second.finish(&server, 0);
     assert!(waits(fourth.ask(&server, now + SECOND)));
     third.finish(&server, 0);
-    assert!(server.over_limit.lock().unwrap().is_empty());
+    assert!(server.over_limit().is_empty());
     assert_eq!(fourth.ask(&server, now + SECOND), Step::Admitted);
 }
 
@@ -184,10 +186,10 @@ fn nothing_queues_on_a_metric_that_its_snapshot_holds_up() {
         (BuiltinMetric::ReplicationLag, true, false),
         (BuiltinMetric::ReplicationLag, false, true),
     ] {
-        let server = Server::with_budget(keys);
+        let mut server = Server::with_budget(keys);
         server.shared.fixed.health.post(Metric::Builtin(metric), Ok(5000.0.into()), START);
         let mut statement = arrive(1, "");
-        statement.needs.on_standby = on_standby;
+        server.is_standby = on_standby;
         assert_eq!(waits(statement.ask(&server, START + 1)), queues, "{metric:?}");
     }
 }
@@ -230,6 +232,7 @@ fn no_wake_up_is_lost() {
             }
         }
         let mut buckets = server.shared.buckets.list(&server.policy);
-        assert!(buckets.all(|listed| listed.bucket.users().has_room(1)), "seed {seed}");
+        let is_empty = |users: Users| users.running() + users.waiting() == 0;
+        assert!(buckets.all(|listed| is_empty(listed.bucket.users())), "seed {seed}");
     }
 }

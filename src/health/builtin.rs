@@ -59,7 +59,7 @@ impl Sampler {
     }
 
     fn count_active<'a>(&self, clients: impl Iterator<Item = &'a Backend>) -> f64 {
-        let held_back: HashSet<i32> = (self.segment.processes.iter().zip(0..))
+        let held_back: HashSet<i32> = (self.segment.shared.processes.iter().zip(0..))
             .filter(|(process, _)| process.held_back.load(Relaxed))
             .map(|(_, id)| process::pid_of(id))
             .collect();

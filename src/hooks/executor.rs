@@ -1,30 +1,35 @@
 //! The executor hooks: queries and DML.
 
-use super::{quietly, shielded};
+use super::utility;
+use crate::driver::{self, Connection, Owner, quietly, shielded};
 use crate::pg::compat::{self, AroundRun};
+use crate::pg::portal::{Portal, Query};
 use crate::pg::report::catch;
-use crate::pg::{global, raw};
-use crate::statement::{self, cutoff, describe, express, portal};
+use crate::pg::{Next, hook, raw};
 use pgrx::pg_sys::{self, QueryDesc};
 use std::ffi::c_int;
+use traffic_control_core::statement::End;
 
-static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
-static mut NEXT_FINISH: pg_sys::ExecutorFinish_hook_type = None;
+static NEXT_START: Next<pg_sys::ExecutorStart_hook_type> = Next::none();
+static NEXT_FINISH: Next<pg_sys::ExecutorFinish_hook_type> = Next::none();
 
 pub fn install() {
-    // SAFETY: hooks are set once, while the library loads.
-    unsafe {
-        NEXT_START = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start));
-        NEXT_FINISH = (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(finish));
-    }
+    hook!(ExecutorStart_hook, start, NEXT_START);
+    hook!(ExecutorFinish_hook, finish, NEXT_FINISH);
     compat::hook_executor_run::<Run>();
+}
+
+/// The portal, if this is a plan of the running statement itself rather than one nested in it.
+#[inline]
+fn own_portal(query: Query<'_>) -> Option<Portal<'_>> {
+    query.portal().filter(|portal| driver::running_portal() == Some(portal.id()))
 }
 
 unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
     unsafe {
-        let next = move || NEXT_START.unwrap_or(raw::standard_ExecutorStart)(query, flags);
-        match statement::is_open() || super::utility::awaits_plan() {
+        let next = move || NEXT_START.get().unwrap_or(raw::standard_ExecutorStart)(query, flags);
+        match driver::running_portal().is_some() || utility::awaits_plan() {
             true => start_within_statement(query, next),
             false => next(),
         }
@@ -37,16 +42,11 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
 unsafe fn start_within_statement(query: *mut QueryDesc, next: impl FnOnce()) {
     // SAFETY: the caller's promise, and this frame owns nothing.
     unsafe {
-        if statement::is_running(&*query) {
-            return watch(next);
-        }
-        if statement::is_open() {
-            shielded(|| {
-                statement::cursors::adopt_if_opening(&*query);
-                Ok(())
-            });
-        } else if let Some(utility) = super::utility::take_if_this_is_its_plan() {
-            shielded(|| statement::begin_planned_utility(&utility, &*query));
+        match Query::new(query) {
+            Some(query) if own_portal(query).is_some() => return watch(Owner::Client, next),
+            Some(query) if utility::awaits_plan() => shielded(|| utility::begin_if_its_plan(query)),
+            Some(query) => shielded(|| driver::adopt_if_cursor(query)),
+            None => {}
         }
         next();
     }
@@ -57,86 +57,35 @@ struct Run;
 impl AroundRun for Run {
     #[inline]
     fn stands_aside() -> bool {
-        statement::is_dormant()
+        driver::is_switched_off()
     }
 
     #[inline]
     unsafe fn around(query: *mut QueryDesc, count: u64, next: impl FnOnce()) {
-        // SAFETY: Postgres passes a started query, and this frame owns nothing.
+        // SAFETY: Postgres passes a started query, which is read anew once it has run. This frame owns nothing.
         unsafe {
-            if statement::is_open() || !shielded(|| Ok(express::begin(&*query))) {
-                return run(query, count, next);
+            match shielded(|| Query::new(query).map_or(Ok(Owner::Other), driver::begin_plan)) {
+                Owner::Other => return next(),
+                owner => watch(owner, next),
             }
-            next();
-            if portal::reads_in_pieces(&*query) && !shielded(|| Ok(express::end())) {
-                end_piece(&*query, count);
+            // A SELECT's portal may be finished much later, and does no work then.
+            if let Some((portal, query)) = Portal::active().zip(Query::new(query))
+                && portal.reads_in_pieces(query)
+            {
+                let end = if query.gave(count) { End::Suspended } else { End::Finished };
+                shielded(|| driver::finish(end));
             }
         }
     }
-}
-
-/// # Safety
-/// As for `ExecutorRun`.
-#[inline(never)]
-unsafe fn run(query: *mut QueryDesc, count: u64, next: impl FnOnce()) {
-    // SAFETY: the caller's promise, and this frame owns nothing.
-    unsafe {
-        let was_open = statement::is_open();
-        if !(if was_open { statement::is_running(&*query) } else { shielded(|| begin(&*query)) }) {
-            return next();
-        }
-        if was_open || portal::is_executed_by_client(global!(ActivePortal), &*query) {
-            watch(next);
-        } else if let Err(thrown) = catch(next) {
-            // A function that fetches from a cursor may catch this, and then no abort ends the piece.
-            let thrown = statement::explain_error(thrown);
-            quietly(statement::abandon);
-            thrown.rethrow();
-        }
-        // A SELECT's portal may be finished much later, and does no work then.
-        if portal::reads_in_pieces(&*query) {
-            end_piece(&*query, count);
-        }
-    }
-}
-
-/// # Safety
-/// `query` has just been run for `count` rows, and no frame above owns anything to drop.
-#[inline(never)]
-unsafe fn end_piece(query: &QueryDesc, count: u64) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let suspended = count > 0 && (*query.estate).es_processed == count;
-        shielded(|| statement::end(suspended));
-    }
-}
-
-/// Opens a statement or a piece of one, if that is what this run is.
-#[inline]
-fn begin(query: &QueryDesc) -> crate::pg::report::Fallible<bool> {
-    let Some(portal) = portal::running(query).filter(|_| statement::is_governing()) else {
-        return Ok(false);
-    };
-    let (by_client, is_cursor) =
-        (portal::is_executed_by_client(portal, query), statement::cursors::is_known(portal));
-    if by_client && !is_cursor && !query.already_executed {
-        statement::begin_query(portal, query)?;
-    } else if by_client || is_cursor {
-        // A commit runs what is left of a cursor WITH HOLD. Only that of its own DECLARE may be stopped.
-        // SAFETY: reads the transaction's state.
-        let may_stop = by_client || !unsafe { pg_sys::IsTransactionBlock() };
-        statement::begin_piece(portal, portal, &describe::portal(portal), may_stop);
-    }
-    Ok(statement::is_open())
 }
 
 unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
     // SAFETY: passes on the argument that Postgres gave, from a frame that owns nothing.
     unsafe {
-        let next = move || NEXT_FINISH.unwrap_or(raw::standard_ExecutorFinish)(query);
-        match statement::is_open() {
-            true => finish_within_statement(query, next),
-            false => next(),
+        let next = move || NEXT_FINISH.get().unwrap_or(raw::standard_ExecutorFinish)(query);
+        match driver::running_portal() {
+            Some(_) => finish_within_statement(query, next),
+            None => next(),
         }
     }
 }
@@ -149,13 +98,13 @@ unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
 unsafe fn finish_within_statement(query: *mut QueryDesc, next: impl FnOnce()) {
     // SAFETY: the caller's promise, and this frame owns nothing.
     unsafe {
-        if !statement::is_running(&*query) {
-            return next();
+        let is_last = Query::new(query).and_then(|it| Some(own_portal(it)?.ends_with(it)));
+        match is_last {
+            Some(_) => watch(Owner::Client, next),
+            None => next(),
         }
-        watch(next);
-        if !shielded(|| Ok(express::end())) && portal::is_last_plan(global!(ActivePortal), &*query)
-        {
-            shielded(|| statement::end(false));
+        if is_last == Some(true) {
+            shielded(|| driver::finish(End::Finished));
         }
     }
 }
@@ -164,15 +113,17 @@ unsafe fn finish_within_statement(query: *mut QueryDesc, next: impl FnOnce()) {
 ///
 /// # Safety
 /// No frame between `next` and Postgres owns anything to drop.
-#[inline]
-unsafe fn watch(next: impl FnOnce()) {
-    if !cutoff::is_armed() {
-        return next();
-    }
+#[inline(always)]
+unsafe fn watch(owner: Owner, next: impl FnOnce()) {
     // SAFETY: the caller's promise.
     unsafe {
         if let Err(thrown) = catch(next) {
-            statement::explain_error(thrown).rethrow();
+            let thrown = driver::explain_error(thrown);
+            // A function that fetches from a cursor may catch this, and then no abort ends the piece.
+            if owner == Owner::Cursor {
+                quietly(Connection::abandon);
+            }
+            thrown.rethrow();
         }
     }
 }

@@ -1,21 +1,21 @@
 //! Leaves a refusal or warning out of the server log when its budget has had its share of lines.
 
-use crate::statement::announce;
+use crate::driver;
+use crate::pg::{Next, hook};
 use pgrx::pg_sys::{self, ErrorData};
 
-static mut NEXT: pg_sys::emit_log_hook_type = None;
+static NEXT: Next<pg_sys::emit_log_hook_type> = Next::none();
 
 pub fn install() {
-    // SAFETY: hooks are set once, while the library loads.
-    unsafe { NEXT = (&raw mut pg_sys::emit_log_hook).replace(Some(emit)) };
+    hook!(emit_log_hook, emit, NEXT);
 }
 
 unsafe extern "C-unwind" fn emit(message: *mut ErrorData) {
     // SAFETY: Postgres passes the message, and lets this hook turn off that one field.
     unsafe {
-        if announce::is_left_out((*message).funcname) {
+        if driver::is_left_out_of_log((*message).funcname) {
             (*message).output_to_server = false;
-        } else if let Some(next) = NEXT {
+        } else if let Some(next) = NEXT.get() {
             next(message);
         }
     }

@@ -1,20 +1,24 @@
 //! Times parsing and planning, so that a statement which is slow in them is not taken for a cheap one.
 
-use super::shielded;
-use crate::pg::{clock, global, raw};
-use crate::statement::{self, prelude};
+use super::utility;
+use crate::driver::{self, Connection, quietly};
+use crate::pg::{Next, clock, global, hook, raw};
 use pgrx::pg_sys::{self, JumbleState, ParamListInfo, ParseState, PlannedStmt, Query};
 use std::ffi::{c_char, c_int};
+use traffic_control_core::time::MICROSECOND;
 
-static mut NEXT_ANALYZED: pg_sys::post_parse_analyze_hook_type = None;
-static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
+static NEXT_ANALYZED: Next<pg_sys::post_parse_analyze_hook_type> = Next::none();
+static NEXT_PLANNER: Next<pg_sys::planner_hook_type> = Next::none();
 
 pub fn install() {
-    // SAFETY: hooks are set once, while the library loads.
-    unsafe {
-        NEXT_ANALYZED = (&raw mut pg_sys::post_parse_analyze_hook).replace(Some(analyzed));
-        NEXT_PLANNER = (&raw mut pg_sys::planner_hook).replace(Some(plan));
-    }
+    hook!(post_parse_analyze_hook, analyzed, NEXT_ANALYZED);
+    hook!(planner_hook, plan, NEXT_PLANNER);
+}
+
+/// Whether this is the text of the client's message, rather than of a function that it runs.
+#[inline]
+fn is_from_client(text: *const c_char) -> bool {
+    text == global!(debug_query_string) && global!(ActivePortal).is_null()
 }
 
 unsafe extern "C-unwind" fn analyzed(
@@ -23,21 +27,18 @@ unsafe extern "C-unwind" fn analyzed(
     jumble: *mut JumbleState,
 ) {
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
-    unsafe {
-        if let Some(next) = NEXT_ANALYZED {
+    let state = unsafe {
+        if let Some(next) = NEXT_ANALYZED.get() {
             next(state, query, jumble);
         }
-        if is_of_parse_message(&*state) && !statement::is_dormant() {
-            prelude::parsed();
-        }
+        &*state
+    };
+    // A Query message allows no parameters. Its parsing needs no timing, as its portal has its time.
+    let is_parse_message = state.p_paramref_hook.is_some() && is_from_client(state.p_sourcetext);
+    if is_parse_message && !driver::is_switched_off() {
+        let took = (clock::timestamp_in(0) - clock::message_timestamp()).max(0);
+        quietly(|it| it.parsed(took.saturating_mul(MICROSECOND)));
     }
-}
-
-/// A Query message allows no parameters. Its parsing needs no timing, as its portal has its time.
-fn is_of_parse_message(state: &ParseState) -> bool {
-    state.p_paramref_hook.is_some()
-        && state.p_sourcetext == global!(debug_query_string)
-        && global!(ActivePortal).is_null()
 }
 
 unsafe extern "C-unwind" fn plan(
@@ -46,14 +47,13 @@ unsafe extern "C-unwind" fn plan(
     options: c_int,
     params: ParamListInfo,
 ) -> *mut PlannedStmt {
+    let is_timed =
+        (is_from_client(text) || utility::awaits_plan()) && quietly(Connection::begin_planning);
+    let next = NEXT_PLANNER.get().unwrap_or(raw::standard_planner);
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
-    unsafe {
-        let is_timed = !statement::is_dormant() && shielded(|| Ok(statement::is_in_prelude()));
-        let began = is_timed.then(|| clock::now() - prelude::planning_so_far());
-        let plan = NEXT_PLANNER.unwrap_or(raw::standard_planner)(query, text, options, params);
-        if let Some(began) = began {
-            prelude::planned(began);
-        }
-        plan
+    let plan = unsafe { next(query, text, options, params) };
+    if is_timed {
+        quietly(Connection::end_planning);
     }
+    plan
 }

@@ -1,9 +1,9 @@
 //! The ends of transactions, where a statement is settled if nothing else did.
 
-use super::{quietly, shielded};
-use crate::pg::{Local, clock, global, process, raw};
-use crate::statement::cutoff;
-use crate::{shmem, statement};
+use crate::driver::{self, Connection, quietly, shielded};
+use crate::pg::{Local, cancel, clock, global, process, raw};
+use crate::{health, shmem};
+use pgrx::pg_sys::XactEvent::*;
 use pgrx::pg_sys::{self, MemoryContextCallback, SubTransactionId, SubXactEvent, XactEvent};
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -18,69 +18,74 @@ pub fn install() {
     }
 }
 
-unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
-    crate::health::commits::observe(event);
+extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
+    health::commits::observe(event);
     match event {
         // SAFETY: an error is allowed here, and this frame owns nothing.
-        XactEvent::XACT_EVENT_PRE_COMMIT => unsafe { shielded(cutoff::before_commit) },
-        XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE => ended(End::Commit),
-        XactEvent::XACT_EVENT_ABORT => ended(End::Abort),
-        XactEvent::XACT_EVENT_PARALLEL_COMMIT | XactEvent::XACT_EVENT_PARALLEL_ABORT => {
-            quietly(report_to_leader)
-        }
+        XACT_EVENT_PRE_COMMIT => unsafe { shielded(cancel::before_commit) },
+        XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => ended(false),
+        XACT_EVENT_ABORT => ended(has_failed()),
+        XACT_EVENT_PARALLEL_COMMIT | XACT_EVENT_PARALLEL_ABORT => report_to_leader(),
         _ => {}
     }
 }
 
-unsafe extern "C-unwind" fn subtransaction_event(
+extern "C-unwind" fn subtransaction_event(
     event: SubXactEvent::Type,
     _: SubTransactionId,
     _: SubTransactionId,
     _: *mut c_void,
 ) {
-    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-        ended(End::SubtransactionAbort);
+    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB && has_failed() && !statement_goes_on() {
+        cancel::after_commit_or_abort();
+        quietly(|connection| {
+            connection.abandon();
+            connection.discard_cpu();
+        });
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum End {
-    Commit,
-    Abort,
-    SubtransactionAbort,
+/// Postgres forgets the statement's text before it aborts for an error, but not for `ROLLBACK`, or for
+/// an error that a function catches.
+fn has_failed() -> bool {
+    global!(debug_query_string).is_null()
+}
+
+/// With a portal still active, a function or procedure ended the transaction.
+#[inline]
+fn statement_goes_on() -> bool {
+    !global!(ActivePortal).is_null() && !global!(proc_exit_inprogress)
 }
 
 #[inline]
-fn ended(end: End) {
-    cutoff::after_commit_or_abort();
-    // With a portal still active, a function or procedure ended it, and the statement goes on.
-    if !global!(ActivePortal).is_null() && !global!(proc_exit_inprogress) {
-        return;
+fn ended(failed: bool) {
+    cancel::after_commit_or_abort();
+    if driver::peek(|_| ()).is_none() {
+        return driver::logged_in();
     }
-    quietly(|| {
-        statement::abandon();
-        // Postgres forgets the statement's text before it aborts for an error, but not for ROLLBACK.
-        let failed = end != End::Commit && global!(debug_query_string).is_null();
-        if failed {
-            statement::discard_cpu();
-        }
-        if end != End::SubtransactionAbort && statement::transaction_ended(failed) {
-            charge_after_cleanup();
-        }
-    });
+    let is_owed = !statement_goes_on()
+        && quietly(|connection| {
+            connection.abandon();
+            if failed {
+                connection.discard_cpu();
+            }
+            connection.transaction_ended(failed)
+        });
+    if is_owed {
+        charge_after_cleanup();
+    }
 }
 
 /// After its last event a transaction still deletes files and sends invalidations, which can cost more
 /// than its statements did. Freeing its memory is the last thing that it does.
-#[inline]
 fn charge_after_cleanup() {
     /// It has a function just while it is registered.
     static CALLBACK: Local<Cell<MemoryContextCallback>> =
         Local(Cell::new(MemoryContextCallback { func: None, arg: null_mut(), next: null_mut() }));
 
-    unsafe extern "C-unwind" fn charge(_: *mut c_void) {
+    extern "C-unwind" fn charge(_: *mut c_void) {
         CALLBACK.update(|callback| MemoryContextCallback { func: None, ..callback });
-        quietly(statement::charge_commit);
+        quietly(Connection::committed);
     }
 
     let memory = global!(TopTransactionContext);
@@ -93,7 +98,8 @@ fn charge_after_cleanup() {
 
 /// A leader waits for its workers to exit before its statement ends, even after an error.
 fn report_to_leader() {
-    if let Some((segment, leader)) = shmem::segment().zip(process::leader()) {
-        (segment.processes[leader as usize].worker_cpu).fetch_add(clock::cpu(), Relaxed);
+    let leader = process::leader().zip(shmem::segment());
+    if let Some(leader) = leader.and_then(|(id, it)| it.shared.processes.get(id as usize)) {
+        leader.worker_cpu.fetch_add(clock::cpu(), Relaxed);
     }
 }

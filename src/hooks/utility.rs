@@ -1,26 +1,28 @@
 //! The `ProcessUtility` hook: every statement that is not a query or DML.
 
-use super::{query_ids, quietly, shielded};
+use super::query_ids;
+use crate::driver::describe::{Treatment, Utility};
+use crate::driver::{self, Connection, quietly, shielded};
+use crate::pg::node::Node;
+use crate::pg::portal::{Portal, Query};
 use crate::pg::report::{Fallible, catch};
-use crate::pg::{Local, global, items, raw, tag};
-use crate::statement;
-use crate::statement::describe::{self, Treatment, Utility};
+use crate::pg::{Local, Next, commands, global, hook, process, raw};
 use pgrx::pg_sys::{
-    self, DestReceiver, ErrorContextCallback, NodeTag, ParamListInfo, PlannedStmt,
-    ProcessUtilityContext, QueryCompletion, QueryEnvironment,
+    self, DestReceiver, ErrorContextCallback, ParamListInfo, PlannedStmt, ProcessUtilityContext,
+    QueryCompletion, QueryEnvironment,
 };
 use std::cell::Cell;
 use std::ffi::c_char;
+use traffic_control_core::statement::End;
 
-static mut NEXT: pg_sys::ProcessUtility_hook_type = None;
+static NEXT: Next<pg_sys::ProcessUtility_hook_type> = Next::none();
 
-/// A statement whose admission waits for its plan, with the error context in which it began.
-static AWAITING_PLAN: Local<Cell<Option<(Utility, *mut ErrorContextCallback)>>> =
-    Local(Cell::new(None));
+/// A statement whose admission waits for its plan, with the portal and error context that it began in.
+type Awaiting = (Utility, Portal<'static>, *mut ErrorContextCallback);
+static AWAITING_PLAN: Local<Cell<Option<Awaiting>>> = Local(Cell::new(None));
 
 pub fn install() {
-    // SAFETY: hooks are set once, while the library loads.
-    unsafe { NEXT = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(process)) };
+    hook!(ProcessUtility_hook, process, NEXT);
 }
 
 #[inline]
@@ -30,11 +32,14 @@ pub fn awaits_plan() -> bool {
 
 /// Functions and triggers run their queries in an error context of their own, so a query that starts
 /// in the statement's context is the statement's plan.
-#[inline]
-pub fn take_if_this_is_its_plan() -> Option<Utility> {
-    let (_, context) = AWAITING_PLAN.get()?;
-    let awaiting = (context == global!(error_context_stack)).then(|| AWAITING_PLAN.take())?;
-    awaiting.map(|(utility, _)| utility)
+pub fn begin_if_its_plan(query: Query) -> Fallible<()> {
+    match AWAITING_PLAN.get() {
+        Some((utility, portal, context)) if context == global!(error_context_stack) => {
+            AWAITING_PLAN.set(None);
+            driver::begin_utility(&utility, portal, Some(query))
+        }
+        _ => Ok(()),
+    }
 }
 
 #[allow(clippy::too_many_arguments)]
@@ -48,47 +53,54 @@ unsafe extern "C-unwind" fn process(
     destination: *mut DestReceiver,
     completion: *mut QueryCompletion,
 ) {
-    // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing. `planned`
-    // is not used once the statement has begun, since it may free it.
+    let is_top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
+    let next = NEXT.get().unwrap_or(raw::standard_ProcessUtility);
+    // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
     unsafe {
-        let node = (*planned).utilityStmt;
-        let prints_id =
-            tag(node) == NodeTag::T_ExplainStmt && describe::has_option(&*node.cast(), b"verbose");
         let next = || {
-            let next = NEXT.unwrap_or(raw::standard_ProcessUtility);
-            let next = || {
-                next(
-                    planned,
-                    text,
-                    read_only_tree,
-                    context,
-                    params,
-                    environment,
-                    destination,
-                    completion,
-                )
-            };
-            if prints_id { query_ids::hidden_from(next) } else { next() }
+            next(
+                planned,
+                text,
+                read_only_tree,
+                context,
+                params,
+                environment,
+                destination,
+                completion,
+            )
         };
-        let is_top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
-        let treatment = is_top_level.then(|| shielded(|| begin(&*planned, text))).flatten();
-        match treatment {
-            None | Some(Treatment::Free) => next(),
+        govern(Node::new(planned).filter(|_| is_top_level), text, || {
+            let statement = Node::new((*planned).utilityStmt);
+            match statement.is_some_and(|it| commands::is_explain_with(it, b"verbose")) {
+                true => query_ids::hidden_from(next),
+                false => next(),
+            }
+        });
+    }
+}
+
+/// # Safety
+/// No frame between `run` and Postgres owns anything to drop.
+unsafe fn govern(planned: Option<Node<PlannedStmt>>, text: *const c_char, run: impl FnOnce()) {
+    // SAFETY: the caller's promise. `planned` is not used once the statement has begun, which may free it.
+    unsafe {
+        match planned.and_then(|planned| shielded(|| begin(planned, text))) {
+            None | Some(Treatment::Free) => run(),
             Some(Treatment::FreeAndCostly) => {
-                next();
-                quietly(statement::discard_cpu);
+                run();
+                quietly(Connection::discard_cpu);
             }
             Some(Treatment::LikeCommit) => {
-                next();
-                quietly(statement::charge_writer);
+                run();
+                quietly(Connection::charge_commit);
             }
             Some(_) => {
-                if let Err(thrown) = catch(next) {
+                if let Err(thrown) = catch(run) {
                     AWAITING_PLAN.set(None);
-                    let thrown = statement::explain_error(thrown);
+                    let thrown = driver::explain_error(thrown);
                     // Between the transactions of a VACUUM, no abort will follow.
-                    if !pg_sys::IsTransactionState() {
-                        quietly(statement::abandon);
+                    if !process::is_in_transaction() {
+                        quietly(Connection::abandon);
                     }
                     thrown.rethrow();
                 }
@@ -98,45 +110,30 @@ unsafe extern "C-unwind" fn process(
     }
 }
 
-fn begin(planned: &PlannedStmt, text: *const c_char) -> Fallible<Option<Treatment>> {
-    // SAFETY: a top-level statement runs in the active portal.
-    let Some(portal) = (unsafe { global!(ActivePortal).as_ref() }) else {
+fn begin(planned: Node<PlannedStmt>, text: *const c_char) -> Fallible<Option<Treatment>> {
+    // One of several plans was added by a rewrite rule.
+    let portal = Portal::active().filter(|it| it.plans().count() == 1 && driver::governs_next());
+    let Some((portal, statement)) = portal.zip(planned.child(|it| it.utilityStmt)) else {
         return Ok(None);
     };
-    // SAFETY: the portal's statements last while it runs.
-    let added_by_a_rule = unsafe { items::<PlannedStmt>(portal.stmts) }.len() > 1;
-    if added_by_a_rule || statement::is_open() || !statement::is_governing() {
-        return Ok(None);
-    }
-    // SAFETY: it is the statement that Postgres is about to run.
-    let treatment = unsafe { describe::treatment(planned.utilityStmt) };
-    // SAFETY: the same, and `text` is its text.
-    let utility = || unsafe {
-        Utility::new(pg_sys::ActivePortal, planned, text, portal.commandTag, treatment)
-    };
+    let treatment = Treatment::of(statement);
+    let utility = || Utility::new(planned, text, portal.commandTag, treatment);
     match treatment {
         Treatment::Free | Treatment::FreeAndCostly | Treatment::LikeCommit => {}
-        Treatment::ByAverage => statement::begin(&utility().description)?,
+        Treatment::ByAverage => driver::begin_utility(&utility(), portal, None)?,
         Treatment::ByPlan | Treatment::Execute | Treatment::Declare => {
-            AWAITING_PLAN.set(Some((utility(), global!(error_context_stack))));
+            AWAITING_PLAN.set(Some((utility(), portal, global!(error_context_stack))));
         }
         Treatment::Fetch => {
-            // SAFETY: the treatment says what the node is.
-            let cursor = unsafe {
-                pg_sys::GetPortalByName(
-                    (*planned.utilityStmt.cast::<pg_sys::FetchStmt>()).portalname,
-                )
-            };
-            statement::begin_fetch(&utility().description, cursor)?;
+            driver::begin_fetch(&utility(), portal, statement.cast().and_then(Portal::fetched_by))?
         }
     }
     Ok(Some(treatment))
 }
 
 fn end() -> Fallible<()> {
-    // It found nothing to run, as `CREATE TABLE IF NOT EXISTS ... AS` may.
-    if let Some((utility, _)) = AWAITING_PLAN.take() {
-        statement::begin_too_late(&utility.description);
+    if let Some((utility, portal, _)) = AWAITING_PLAN.take() {
+        driver::begin_utility(&utility, portal, None)?;
     }
-    statement::end(false)
+    driver::finish(End::Finished)
 }

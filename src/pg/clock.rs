@@ -46,3 +46,10 @@ pub fn cpu_of(pid: libc::pid_t) -> Nanos {
         _ => 0,
     }
 }
+
+/// When the client's current message came.
+#[inline]
+pub fn message_timestamp() -> pgrx::pg_sys::TimestampTz {
+    // SAFETY: reads a variable.
+    unsafe { super::raw::GetCurrentStatementStartTimestamp() }
+}

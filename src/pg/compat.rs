@@ -1,6 +1,8 @@
 //! Everything that differs between Postgres 15, 16, 17 and 18.
 
+use super::node::Node;
 use super::report::{Fallible, catch};
+use super::{Next, global, hook};
 use pgrx::pg_sys::{self, PlannedStmt, Query, QueryDesc, ScanDirection};
 use std::ffi::{CStr, c_void};
 
@@ -41,7 +43,7 @@ pub trait AroundRun {
 macro_rules! executor_run_hook {
     ($($extra:ident: $type:ty)?) => {
         pub fn hook_executor_run<Hook: AroundRun>() {
-            static mut NEXT: pg_sys::ExecutorRun_hook_type = None;
+            static NEXT: Next<pg_sys::ExecutorRun_hook_type> = Next::none();
 
             unsafe extern "C-unwind" fn run<Hook: AroundRun>(
                 query: *mut QueryDesc,
@@ -52,7 +54,7 @@ macro_rules! executor_run_hook {
                 // SAFETY: passes on the arguments that Postgres gave.
                 unsafe {
                     match Hook::stands_aside() {
-                        true => NEXT.unwrap_or(standard_ExecutorRun)(query, direction, count, $($extra)?),
+                        true => NEXT.get().unwrap_or(standard_ExecutorRun)(query, direction, count, $($extra)?),
                         false => run_around::<Hook>(query, direction, count, $($extra)?),
                     }
                 }
@@ -67,13 +69,12 @@ macro_rules! executor_run_hook {
             ) {
                 // SAFETY: passes on the arguments that Postgres gave.
                 unsafe {
-                    let next = NEXT.unwrap_or(standard_ExecutorRun);
+                    let next = NEXT.get().unwrap_or(standard_ExecutorRun);
                     Hook::around(query, count, move || next(query, direction, count, $($extra)?));
                 }
             }
 
-            // SAFETY: hooks are set once, while the library loads.
-            unsafe { NEXT = (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run::<Hook>)) };
+            hook!(ExecutorRun_hook, run::<Hook>, NEXT);
         }
     };
 }
@@ -84,16 +85,17 @@ executor_run_hook!();
 
 /// As `pg_stat_statements` shows it. It is unsigned before 18.
 #[allow(clippy::unnecessary_cast)]
-pub fn query_id(statement: &PlannedStmt) -> Option<i64> {
-    Some(statement.queryId as i64).filter(|&id| id != 0)
+#[inline]
+pub fn query_id(statement: &PlannedStmt) -> i64 {
+    statement.queryId as i64
 }
 
-/// The id that parse analysis gives to a utility statement.
-///
-/// # Safety
-/// `statement` is a utility statement from `text`, and query ids are on.
+/// The id that parse analysis gives to a utility statement from `text`; zero if ids are off.
 #[allow(clippy::unnecessary_cast)]
-pub unsafe fn compute_utility_id(statement: &PlannedStmt, text: *const std::ffi::c_char) -> i64 {
+pub fn compute_utility_id(statement: Node<PlannedStmt>, text: *const std::ffi::c_char) -> i64 {
+    if global!(compute_query_id) == pg_sys::ComputeQueryIdType::COMPUTE_QUERY_ID_OFF as i32 {
+        return 0;
+    }
     let mut query = Query {
         type_: pg_sys::NodeTag::T_Query,
         commandType: pg_sys::CmdType::CMD_UTILITY,
@@ -103,7 +105,7 @@ pub unsafe fn compute_utility_id(statement: &PlannedStmt, text: *const std::ffi:
         ..Query::default()
     };
     let _only_15_hashes_the_text = text;
-    // SAFETY: the caller's promise; it writes only to `query`.
+    // SAFETY: it reads the statement and its text, and writes only to `query`.
     unsafe {
         #[cfg(feature = "pg15")]
         pg_sys::JumbleQuery(&raw mut query, text);
@@ -197,9 +199,9 @@ pub fn on_signal(signal: i32, handler: unsafe extern "C-unwind" fn(i32)) {
 /// The part of `max_connections` that ordinary users cannot have.
 pub fn reserved_connections() -> i32 {
     #[cfg(feature = "pg15")]
-    return super::global!(ReservedBackends);
+    return global!(ReservedBackends);
     #[cfg(not(feature = "pg15"))]
-    return super::global!(SuperuserReservedConnections) + super::global!(ReservedConnections);
+    return global!(SuperuserReservedConnections) + global!(ReservedConnections);
 }
 
 pub type Visitor = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool;

@@ -1,32 +1,41 @@
 //! Safe ways to use Postgres, with no knowledge of budgets.
 
 pub mod backends;
+pub mod blocking;
+pub mod cancel;
 pub mod catalog;
 pub mod clock;
+pub mod commands;
 pub mod compat;
 pub mod encoding;
+pub mod functions;
 pub mod guc;
 pub mod locks;
 pub mod machine;
 pub mod memory_file;
 pub mod named_lock;
+pub mod node;
 pub mod owners;
+pub mod plan_cost;
+pub mod portal;
 pub mod process;
 pub mod raw;
 pub mod report;
+pub mod session;
 pub mod shared_memory;
 pub mod sleep;
-pub mod snapshots;
+pub mod timer;
 pub mod wal;
 pub mod worker;
 
 use pgrx::pg_sys;
+use std::cell::Cell;
 use std::ffi::{CStr, c_char};
 
 /// A static that belongs to one process.
 pub struct Local<T>(pub T);
 
-// SAFETY: a Postgres process calls this library from one thread, and signal handlers use no `Local`.
+// SAFETY: a Postgres process calls this library from one thread, and signal handlers change no `Local`.
 unsafe impl<T> Sync for Local<T> {}
 
 impl<T> std::ops::Deref for Local<T> {
@@ -48,6 +57,37 @@ macro_rules! global {
     }};
 }
 pub(crate) use global;
+
+/// Reads or sets one of the flags that Postgres's signal handlers set.
+macro_rules! flag {
+    ($name:ident) => {
+        // SAFETY: a whole word, which a handler may change at any time.
+        (unsafe { (&raw const pgrx::pg_sys::$name).read_volatile() } != 0)
+    };
+    ($name:ident = $value:expr) => {
+        // SAFETY: the same.
+        unsafe { (&raw mut pgrx::pg_sys::$name).write_volatile($value.into()) }
+    };
+}
+pub(crate) use flag;
+
+/// The hook that was there before ours.
+pub type Next<Hook> = Local<Cell<Hook>>;
+
+impl<Function> Next<Option<Function>> {
+    pub const fn none() -> Self {
+        Self(Cell::new(None))
+    }
+}
+
+/// Puts a function first in one of Postgres's chains of hooks.
+macro_rules! hook {
+    ($name:ident, $ours:expr, $next:expr) => {
+        // SAFETY: this thread is the only one, and `$ours` goes on to `$next`.
+        $next.set(unsafe { (&raw mut pgrx::pg_sys::$name).replace(Some($ours)) })
+    };
+}
+pub(crate) use hook;
 
 /// The bytes of a C string, or none for a null pointer.
 ///

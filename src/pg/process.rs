@@ -83,3 +83,19 @@ pub fn on_standby() -> bool {
     // SAFETY: reads a flag.
     unsafe { raw::RecoveryInProgress() }
 }
+
+pub fn is_in_transaction() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::IsTransactionState() }
+}
+
+pub fn is_in_transaction_block() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::IsTransactionBlock() }
+}
+
+/// `callback` runs while this process can still take locks.
+pub fn on_exit(callback: extern "C-unwind" fn(i32, pg_sys::Datum)) {
+    // SAFETY: the callback is static.
+    unsafe { pg_sys::on_shmem_exit(Some(callback), pg_sys::Datum::null()) };
+}

@@ -71,8 +71,6 @@ unsafe extern "C-unwind" {
         callback: *mut MemoryContextCallback,
     );
 
-    pub fn RegisterTimeout(id: c_int, handler: extern "C" fn()) -> c_int;
-    pub fn enable_timeout_every(id: c_int, first: TimestampTz, period_millis: c_int);
     pub fn disable_timeout(id: c_int, keep_indicator: bool);
     pub fn get_timeout_indicator(id: c_int, reset: bool) -> bool;
     pub fn enable_timeout_at(id: c_int, at: TimestampTz);
@@ -108,5 +106,3 @@ unsafe extern "C-unwind" {
 
 /// `STATEMENT_TIMEOUT` in `TimeoutId`.
 pub const STATEMENT_TIMEOUT: c_int = 3;
-/// Any id from `USER_TIMEOUT` up, which differs between versions, asks for a free one.
-pub const ANY_USER_TIMEOUT: c_int = 1000;

@@ -4,7 +4,7 @@
 //! caught where it is raised, travels up as [`Thrown`] while it stays untouched on Postgres's error
 //! stack, and is thrown again by the outermost frame.
 
-use super::{encoding, global, raw};
+use super::{encoding, flag, global, raw};
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::{PgSqlErrorCode, pg_sys};
 use std::any::Any;
@@ -35,6 +35,7 @@ impl Thrown {
 ///
 /// # Safety
 /// `call` does not panic, and owns nothing to drop while it is in Postgres.
+#[inline(always)]
 pub unsafe fn catch<R>(call: impl FnOnce() -> R) -> Fallible<R> {
     let (handler, contexts) = (global!(PG_exception_stack), global!(error_context_stack));
     let memory = global!(CurrentMemoryContext);
@@ -56,8 +57,7 @@ pub unsafe fn catch<R>(call: impl FnOnce() -> R) -> Fallible<R> {
 
 /// `CHECK_FOR_INTERRUPTS`. It does not return from a termination.
 pub fn check_for_interrupts() -> Fallible<()> {
-    // SAFETY: a flag that signal handlers set.
-    if unsafe { (&raw const pg_sys::InterruptPending).read_volatile() } == 0 {
+    if !flag!(InterruptPending) {
         return Ok(());
     }
     // SAFETY: the closure owns nothing.

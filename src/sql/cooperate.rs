@@ -1,13 +1,14 @@
 //! `check` and `wait`, for jobs that ask before they work.
 
 use super::call::{Call, budget_named, row};
+use crate::driver::{self, Connection};
+use crate::pg::blocking::Watch;
 use crate::pg::report::Fallible;
-use crate::pg::{clock, process, sleep};
-use crate::statement::{self, HeldBack, Lookout, session};
+use crate::pg::{clock, process};
 use pgrx::pg_sys::Datum;
 use traffic_control_core::config::Mode;
-use traffic_control_core::gate::{Cause, Needs};
-use traffic_control_core::model::Cost;
+use traffic_control_core::gate::Grant;
+use traffic_control_core::limits::Cause;
 use traffic_control_core::policy::{LiveBudget, Policy};
 use traffic_control_core::shared::queue::Lack;
 use traffic_control_core::time::{MILLISECOND, Nanos, SECOND, as_millis};
@@ -23,14 +24,13 @@ pub fn consult(
     policy: &Policy,
     budget: &LiveBudget,
     key: Option<&str>,
-    estimate: Cost,
+    estimate: Nanos,
 ) -> Result<(), Cause> {
     if !policy.settings.enabled || budget.spec.mode == Mode::Off {
         return Ok(());
     }
-    let now = clock::now();
-    let needs = Needs { estimate, dice: now as u64, on_standby: process::on_standby() };
-    session::with(|session| call.gate(policy).consult(budget, key, &needs, &session.grant, now))
+    let ask = |own: &Grant| call.gate(policy).consult(budget, key, estimate, own, clock::now());
+    driver::peek(|it| ask(it.grant())).unwrap_or_else(|| ask(&Grant::default()))
 }
 
 /// What the budget would say to the least of statements, with the key that a caller typed.
@@ -44,28 +44,29 @@ fn consult_by_key(
         return Ok(());
     }
     let key = typed.and_then(|typed| budget.key_for(typed));
-    consult(call, policy, budget, key.as_deref(), Cost::default())
+    consult(call, policy, budget, key.as_deref(), 0)
 }
 
 pub fn check(call: &Call) -> Fallible<Datum> {
     let policy = call.policy();
     let budget = &policy.budgets[budget_named(&policy, call.text(0).as_deref())?];
     let cause = consult_by_key(call, &policy, budget, call.text(1).as_deref()).err();
+    let why = cause.map(|cause| cause.explain(budget));
     let retry_after =
-        cause.map_or(Some(0), |cause| cause.retry_after(budget, policy.settings.sample_interval));
+        why.as_ref().map_or(Some(0), |it| it.retry.after(policy.settings.sample_interval));
     Ok(call.return_row(&row! {
-        ok: cause.is_none(),
-        reason: cause.map(|cause| cause.reason(budget)),
-        value: cause.and_then(Cause::value),
-        threshold: cause.and_then(|cause| cause.threshold(budget)),
+        ok: why.is_none(),
+        reason: why.as_ref().map(|it| it.reason),
+        value: why.as_ref().and_then(|it| it.value),
+        threshold: why.as_ref().and_then(|it| it.threshold),
         retry_after_ms: retry_after.map(as_millis),
     }))
 }
 
 pub fn wait(call: &Call) -> Fallible<Datum> {
     let is_ok = poll(call)?;
-    if !statement::is_open() {
-        statement::discard_cpu();
+    if driver::running_portal().is_none() {
+        driver::quietly(Connection::discard_cpu);
     }
     Ok(is_ok.into())
 }
@@ -73,8 +74,7 @@ pub fn wait(call: &Call) -> Fallible<Datum> {
 fn poll(call: &Call) -> Fallible<bool> {
     let (name, key, began) = (call.text(0), call.text(2), clock::now());
     let deadline = call.interval(1).map_or(Nanos::MAX, |timeout| began + timeout);
-    let _held_back = HeldBack::begin();
-    let (lookout, mut was_unhealthy) = (Lookout::new(began), false);
+    let (watch, mut was_unhealthy) = (Watch::begin(), false);
     loop {
         let policy = call.policy();
         let (gate, budget) =
@@ -90,7 +90,7 @@ fn poll(call: &Call) -> Fallible<bool> {
             Err(cause) => {
                 let does_harm = || {
                     cause.is_held_up_by_waiters(budget, process::on_standby())
-                        || lookout.blocks_others()
+                        || watch.blocks_others()
                 };
                 if now >= deadline || (now - began >= PATIENCE && does_harm()) {
                     return Ok(false);
@@ -99,14 +99,10 @@ fn poll(call: &Call) -> Fallible<bool> {
                 if matches!(cause, Cause::Unhealthy { .. } | Cause::Stale { .. }) {
                     gate.restart_release(budget);
                 }
-                now.saturating_add(
-                    cause
-                        .retry_after(budget, LONGEST_NAP)
-                        .filter(|&wait| wait > 0)
-                        .unwrap_or(LONGEST_NAP),
-                )
+                let wait = cause.explain(budget).retry.after(LONGEST_NAP).filter(|&wait| wait > 0);
+                now.saturating_add(wait.unwrap_or(LONGEST_NAP))
             }
         };
-        sleep::until(retry_at.min(deadline).min(now + LONGEST_NAP))?;
+        driver::sleep_held_back(retry_at.min(deadline).min(now + LONGEST_NAP))?;
     }
 }

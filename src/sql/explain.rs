@@ -2,13 +2,14 @@
 
 use super::call::{Call, row};
 use super::cooperate::consult;
+use crate::driver::describe::{self, Description, Treatment, Utility};
+use crate::driver::{self, check_calls};
+use crate::pg::node;
 use crate::pg::report::{Fallible, Report, catch};
-use crate::pg::{clock, compat, items, raw, tag};
+use crate::pg::{clock, compat, items, plan_cost, raw, tag};
 use crate::settings;
-use crate::statement::describe::{self, Description, Treatment, Utility};
-use crate::statement::{consulting, identity, plan, session};
 use pgrx::pg_sys::NodeTag::*;
-use pgrx::pg_sys::{self, Datum, List, Node, Oid, PlannedStmt, RawParseMode, RawStmt};
+use pgrx::pg_sys::{self, Datum, Node, Oid, PlannedStmt, RawParseMode, RawStmt};
 use serde_json::Value;
 use std::ffi::{c_char, c_void};
 use std::ptr::{null, null_mut};
@@ -20,20 +21,11 @@ pub fn explain(call: &Call) -> Fallible<Datum> {
     // SAFETY: the argument is a C string that lasts for the call.
     let described = call.c_string(0).map(|sql| unsafe { describe_text(sql) }).transpose()?;
     let policy = call.policy();
-    let Some(description) =
-        described.flatten().filter(|_| policy.settings.enabled && !settings::bypass())
-    else {
+    let governed = described.flatten().filter(|_| policy.settings.enabled && !settings::bypass());
+    let Some((facts, subject)) = governed.as_ref().and_then(driver::imagine) else {
         return call.return_rows([]);
     };
-    identity::refresh();
-    let (facts, syntax) = session::with(|session| {
-        (
-            session.classifier.facts_of(description.text(), description.kind),
-            session.classifier.syntax(),
-        )
-    });
-    let estimate =
-        call.segment.shared.forecast(&description.subject(identity::role(), syntax)).estimate;
+    let estimate = call.segment.shared.forecast(&subject).estimate;
     let tags = Value::Object(
         facts.tags.iter().map(|(key, value)| (key.to_owned(), value.into())).collect(),
     );
@@ -41,14 +33,15 @@ pub fn explain(call: &Call) -> Fallible<Datum> {
     policy.rules.find(&facts, clock::date(), &mut matches);
     call.return_rows(matches.iter().map(|matched| {
         let budget = &policy.budgets[matched.budget];
+        let estimate = estimate.by(budget.spec.measure);
         let cause = consult(call, &policy, budget, matched.key, estimate).err();
         row! {
             budget: budget.spec.name,
             key: matched.key,
             tags: tags,
-            estimate_ms: as_millis(estimate.by(budget.spec.measure)),
+            estimate_ms: as_millis(estimate),
             admitted: cause.is_none() || budget.spec.mode != Mode::Enforce,
-            reason: cause.map(|cause| cause.reason(budget)),
+            reason: cause.map(|cause| cause.explain(budget).reason),
             mode: budget.spec.mode.name(),
             query_id: facts.query_id,
         }
@@ -73,15 +66,11 @@ unsafe fn describe_text(sql: *const c_char) -> Fallible<Option<Description>> {
         };
         let command = pg_sys::CreateCommandTag((*statement).stmt);
         let plans = plan_statement(copy(statement), sql, &[])?;
-        let Some(main) = plan::main(plans) else {
-            return Ok(None);
+        let utility = plans.first().and_then(|&it| Some((it, it.child(|it| it.utilityStmt)?)));
+        let Some((planned, utility)) = utility.filter(|(planned, _)| planned.canSetTag) else {
+            return Ok(describe_query(&plans, sql, command));
         };
-        if main.utilityStmt.is_null() {
-            let description = describe::planned(main, sql, command, plan::cost(items(plans)));
-            return Ok(Some(description).filter(|_| !consulting::plan_only_consults_us(main)));
-        }
-        let utility =
-            Utility::new(null_mut(), main, sql, command, describe::treatment(main.utilityStmt));
+        let utility = Utility::new(planned, sql, command, Treatment::of(utility));
         match utility.treatment {
             Treatment::Free
             | Treatment::FreeAndCostly
@@ -89,20 +78,30 @@ unsafe fn describe_text(sql: *const c_char) -> Fallible<Option<Description>> {
             | Treatment::Fetch => Ok(None),
             Treatment::ByAverage => Ok(Some(utility.description)),
             Treatment::ByPlan | Treatment::Execute | Treatment::Declare => {
-                describe_inner(&utility, statement).map(Some)
+                describe_inner(&utility, statement)
             }
         }
     }
+}
+
+fn describe_query(
+    plans: &[node::Node<PlannedStmt>],
+    sql: *const c_char,
+    command: pg_sys::CommandTag::Type,
+) -> Option<Description> {
+    (!plans.iter().copied().all(check_calls::are_all_of))
+        .then(|| describe::plans(|| plans.iter().copied(), sql, command))
 }
 
 /// Describes a utility statement by the query that it would run.
 ///
 /// # Safety
 /// `outer` is that statement, as parsed.
-unsafe fn describe_inner(utility: &Utility, outer: *mut RawStmt) -> Fallible<Description> {
+unsafe fn describe_inner(utility: &Utility, outer: *mut RawStmt) -> Fallible<Option<Description>> {
     // SAFETY: the tags say what the nodes are. What belongs to a prepared statement is copied.
     unsafe {
-        let (mut inner, mut sql, mut types) = (copy(outer), utility.description.sql, Vec::new());
+        let (mut inner, mut sql, mut types) =
+            (copy(outer), utility.description.source.sql, Vec::new());
         let mut prepared = null();
         while let Some(query) = query_in((*inner).stmt) {
             (*inner).stmt = query;
@@ -115,16 +114,14 @@ unsafe fn describe_inner(utility: &Utility, outer: *mut RawStmt) -> Fallible<Des
             prepared = sql;
         }
         if inner.is_null() {
-            return Ok(utility.description);
+            return Ok(Some(utility.description));
         }
         let command = pg_sys::CreateCommandTag((*inner).stmt);
         let plans = plan_statement(inner, sql, &types)?;
-        let cost = plan::cost(items(plans));
-        Ok(utility.around(
-            plan::main(plans).map(|main| describe::planned(main, sql, command, cost)),
-            cost,
-            prepared,
-        ))
+        let query = describe_query(&plans, sql, command);
+        let cost = plan_cost::of(plans);
+        let is_governed = query.is_some() || utility.treatment != Treatment::Execute;
+        Ok(is_governed.then(|| utility.around(query, cost, prepared)))
     }
 }
 
@@ -154,11 +151,11 @@ unsafe fn query_in(statement: *mut Node) -> Option<*mut Node> {
 ///
 /// # Safety
 /// `statement` was parsed from `sql`, and may be changed.
-unsafe fn plan_statement(
+unsafe fn plan_statement<'a>(
     statement: *mut RawStmt,
     sql: *const c_char,
     types: &[Oid],
-) -> Fallible<*mut List> {
+) -> Fallible<Vec<node::Node<'a, PlannedStmt>>> {
     // SAFETY: the caller's promise. Analysis may grow the array of types, so it is in Postgres's memory.
     unsafe {
         let (mut known, mut count) =
@@ -174,8 +171,9 @@ unsafe fn plan_statement(
             );
             raw::pg_plan_queries(queries, sql, pg_sys::CURSOR_OPT_PARALLEL_OK as i32, null_mut())
         })?;
-        for plan in items::<PlannedStmt>(plans) {
-            compat::check_permissions(&*plan)?;
+        let plans: Vec<_> = items(plans).filter_map(|plan| node::Node::new(plan)).collect();
+        for plan in &plans {
+            compat::check_permissions(plan)?;
         }
         Ok(plans)
     }

@@ -55,7 +55,7 @@ fn running(call: &Call, backend: &PgBackendStatus) -> Option<(Facts, Load)> {
         return None;
     }
     let id = process::with_pid(pid)?;
-    let shared = call.segment.processes.get(id as usize)?;
+    let shared = call.segment.shared.processes.get(id as usize)?;
     let settled = Some(shared.cpu_settled.load(Relaxed))
         .filter(|&cpu| cpu > 0 && !shared.held_back.load(Relaxed))?;
     let cpu = (clock::cpu_of(pid) - settled).max(0)

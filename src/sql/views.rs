@@ -4,10 +4,9 @@ use super::call::{Call, row};
 use crate::pg::clock;
 use crate::pg::report::Fallible;
 use pgrx::pg_sys::Datum;
-use serde_json::{Value, json};
+use serde_json::Value;
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::config::SessionThrottle;
 use traffic_control_core::time::{MILLISECOND, Nanos, as_millis, iso_8601};
 
 pub fn budgets(call: &Call) -> Fallible<Datum> {
@@ -23,24 +22,9 @@ pub fn budgets(call: &Call) -> Fallible<Datum> {
     call.return_rows(policy.budgets.iter().filter_map(|budget| {
         let (spec, outcomes) = (&budget.spec, counters.outcomes(budget.id)?);
         let (running, waiting) = users.get(&budget.id).copied().unwrap_or_default();
-        let thresholds = spec.thresholds.iter().map(|it| (it.metric.clone(), json!(it.limit)));
-        Some(row! {
+        let mut row = row! {
             name: spec.name,
-            mode: spec.mode.name(),
-            measure: spec.measure.name(),
-            max_concurrency: spec.max_concurrency,
-            per_query_limit_ms: spec.per_query_limit.map(as_millis),
-            server_share: spec.server_share,
             burst_limit_ms: budget.burst.map(as_millis),
-            warning_threshold: spec.warning_threshold,
-            max_wait_ms: as_millis(spec.max_wait),
-            max_waiting: spec.max_waiting,
-            refusal_delay_ms: as_millis(spec.refusal_delay),
-            cancel_after_ms: as_millis(spec.cancel_after),
-            reject_percent: spec.reject_percent,
-            session_throttle: spec.session_throttle.map(throttle_as_json),
-            thresholds: (!spec.thresholds.is_empty()).then(|| Value::Object(thresholds.collect())),
-            on_stale: spec.on_stale.name(),
             running: running,
             waiting: waiting,
             admitted: counters.admitted(budget.id),
@@ -52,17 +36,13 @@ pub fn budgets(call: &Call) -> Fallible<Datum> {
             waited_ms: outcomes.waited_micros.load(Relaxed) as f64 / 1000.0,
             source: budget.source.name(),
             problem: budget.problem,
-        })
+        };
+        row.extend(spec.columns().into_iter().map(|(column, value)| match value {
+            Value::String(text) => (column, Some(text)),
+            value => (column, (!value.is_null()).then(|| value.to_string())),
+        }));
+        Some(row)
     }))
-}
-
-fn throttle_as_json(throttle: SessionThrottle) -> Value {
-    json!({
-        "max_qps": throttle.max_qps,
-        "throttling_duration_ms": throttle.throttling_duration.map(as_millis),
-        "sampling_duration_ms": as_millis(throttle.sampling_duration),
-        "continuous_duration_ms": as_millis(throttle.continuous_duration),
-    })
 }
 
 pub fn buckets(call: &Call) -> Fallible<Datum> {

@@ -1,32 +1,14 @@
-//! One budget.
+//! One budget: its keys, how each is read, and how the `budgets` view shows it.
 
 use super::error::{Parsed, excerpt};
 use super::fields::{Fields, distinct_and_present};
 use super::json::Json;
-use super::model::{
-    Budget, BuiltinMetric, Measure, Mode, OnStale, SessionThrottle, Threshold, Unit,
-};
+use super::model::{BuiltinMetric, Measure, Mode, OnStale, SessionThrottle, Threshold, Unit};
 use super::value::{self, choice, count, duration, number, percentage, positive_duration};
-use crate::time::{MILLISECOND, SECOND, as_millis};
+use crate::time::{MILLISECOND, Nanos, SECOND, as_millis};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
-pub(super) const KEYS: &[&str] = &[
-    "name",
-    "mode",
-    "max_concurrency",
-    "per_query_limit",
-    "server_share",
-    "burst_limit",
-    "measure",
-    "warning_threshold",
-    "max_wait",
-    "max_waiting",
-    "refusal_delay",
-    "cancel_after",
-    "reject_percent",
-    "session_throttle",
-    "thresholds",
-    "on_stale",
-];
 const SESSION_THROTTLE_KEYS: &[&str] =
     &["max_qps", "throttling_duration", "sampling_duration", "continuous_duration"];
 /// Statements that sleep or wait can together use far more wall time than there are CPUs.
@@ -34,39 +16,95 @@ const MAX_WALL_SHARE: f64 = 100_000.0;
 /// Keeps the spacing of statements, `1 / max_qps`, a duration that cannot overflow.
 const MIN_QPS: f64 = 0.000_001;
 
+/// Each line is `key: Type = default, reader => column: writer`.
+macro_rules! keys {
+    ($($(#[$doc:meta])* $key:ident: $type:ty = $default:expr, $read:expr => $column:ident: $show:expr;)*) => {
+        /// `None` is unlimited. Percentages run from 0 to 100.
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        pub struct Budget {
+            pub name: String,
+            $($(#[$doc])* pub $key: $type,)*
+        }
+
+        pub(super) const KEYS: &[&str] = &["name", $(stringify!($key)),*];
+
+        impl Budget {
+            /// A budget with every default: it warns, and limits nothing.
+            pub fn named(name: &str) -> Self {
+                Self { name: name.to_owned(), $($key: $default,)* }
+            }
+
+            fn from_fields(fields: &Fields) -> Parsed<Self> {
+                Ok(Self {
+                    name: fields.required("name", value::name)?,
+                    $($key: fields.optional(stringify!($key), $read)?.map_or($default, Into::into),)*
+                })
+            }
+
+            /// Its keys, as columns of the `budgets` view.
+            pub fn columns(&self) -> Vec<(&'static str, Value)> {
+                let show = |value: Option<_>| value.unwrap_or(Value::Null);
+                vec![$((stringify!($column), show(Option::from(self.$key.clone()).map($show).map(|it| json!(it)))),)*]
+            }
+        }
+    };
+}
+
+keys! {
+    mode: Mode = Mode::Warn, mode => mode: Mode::name;
+    max_concurrency: Option<u32> = None, count => max_concurrency: same::<u32>;
+    per_query_limit: Option<Nanos> = None, duration => per_query_limit_ms: as_millis;
+    server_share: Option<f64> = None, wall_share => server_share: same::<f64>;
+    burst_limit: Option<Nanos> = None, duration => burst_limit_ms: as_millis;
+    measure: Measure = Measure::Cpu, measure => measure: Measure::name;
+    warning_threshold: Option<f64> = None, percentage => warning_threshold: same::<f64>;
+    /// Zero turns the queue off.
+    max_wait: Nanos = 0, duration => max_wait_ms: as_millis;
+    max_waiting: Option<u32> = None, count => max_waiting: same::<u32>;
+    /// Zero refuses at once.
+    refusal_delay: Nanos = 100 * MILLISECOND, duration => refusal_delay_ms: as_millis;
+    /// Zero never cancels.
+    cancel_after: Nanos = 0, duration => cancel_after_ms: as_millis;
+    reject_percent: f64 = 0.0, percentage => reject_percent: same::<f64>;
+    session_throttle: Option<SessionThrottle> = None, session_throttle => session_throttle: show_session_throttle;
+    thresholds: Vec<Threshold> = Vec::new(), thresholds => thresholds: show_thresholds;
+    on_stale: OnStale = OnStale::Allow, on_stale => on_stale: OnStale::name;
+}
+
 pub(super) fn read(json: Json) -> Parsed<Budget> {
     let fields = Fields::read(json, KEYS)?;
-    let default = Budget::named(&fields.required("name", value::name)?);
-    let measure = fields.or("measure", measure, default.measure)?;
-    let max_share = match measure {
-        Measure::Cpu => 100.0,
-        Measure::Wall => MAX_WALL_SHARE,
-    };
-    let budget = Budget {
-        name: default.name,
-        mode: fields.or("mode", mode, default.mode)?,
-        max_concurrency: fields.optional("max_concurrency", count)?,
-        per_query_limit: fields.optional("per_query_limit", duration)?,
-        server_share: fields
-            .optional("server_share", |json| value::percentage_up_to(json, max_share))?,
-        burst_limit: fields.optional("burst_limit", duration)?,
-        measure,
-        warning_threshold: fields.optional("warning_threshold", percentage)?,
-        max_wait: fields.or("max_wait", duration, default.max_wait)?,
-        max_waiting: fields.optional("max_waiting", count)?,
-        refusal_delay: fields.or("refusal_delay", duration, default.refusal_delay)?,
-        cancel_after: fields.or("cancel_after", duration, default.cancel_after)?,
-        reject_percent: fields.or("reject_percent", percentage, default.reject_percent)?,
-        session_throttle: fields.optional("session_throttle", session_throttle)?,
-        thresholds: fields.or("thresholds", thresholds, default.thresholds)?,
-        on_stale: fields.or("on_stale", on_stale, default.on_stale)?,
-    };
+    if fields.optional("measure", measure)? != Some(Measure::Wall) {
+        fields.optional("server_share", percentage)?;
+    }
+    let budget = Budget::from_fields(&fields)?;
     if budget.burst_limit.is_some() && budget.server_share.is_none() {
         return Err(
             "burst_limit: needs server_share, the rate at which the bucket drains".to_owned()
         );
     }
     Ok(budget)
+}
+
+fn same<T>(value: T) -> T {
+    value
+}
+
+fn wall_share(json: Json) -> Parsed<f64> {
+    value::percentage_up_to(json, MAX_WALL_SHARE)
+}
+
+fn show_session_throttle(throttle: SessionThrottle) -> Value {
+    json!({
+        "max_qps": throttle.max_qps,
+        "throttling_duration_ms": throttle.throttling_duration.map(as_millis),
+        "sampling_duration_ms": as_millis(throttle.sampling_duration),
+        "continuous_duration_ms": as_millis(throttle.continuous_duration),
+    })
+}
+
+fn show_thresholds(thresholds: Vec<Threshold>) -> Option<Value> {
+    let is_empty = thresholds.is_empty();
+    (!is_empty).then(|| thresholds.into_iter().map(|it| (it.metric, it.limit)).collect())
 }
 
 fn mode(json: Json) -> Parsed<Mode> {

@@ -1,7 +1,8 @@
 //! What a configuration says, once it has been read and checked.
 
+pub use super::budget::Budget;
 use super::condition::{AnyOf, TableName, Text};
-use crate::time::{MILLISECOND, Nanos, UnixMicros};
+use crate::time::{Nanos, UnixMicros};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
@@ -33,54 +34,6 @@ pub enum OnStale {
     #[default]
     Allow,
     Refuse,
-}
-
-/// `None` is unlimited. Percentages run from 0 to 100.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Budget {
-    pub name: String,
-    pub mode: Mode,
-    pub max_concurrency: Option<u32>,
-    pub per_query_limit: Option<Nanos>,
-    pub server_share: Option<f64>,
-    pub burst_limit: Option<Nanos>,
-    pub measure: Measure,
-    pub warning_threshold: Option<f64>,
-    /// Zero turns the queue off.
-    pub max_wait: Nanos,
-    pub max_waiting: Option<u32>,
-    /// Zero turns pacing off.
-    pub refusal_delay: Nanos,
-    /// Zero never cancels.
-    pub cancel_after: Nanos,
-    pub reject_percent: f64,
-    pub session_throttle: Option<SessionThrottle>,
-    pub thresholds: Vec<Threshold>,
-    pub on_stale: OnStale,
-}
-
-impl Budget {
-    /// A budget with every default: it warns, and limits nothing.
-    pub fn named(name: &str) -> Self {
-        Self {
-            name: name.to_owned(),
-            mode: Mode::default(),
-            max_concurrency: None,
-            per_query_limit: None,
-            server_share: None,
-            burst_limit: None,
-            measure: Measure::default(),
-            warning_threshold: None,
-            max_wait: 0,
-            max_waiting: None,
-            refusal_delay: 100 * MILLISECOND,
-            cancel_after: 0,
-            reject_percent: 0.0,
-            session_throttle: None,
-            thresholds: Vec::new(),
-            on_stale: OnStale::default(),
-        }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

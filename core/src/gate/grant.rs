@@ -1,8 +1,9 @@
 //! What an admitted statement holds, and how it gives that back.
 
-use super::{Circumstance, Gate, Objection};
+use super::Gate;
+use super::claims::Claim;
 use crate::config::{Measure, Mode};
-use crate::model::Cost;
+use crate::limits::{Cause, Circumstance, Objection};
 use crate::policy::{BudgetId, LiveBudget, Policy};
 use crate::shared::bucket_table::BucketRef;
 use crate::shared::{Host, Shared};
@@ -45,6 +46,15 @@ pub struct Hold {
     pub(super) overdraft: bool,
 }
 
+impl Hold {
+    #[inline(always)]
+    pub(super) fn empty(budget: &LiveBudget) -> Self {
+        let measure = budget.spec.measure;
+        let account = Account { budget: budget.id, measure, debtor: None, era: 0, warned: false };
+        Self { account, reserved: 0, slot: None, overdraft: false }
+    }
+}
+
 /// Debt that was added for a cursor's later pieces.
 #[derive(Clone, Copy, Debug)]
 pub struct Reservation {
@@ -58,15 +68,29 @@ pub struct Reservation {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Cutoff {
     pub after: Nanos,
-    pub objection: Objection,
+    /// A position in the policy.
+    pub budget: usize,
+    /// The estimate that a probe was let in on. `None` for `cancel_after`.
+    pub probed: Option<Nanos>,
+}
+
+impl Cutoff {
+    pub fn objection(self, policy: &Policy, ran: Nanos) -> Objection {
+        let Some(estimate) = self.probed else {
+            return Objection::new(self.budget, Cause::CancelAfter { ran: ran.max(self.after) });
+        };
+        let cause = match policy.budgets[self.budget].spec.per_query_limit {
+            Some(limit) if estimate > limit => Cause::PerQueryLimit { estimate },
+            _ => Cause::NeverFits { estimate },
+        };
+        Objection::new(self.budget, cause).given(Circumstance::Probed)
+    }
 }
 
 /// Kept from one statement to the next, so that admission allocates nothing.
 #[derive(Default)]
 pub struct Grant {
     pub holds: Vec<Hold>,
-    /// What the statement was admitted on.
-    pub(super) estimate: Cost,
     pub warnings: Vec<Objection>,
     /// The earliest by each measure, in the order of [`Measure`].
     pub cutoffs: [Option<Cutoff>; 2],
@@ -85,7 +109,16 @@ impl Grant {
         self.is_probe = false;
     }
 
-    pub fn cut_off(&mut self, measure: Measure, cutoff: Cutoff) {
+    #[inline(always)]
+    pub(super) fn note_cancel_after(&mut self, budget: &LiveBudget, claim: &Claim) {
+        if let after @ 1.. = budget.spec.cancel_after {
+            let wall = &mut self.cutoffs[Measure::Wall as usize];
+            let earliest = if claim.is_enforced { wall } else { &mut self.warn_after };
+            keep_earliest(earliest, Cutoff { after, budget: claim.budget, probed: None });
+        }
+    }
+
+    pub(super) fn cut_off(&mut self, measure: Measure, cutoff: Cutoff) {
         keep_earliest(&mut self.cutoffs[measure as usize], cutoff);
     }
 
@@ -96,37 +129,31 @@ impl Grant {
 
 /// The limit of a probe that runs in pieces, in a form that outlasts a reload.
 #[derive(Clone, Copy)]
-pub struct Probation {
+pub struct ProbeLimit {
     budget: BudgetId,
-    measure: Measure,
     cutoff: Cutoff,
 }
 
-impl Probation {
+impl ProbeLimit {
     pub fn of(grant: &Grant, policy: &Policy) -> Option<Self> {
-        let mut cutoffs = [Measure::Cpu, Measure::Wall].into_iter().zip(grant.cutoffs);
-        cutoffs.find_map(|(measure, cutoff)| {
-            let cutoff = cutoff.filter(|it| it.objection.circumstance == Circumstance::Probed)?;
-            let budget = policy.budgets[cutoff.objection.budget].id;
-            Some(Self { budget, measure, cutoff })
-        })
+        let cutoff = grant.cutoffs.into_iter().flatten().find(|it| it.probed.is_some())?;
+        Some(Self { budget: policy.budgets[cutoff.budget].id, cutoff })
     }
 
-    /// Applies the limit to another piece, if the budget still has it.
-    pub fn resume(mut self, policy: &Policy, grant: &mut Grant) {
-        let has_it = |budget: &LiveBudget| {
-            budget.id == self.budget
-                && budget.spec.mode == Mode::Enforce
-                && self.cutoff.objection.cause.limit_on_estimate(&budget.spec).is_some()
+    /// Applies the limit again, if the budget still has one.
+    pub fn resume(self, policy: &Policy, grant: &mut Grant) {
+        let Some(budget) = policy.budgets.iter().position(|it| it.id == self.budget) else {
+            return;
         };
-        if let Some(position) = policy.budgets.iter().position(has_it) {
-            self.cutoff.objection.budget = position;
-            grant.cut_off(self.measure, self.cutoff);
+        let spec = &policy.budgets[budget].spec;
+        if spec.mode == Mode::Enforce && spec.per_query_limit.or(spec.burst_limit).is_some() {
+            grant.cut_off(spec.measure, Cutoff { budget, ..self.cutoff });
         }
     }
 }
 
-pub(super) fn keep_earliest(earliest: &mut Option<Cutoff>, cutoff: Cutoff) {
+#[inline]
+fn keep_earliest(earliest: &mut Option<Cutoff>, cutoff: Cutoff) {
     if earliest.is_none_or(|earliest| cutoff.after < earliest.after) {
         *earliest = Some(cutoff);
     }
@@ -141,6 +168,7 @@ impl<H: Host> Gate<'_, H> {
             if hold.overdraft
                 && let Some(outcomes) = counters.outcomes(hold.account.budget)
             {
+                std::hint::cold_path();
                 outcomes.admitted_over_limit.fetch_add(1, Relaxed);
             }
         }
@@ -156,8 +184,9 @@ impl<H: Host> Gate<'_, H> {
             let bucket = self.shared.buckets.get(slot);
             let anyone_waits = bucket.free_slot();
             if hold.overdraft {
+                std::hint::cold_path();
                 bucket.free_overdraft(self.process);
-                self.host.note_overdraft(self.process, false);
+                self.shared.processes[self.process as usize].is_over_limit.store(false, Relaxed);
             }
             if anyone_waits {
                 self.queue().wake_first(slot);
@@ -165,7 +194,7 @@ impl<H: Host> Gate<'_, H> {
         }
     }
 
-    #[inline]
+    #[cold]
     pub(super) fn free_slot(&self, bucket: BucketRef) {
         if self.shared.buckets.get(bucket).free_slot() {
             self.queue().wake_first(bucket);
@@ -201,7 +230,7 @@ impl<H: Host> Gate<'_, H> {
 
     /// Undoes an admission that did not come about.
     pub fn revoke(&self, grant: &mut Grant) {
-        for hold in &grant.holds {
+        for hold in grant.holds.iter().filter(|hold| hold.slot.is_some()) {
             self.settle(&hold.account, hold.reserved, 0);
         }
         self.release(grant);

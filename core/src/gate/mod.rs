@@ -1,23 +1,18 @@
 //! The decision: whether a statement runs now, waits or is refused, and what it holds if it runs.
 
 mod admit;
+mod claims;
 mod examine;
 mod grant;
-mod message;
-mod objection;
-mod repeat;
 mod wait;
 
 pub use admit::Step;
-pub use grant::{Account, Cutoff, Grant, Hold, Probation, Reservation};
-pub use message::Message;
-pub use objection::{Cause, Circumstance, Objection};
-pub use repeat::Precedent;
+pub use claims::Claims;
+pub use grant::{Account, Cutoff, Grant, Hold, ProbeLimit, Reservation};
 pub use wait::{Attempt, Blocking};
 
 use crate::model::{Cost, PatternKey};
 use crate::policy::Policy;
-use crate::rules::Matches;
 use crate::shared::queue::Queue;
 use crate::shared::{Host, ProcessId, Shared};
 
@@ -30,20 +25,12 @@ pub struct Gate<'a, H> {
 }
 
 /// A statement that asks to run.
+#[derive(Clone, Copy)]
 pub struct Request<'a> {
-    pub matches: &'a Matches,
-    pub needs: Needs,
-    /// Its pattern, if it is of a kind that may run as a probe.
-    pub probe_as: Option<PatternKey>,
-}
-
-/// What a budget needs to know about a statement.
-#[derive(Clone, Copy, Default)]
-pub struct Needs {
+    pub claims: &'a Claims,
     pub estimate: Cost,
-    /// Differs from one statement to the next, for `reject_percent`.
-    pub dice: u64,
-    pub on_standby: bool,
+    /// Its pattern, if it is of a kind that may run as a probe.
+    pub probe_as: Option<&'a PatternKey>,
 }
 
 impl<'a, H: Host> Gate<'a, H> {

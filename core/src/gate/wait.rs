@@ -1,14 +1,12 @@
 //! What follows an objection: a probe, a place in a queue, or the refusal.
 
-use super::examine::could_wait;
-use super::{Cause, Circumstance, Gate, Grant, Objection, Request, Step};
-use crate::config::Mode;
+use super::{Gate, Grant, Request, Step};
+use crate::limits::{Cause, Circumstance, Objection, server_share};
 use crate::policy::{BudgetId, LiveBudget};
 use crate::shared::bucket_table::BucketRef;
 use crate::shared::queue::{JoinFailure, Lack, Rank, Room};
 use crate::shared::{Host, ProcessId};
-use crate::time::{MICROSECOND, MILLISECOND, Nanos};
-use std::sync::atomic::Ordering::Relaxed;
+use crate::time::{MILLISECOND, Nanos};
 
 /// How often a waiter that blocks others asks for the place over the limit.
 const OVERDRAFT_RETRY: Nanos = 20 * MILLISECOND;
@@ -50,6 +48,7 @@ pub struct Attempt {
 }
 
 impl Attempt {
+    #[inline]
     pub fn new(process: ProcessId, has_written: bool, now: Nanos) -> Self {
         Self {
             rank: Rank { read_only: !has_written, arrived: now, process },
@@ -67,12 +66,9 @@ impl Attempt {
         self.rank.arrived
     }
 
+    #[inline]
     pub fn is_waiting(&self) -> bool {
         self.place.is_some() || self.kept_place.is_some()
-    }
-
-    pub(super) fn may_go_over_limit(&self) -> bool {
-        self.blocking != Blocking::Nobody && !self.rank.read_only
     }
 
     pub(super) fn waits_for(&self, budget: BudgetId) -> bool {
@@ -81,15 +77,25 @@ impl Attempt {
 }
 
 impl<H: Host> Gate<'_, H> {
+    /// Whether the statement should run over the limit, since others cannot go on until it has.
+    pub(super) fn may_go_over(&self, budget: &LiveBudget, cause: Cause, attempt: &Attempt) -> bool {
+        attempt.blocking != Blocking::Nobody
+            && !attempt.rank.read_only
+            && self.could_wait(budget, cause)
+    }
+
     #[cold]
+    #[inline(never)]
     pub(super) fn answer(
         &self,
         objection: Objection,
-        request: &Request<'_>,
+        request: Request<'_>,
         attempt: &mut Attempt,
         grant: &mut Grant,
         now: Nanos,
     ) -> Step {
+        let request = &request;
+        self.revoke(grant);
         if self.claim_probe(objection, request, attempt, now) {
             return match self.admit(request, attempt, grant, now) {
                 Step::Refused(_) => Step::Refused(objection),
@@ -102,7 +108,7 @@ impl<H: Host> Gate<'_, H> {
                 self.stop_waiting(attempt, now);
                 let patterns = &self.shared.patterns;
                 if let Some(since) = attempt.probe.take()
-                    && let Some(pattern) = request.probe_as.and_then(|key| patterns.find(&key))
+                    && let Some(pattern) = request.probe_as.and_then(|key| patterns.find(key))
                 {
                     patterns.get(pattern).return_probe(since);
                 }
@@ -119,15 +125,14 @@ impl<H: Host> Gate<'_, H> {
         now: Nanos,
     ) -> bool {
         let interval = self.policy.settings.probe_interval;
-        let spec = &self.policy.budgets[objection.budget].spec;
-        let due_to_estimate = objection.cause.limit_on_estimate(spec).is_some();
+        let budget = &self.policy.budgets[objection.budget];
+        let due_to_estimate = objection.cause.limit_on_estimate(budget).is_some();
         let may_probe = due_to_estimate && interval > 0 && attempt.probe.is_none();
         let Some(key) = request.probe_as.filter(|_| may_probe) else {
             return false;
         };
         let patterns = &self.shared.patterns;
-        let pattern =
-            (patterns.find(&key)).unwrap_or_else(|| patterns.insert(&key, now, self.host));
+        let pattern = (patterns.find(key)).unwrap_or_else(|| patterns.insert(key, now, self.host));
         attempt.probe = patterns.get(pattern).refuse_or_probe(now, interval);
         attempt.probe.is_some()
     }
@@ -135,17 +140,16 @@ impl<H: Host> Gate<'_, H> {
     /// Returns when to try again if nothing wakes the statement, or why it cannot wait.
     fn queue_up(
         &self,
-        Objection { budget, cause, .. }: Objection,
+        Objection { budget: position, cause, .. }: Objection,
         request: &Request<'_>,
         attempt: &mut Attempt,
         now: Nanos,
     ) -> Result<Nanos, Circumstance> {
-        let matched = request.matches.iter().find(|it| it.budget == budget);
-        let budget = &self.policy.budgets[budget];
-        let (Some(matched), Some(lack), 1..) = (matched, cause.lack(), budget.spec.max_wait) else {
+        let budget = &self.policy.budgets[position];
+        let (Some(lack), 1..) = (cause.lack(), budget.spec.max_wait) else {
             return Err(Circumstance::None);
         };
-        if !could_wait(budget, cause, &request.needs) {
+        if !self.could_wait(budget, cause) {
             return Err(Circumstance::CannotWait);
         }
         let waited = now - attempt.rank.arrived;
@@ -157,9 +161,8 @@ impl<H: Host> Gate<'_, H> {
             self.restart_release(budget);
         }
 
-        let found = self.shared.buckets.find(budget.id, matched.key);
         let bucket =
-            (found.or_else(|| self.insert_bucket(&matched, now))).ok_or(Circumstance::QueueFull)?;
+            self.insert_bucket(request.claims, position, now).ok_or(Circumstance::QueueFull)?;
         match &mut attempt.place {
             Some(place) if place.bucket == bucket => {
                 if std::mem::replace(&mut place.lack, lack) != lack {
@@ -169,7 +172,7 @@ impl<H: Host> Gate<'_, H> {
             }
             // What it lacks may have come just before it joined, with nobody there to wake.
             _ => {
-                let (budget_id, is_keyed) = (budget.id, matched.key.is_some());
+                let (budget_id, is_keyed) = (budget.id, request.claims.key(position).is_some());
                 let place = Place { bucket, budget: budget_id, since: now, lack, is_keyed };
                 return self.move_to(place, budget, attempt).map(|()| now);
             }
@@ -182,10 +185,11 @@ impl<H: Host> Gate<'_, H> {
             }
             until = until.min(now + OVERDRAFT_RETRY);
         }
-        if let Cause::Share { .. } = cause
+        if let Cause::Share { estimate, debt } = cause
             && self.queue().ahead_of(attempt.rank, bucket).is_none()
         {
-            until = until.min(now.saturating_add(cause.retry_after(budget, 0).unwrap_or(0)));
+            let fits_in = server_share::time_until_it_fits(budget, estimate, debt);
+            until = until.min(now.saturating_add(fits_in));
         }
         Ok(attempt.release_at.take().map_or(until, |at| at.min(until)))
     }
@@ -230,6 +234,13 @@ impl<H: Host> Gate<'_, H> {
     /// Leaves every queue that the statement is in.
     #[inline]
     pub fn stop_waiting(&self, attempt: &mut Attempt, now: Nanos) {
+        if attempt.is_waiting() {
+            self.leave_all(attempt, now);
+        }
+    }
+
+    #[cold]
+    fn leave_all(&self, attempt: &mut Attempt, now: Nanos) {
         if let Some(place) = attempt.place {
             self.count_wait(place, now);
         }
@@ -237,7 +248,6 @@ impl<H: Host> Gate<'_, H> {
         self.leave(attempt.kept_place.take());
     }
 
-    #[inline]
     fn leave(&self, place: Option<Place>) {
         if let Some(place) = place {
             self.queue().leave(self.process, place.bucket);
@@ -245,10 +255,7 @@ impl<H: Host> Gate<'_, H> {
     }
 
     fn count_wait(&self, place: Place, now: Nanos) {
-        if let Some(outcomes) = self.shared.fixed.counters.outcomes(place.budget) {
-            let waited = (now - place.since).max(0) / MICROSECOND;
-            outcomes.waited_micros.fetch_add(waited as u64, Relaxed);
-        }
+        self.shared.fixed.counters.count_wait(place.budget, now - place.since);
     }
 
     /// For a statement that nothing else holds back any more: is it its turn after a recovery?
@@ -262,10 +269,9 @@ impl<H: Host> Gate<'_, H> {
         let Some((id, threshold)) = attempt.held_by_health else {
             return Ok(());
         };
-        let mut positions = request.matches.iter().map(|matched| matched.budget);
+        let mut positions = request.claims.enforced().map(|claim| claim.budget);
         if let Some(position) = positions.find(|&at| self.policy.budgets[at].id == id)
             && let budget = &self.policy.budgets[position]
-            && budget.spec.mode == Mode::Enforce
             && now - attempt.rank.arrived < budget.spec.max_wait
             && attempt.blocking == Blocking::Nobody
             && let Err(at) = self.pass_release(budget, now)

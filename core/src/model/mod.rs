@@ -65,15 +65,15 @@ pub struct Forecast {
 
 /// The runs of one pattern to learn from. `used` and the subject's plan cost are their means.
 #[derive(Clone, Copy, Debug)]
-pub struct Lesson {
+pub struct Observation {
     pub subject: Subject,
     pub runs: u32,
     pub used: Cost,
-    pub kind: LessonKind,
+    pub kind: Ending,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LessonKind {
+pub enum Ending {
     Finished,
     /// Finished, but too cheap to be worth a new pattern.
     Trivial,
@@ -100,13 +100,13 @@ impl Shared<'_> {
         Forecast { estimate, short }
     }
 
-    pub fn learn(&self, lesson: &Lesson, now: Nanos, host: &impl Host) {
-        let Lesson { subject, used, .. } = lesson;
+    pub fn learn(&self, observation: &Observation, now: Nanos, host: &impl Host) {
+        let Observation { subject, used, .. } = observation;
         let found = self.patterns.find(&subject.key);
         let mut used = *used;
-        match lesson.kind {
-            LessonKind::Trivial if found.is_none() => return,
-            LessonKind::Failed => {
+        match observation.kind {
+            Ending::Trivial if found.is_none() => return,
+            Ending::Failed => {
                 let expected = self.forecast(subject).estimate;
                 if used.cpu <= expected.cpu.max(SHORT) && used.wall <= expected.wall.max(SHORT) {
                     return;
@@ -118,8 +118,8 @@ impl Shared<'_> {
         }
         let found = found.unwrap_or_else(|| self.patterns.insert(&subject.key, now, host));
         let pattern = self.patterns.get(found);
-        let averages = pattern.learn(&Lesson { used, ..*lesson }, now);
-        if lesson.kind != LessonKind::Failed {
+        let averages = pattern.learn(&Observation { used, ..*observation }, now);
+        if observation.kind != Ending::Failed {
             self.fixed.rates.vote(found.identity, &averages);
         }
     }

@@ -3,7 +3,7 @@
 //! Two backends that update one pattern at once may lose one run's weight. That is cheaper than a
 //! lock, and harmless in an average.
 
-use super::{Cost, Lesson, LessonKind};
+use super::{Cost, Ending, Observation};
 use crate::shared::{Host, Totals, hasher, window};
 use crate::time::{MINUTE, Nanos};
 use bytemuck::Zeroable;
@@ -91,9 +91,9 @@ impl Pattern {
         }
     }
 
-    pub(super) fn learn(&self, lesson: &Lesson, now: Nanos) -> Averages {
-        let (runs, known) = (f64::from(lesson.runs), self.calls.load(Relaxed) as f64);
-        let weight = if lesson.kind == LessonKind::Probe {
+    pub(super) fn learn(&self, observation: &Observation, now: Nanos) -> Averages {
+        let (runs, known) = (f64::from(observation.runs), self.calls.load(Relaxed) as f64);
+        let weight = if observation.kind == Ending::Probe {
             self.refused_since.store(0, Relaxed);
             1.0
         } else {
@@ -102,10 +102,11 @@ impl Pattern {
         };
         self.seen_at.store(now, Relaxed);
         Averages {
-            cpu: self.cpu.move_towards(lesson.used.cpu as f64, weight),
-            wall: self.wall.move_towards(lesson.used.wall as f64, weight),
-            plan_cost: self.plan_cost.move_towards(lesson.subject.plan_cost, weight),
-            calls: self.calls.fetch_add(lesson.runs.into(), Release) + u64::from(lesson.runs),
+            cpu: self.cpu.move_towards(observation.used.cpu as f64, weight),
+            wall: self.wall.move_towards(observation.used.wall as f64, weight),
+            plan_cost: self.plan_cost.move_towards(observation.subject.plan_cost, weight),
+            calls: self.calls.fetch_add(observation.runs.into(), Release)
+                + u64::from(observation.runs),
         }
     }
 

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
 /// Levels count in ticks, since nanoseconds would overflow after a year of draining 300 CPUs.
 const TICK: Nanos = 32;
 
+#[inline]
 fn ticks(time: Nanos) -> i64 {
     time.saturating_add(TICK / 2).div_euclid(TICK)
 }
@@ -42,6 +43,7 @@ impl Drain {
         Self { since: now, drained_before: self.drained(now), rate }
     }
 
+    #[inline]
     fn drained(&self, now: Nanos) -> i64 {
         let since_then = (now - self.since) as f64 * self.rate / TICK as f64;
         self.drained_before.saturating_add(since_then as i64)
@@ -62,17 +64,14 @@ const ONE_WAITING: u64 = 1 << 20;
 const ONE_EVICTION_STEP: u64 = 1 << 40;
 
 impl Users {
+    #[inline]
     pub fn running(self) -> u32 {
         (self.0 % ONE_WAITING) as u32
     }
 
+    #[inline]
     pub fn waiting(self) -> u32 {
         (self.0 % ONE_EVICTION_STEP / ONE_WAITING) as u32
-    }
-
-    /// Whether a newcomer may take a slot without passing anybody.
-    pub fn has_room(self, limit: u32) -> bool {
-        self.running() < limit && self.waiting() == 0
     }
 
     pub(super) fn is_idle(self) -> bool {
@@ -106,6 +105,7 @@ pub struct Bucket {
 }
 
 impl Bucket {
+    #[inline]
     pub fn users(&self) -> Users {
         Users(self.users.load(SeqCst))
     }
@@ -114,10 +114,12 @@ impl Bucket {
         BudgetId(self.budget.load(Relaxed))
     }
 
+    #[inline]
     pub(super) fn is_owned_by(&self, identity: u64) -> bool {
         self.owner.load(SeqCst) == identity
     }
 
+    #[inline]
     pub(super) fn take_slot(&self, identity: u64, limit: u32) -> Result<u32, EntryFailure> {
         let before = self.enter(identity, ONE_RUNNING, |users| users.running() < limit)?;
         Ok(before.running() + 1)
@@ -125,11 +127,6 @@ impl Bucket {
 
     pub(super) fn add_waiter(&self, identity: u64) -> Result<(), EntryFailure> {
         self.enter(identity, ONE_WAITING, |_| true).map(drop)
-    }
-
-    #[inline]
-    pub(super) fn take_uncontested_slot(&self, identity: u64, limit: u32) -> bool {
-        (self.enter(identity, ONE_RUNNING, |users| users.has_room(limit))).is_ok()
     }
 
     #[inline]
@@ -156,6 +153,7 @@ impl Bucket {
     }
 
     /// Returns whether anyone waits here.
+    #[inline]
     pub fn free_slot(&self) -> bool {
         Users(self.users.fetch_sub(ONE_RUNNING, SeqCst)).waiting() > 0
     }
@@ -185,11 +183,13 @@ impl Bucket {
         true
     }
 
+    #[inline]
     pub fn debt(&self, drain: &Drain, now: Nanos) -> Nanos {
         debt_at(self.level.load(Relaxed), drain.drained(now))
     }
 
     /// Adds `amount` if `fits` accepts the present debt. Either way, returns that debt.
+    #[inline]
     pub fn add_debt(
         &self,
         amount: Nanos,
@@ -212,6 +212,7 @@ impl Bucket {
         self.level.fetch_add(ticks(right) - ticks(added), Relaxed);
     }
 
+    #[inline]
     pub fn era(&self) -> u32 {
         self.era.load(Relaxed)
     }
@@ -237,6 +238,7 @@ impl Bucket {
     }
 }
 
+#[inline]
 fn debt_at(level: i64, drained: i64) -> Nanos {
     level.saturating_sub(drained).max(0).saturating_mul(TICK)
 }

@@ -6,6 +6,7 @@ use super::{Host, Totals, hasher, search, window};
 use crate::policy::{BudgetId, LiveBudget, Policy};
 use crate::time::Nanos;
 use bytemuck::Zeroable;
+use std::num::NonZeroU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -22,7 +23,7 @@ pub struct Label {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct BucketRef {
     pub(super) index: u32,
-    identity: u64,
+    identity: NonZeroU64,
 }
 
 pub struct Listed<'a> {
@@ -69,7 +70,7 @@ impl<'a> BucketTable<'a> {
 
     fn find_identity(&self, identity: u64) -> Option<BucketRef> {
         let index = search(self.identities, identity)? as u32;
-        Some(BucketRef { index, identity })
+        Some(BucketRef { index, identity: NonZeroU64::new(identity)? })
     }
 
     /// `None` if statements run or wait in every bucket that could make room.
@@ -101,7 +102,7 @@ impl<'a> BucketTable<'a> {
                 self.identities[index].store(identity, Release);
                 (self.totals.buckets_evicted).fetch_add((empty_in > 0).into(), Relaxed);
                 let index = index as u32;
-                Some(BucketRef { index, identity })
+                Some(BucketRef { index, identity: NonZeroU64::new(identity)? })
             })
         });
         if inserted.is_none() {
@@ -131,27 +132,24 @@ impl<'a> BucketTable<'a> {
     }
 
     /// For a bucket in which the caller runs or waits, or of which a stale reading does no harm.
+    #[inline]
     pub fn get(&self, bucket: BucketRef) -> &'a Bucket {
         &self.buckets[bucket.index as usize]
     }
 
+    #[inline]
     pub fn get_unless_evicted(&self, bucket: BucketRef) -> Option<&'a Bucket> {
-        Some(self.get(bucket)).filter(|found| found.is_owned_by(bucket.identity))
+        Some(self.get(bucket)).filter(|found| found.is_owned_by(bucket.identity.get()))
     }
 
     /// Returns how many run there now.
-    pub fn take_slot(&self, bucket: BucketRef, limit: u32) -> Result<u32, EntryFailure> {
-        self.get(bucket).take_slot(bucket.identity, limit)
-    }
-
-    /// Takes a slot only if nobody waits for one.
     #[inline]
-    pub fn take_uncontested_slot(&self, bucket: BucketRef, limit: u32) -> bool {
-        self.get(bucket).take_uncontested_slot(bucket.identity, limit)
+    pub fn take_slot(&self, bucket: BucketRef, limit: u32) -> Result<u32, EntryFailure> {
+        self.get(bucket).take_slot(bucket.identity.get(), limit)
     }
 
     pub(super) fn add_waiter(&self, bucket: BucketRef) -> Result<(), EntryFailure> {
-        self.get(bucket).add_waiter(bucket.identity)
+        self.get(bucket).add_waiter(bucket.identity.get())
     }
 
     /// The buckets of the budgets in `policy`.

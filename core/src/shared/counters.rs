@@ -5,7 +5,7 @@ use super::events::Outcome;
 use crate::health::release::Release;
 use crate::log_limit::LogLimit;
 use crate::policy::{BUDGET_SLOTS, BudgetId};
-use crate::time::Nanos;
+use crate::time::{MICROSECOND, Nanos};
 use bytemuck::Zeroable;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
@@ -73,6 +73,7 @@ impl Counters {
     }
 
     /// False for a budget that a reload removed, once another has its slot.
+    #[inline]
     fn is_current(&self, budget: BudgetId) -> bool {
         self.owners[budget.slot()].load(Relaxed) == budget.0
     }
@@ -81,14 +82,22 @@ impl Counters {
         (self.is_current(budget)).then(|| &self.outcomes[budget.slot()])
     }
 
+    #[inline]
     fn stripe(&self, budget: BudgetId, process: ProcessId) -> Option<&Stripe> {
         (self.is_current(budget)).then(|| &self.stripes[process as usize % STRIPES][budget.slot()])
+    }
+
+    pub fn count_wait(&self, budget: BudgetId, waited: Nanos) {
+        if let Some(outcomes) = self.outcomes(budget) {
+            outcomes.waited_micros.fetch_add((waited.max(0) / MICROSECOND) as u64, Relaxed);
+        }
     }
 
     fn stripes_of(&self, budget: BudgetId) -> impl Iterator<Item = &Stripe> {
         self.stripes.iter().map(move |all| &all[budget.slot()])
     }
 
+    #[inline]
     pub fn count_admission(&self, budget: BudgetId, process: ProcessId) {
         if let Some(stripe) = self.stripe(budget, process) {
             stripe.admitted.fetch_add(1, Relaxed);

@@ -11,6 +11,7 @@ pub mod bucket;
 pub mod bucket_table;
 pub mod counters;
 pub mod events;
+pub mod process;
 pub mod queue;
 pub mod text;
 pub mod usage;
@@ -21,6 +22,7 @@ use crate::policy::{BudgetId, LiveBudget, Policy};
 use bucket_table::BucketTable;
 use bytemuck::Zeroable;
 use counters::Counters;
+use process::Process;
 use queue::Waiter;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -36,8 +38,7 @@ pub trait Host {
     fn with_waiters<R>(&self, change: impl FnOnce(&mut [Waiter]) -> R) -> R;
     fn wake(&self, process: ProcessId);
     fn waits_for_a_lock(&self, process: ProcessId) -> bool;
-    /// Makes known whether the process's statement is running over a limit, to whoever may block it.
-    fn note_overdraft(&self, process: ProcessId, is_over_limit: bool);
+    fn is_standby(&self) -> bool;
 }
 
 /// The part whose size no setting changes.
@@ -61,6 +62,7 @@ pub struct Totals {
 pub struct Shared<'a> {
     pub buckets: BucketTable<'a>,
     pub patterns: PatternTable<'a>,
+    pub processes: &'a [Process],
     pub fixed: &'a Fixed,
 }
 

@@ -1,12 +1,16 @@
 //! A server without Postgres: the shared state, a policy, and backends that tests drive by hand.
 #![allow(dead_code)]
 
+pub mod client;
+
 use bytemuck::{zeroed_box, zeroed_slice_box, zeroed_vec};
 use std::sync::Mutex;
-use traffic_control_core::gate::{Attempt, Gate, Grant, Needs, Objection, Request, Step};
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::gate::{Attempt, Claims, Gate, Grant, Request, Step};
+use traffic_control_core::limits::Objection;
 use traffic_control_core::model::{Cost, PatternKey, PatternTable};
 use traffic_control_core::policy::{LiveBudget, Loader, Offer, Policy, Settings};
-use traffic_control_core::rules::{Facts, Matches};
+use traffic_control_core::rules::Facts;
 use traffic_control_core::shared::bucket_table::BucketTable;
 use traffic_control_core::shared::queue::Waiter;
 use traffic_control_core::shared::{Fixed, Host, ProcessId, Shared};
@@ -21,8 +25,8 @@ pub struct Server {
     pub policy: Policy,
     pub settings: Settings,
     pub woken: Mutex<Vec<ProcessId>>,
+    pub is_standby: bool,
     pub stuck: Vec<ProcessId>,
-    pub over_limit: Mutex<Vec<ProcessId>>,
     loader: Loader,
     inserts: Mutex<()>,
     waiters: Mutex<Vec<Waiter>>,
@@ -46,10 +50,8 @@ impl Host for Server {
         self.stuck.contains(&process)
     }
 
-    fn note_overdraft(&self, process: ProcessId, is_over_limit: bool) {
-        let mut over_limit = self.over_limit.lock().unwrap();
-        over_limit.retain(|&other| other != process);
-        over_limit.extend(is_over_limit.then_some(process));
+    fn is_standby(&self) -> bool {
+        self.is_standby
     }
 }
 
@@ -79,6 +81,7 @@ impl Server {
             shared: Shared {
                 buckets: BucketTable::new(table(size), table(size), table(size), totals, 1),
                 patterns: PatternTable::new(table(size), table(size), totals, 1),
+                processes: table(2048),
                 fixed,
             },
             policy: Policy::default(),
@@ -91,8 +94,8 @@ impl Server {
                 ignore_standbys: Vec::new(),
             },
             woken: Mutex::default(),
+            is_standby: false,
             stuck: Vec::new(),
-            over_limit: Mutex::default(),
             loader: Loader::default(),
             inserts: Mutex::default(),
             waiters: Mutex::new(zeroed_vec(100)),
@@ -139,12 +142,18 @@ impl Server {
         })
     }
 
+    pub fn over_limit(&self) -> Vec<ProcessId> {
+        let is_over =
+            |id: &ProcessId| self.shared.processes[*id as usize].is_over_limit.load(Relaxed);
+        (0..100).filter(is_over).collect()
+    }
+
     pub fn take_woken(&self) -> Vec<ProcessId> {
         std::mem::take(&mut self.woken.lock().unwrap())
     }
 
     pub fn reason(&self, objection: Objection) -> &str {
-        objection.cause.reason(&self.policy.budgets[objection.budget])
+        objection.cause.explain(&self.policy.budgets[objection.budget]).reason
     }
 
     /// Runs a statement that uses just what was estimated, or says why it was refused.
@@ -168,8 +177,8 @@ pub fn budget(keys: &str) -> String {
 pub struct Statement {
     pub process: ProcessId,
     pub facts: Facts,
-    pub matches: Matches,
-    pub needs: Needs,
+    pub claims: Claims,
+    pub estimate: Cost,
     pub probe_as: Option<PatternKey>,
     pub attempt: Attempt,
     pub grant: Grant,
@@ -181,8 +190,8 @@ impl Statement {
         Self {
             process,
             facts: facts(tags),
-            matches: Matches::default(),
-            needs: Needs { estimate, dice: now as u64, on_standby: false },
+            claims: Claims::default(),
+            estimate,
             probe_as: Some(PatternKey::default()),
             attempt: Attempt::new(process, false, now),
             grant: Grant::default(),
@@ -196,7 +205,7 @@ impl Statement {
 
     /// Tries until it is admitted or refused, or would sleep.
     pub fn ask(&mut self, server: &Server, now: Nanos) -> Step {
-        server.policy.rules.find(&self.facts, 0, &mut self.matches);
+        self.claims.find(&server.policy, &self.facts, 0);
         loop {
             match self.ask_once(server, now) {
                 Step::Wait { until } if until <= now => {}
@@ -206,8 +215,12 @@ impl Statement {
     }
 
     pub fn ask_once(&mut self, server: &Server, now: Nanos) -> Step {
-        let request =
-            Request { matches: &self.matches, needs: self.needs, probe_as: self.probe_as };
+        let request = Request {
+            claims: &self.claims,
+            estimate: self.estimate,
+            probe_as: self.probe_as.as_ref(),
+        };
+        self.grant.clear();
         server.gate(self.process).admit(&request, &mut self.attempt, &mut self.grant, now)
     }
 

@@ -1,0 +1,56 @@
+//! What a connection needs from the process that it lives in.
+
+use super::{PortalId, Source};
+use crate::gate::Blocking;
+use crate::policy::Policy;
+use crate::shared::Host;
+use crate::shared::events::Event;
+use crate::shared::usage::Usage;
+use crate::time::{Nanos, UnixMicros};
+use std::rc::Rc;
+
+/// Where a test can make our code panic, to show that the server survives it.
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    Admit,
+    Settle,
+}
+
+/// No method serves an interrupt or calls back into the connection.
+pub trait Backend {
+    type Host: Host;
+    type Source: Source;
+
+    fn host(&self) -> &Self::Host;
+
+    fn now(&self) -> Nanos;
+    fn date(&self) -> UnixMicros;
+    /// It takes a system call, unlike the other clocks.
+    fn cpu_clock(&self) -> Nanos;
+    /// When the client's current message came. It is free, but wrong after the date has been set.
+    fn message_arrived(&self) -> Nanos;
+
+    fn policy_version(&self) -> u64;
+    fn policy(&self) -> Rc<Policy>;
+    fn bypass(&self) -> bool;
+
+    fn pid(&self) -> i32;
+    fn has_written(&self) -> bool;
+    /// Notes that we begin to hold the process back: [`Self::blocking`] counts from here.
+    fn begin_waiting(&self);
+    fn blocking(&self) -> Blocking;
+
+    /// Has the statement cancelled at this time, or once it has used this much more CPU.
+    fn arm(&self, deadline: Option<Nanos>, cpu_left: Option<Nanos>);
+    fn disarm(&self);
+
+    /// Asks to be told when the portal closes, and returns the rows that the planner expects of it.
+    fn watch_cursor(&self, cursor: PortalId) -> f64;
+
+    fn record(&self, event: &Event);
+    /// Returns false if the table is busy and it may not wait.
+    fn with_usage(&self, may_wait: bool, change: impl FnOnce(&mut Usage)) -> bool;
+    /// A message was left out of the log, and somebody has to say so.
+    fn note_left_out_of_log(&self);
+    fn fail_if_told(&self, point: Fault);
+}

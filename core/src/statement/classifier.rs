@@ -1,0 +1,217 @@
+//! Finds a statement's budgets and estimate, and remembers them for the next one like it.
+
+use super::{Identity, Text};
+use crate::gate::Claims;
+use crate::model::{Forecast, Subject};
+use crate::policy::Policy;
+use crate::rules::Facts;
+use crate::shared::Shared;
+use crate::tags::{Comments, Syntax, Tags};
+use crate::time::{Nanos, UnixMicros};
+
+const MEMOS: usize = 64;
+/// A longer text is not remembered, except from one of its statements to the next.
+pub const LONGEST_MEMO: usize = 4096;
+
+#[derive(Clone, Default)]
+pub struct Session {
+    /// With the tags of the last statement whose tags were read.
+    pub facts: Facts,
+    /// Those of `traffic_control.tags`.
+    pub tags: Tags,
+    pub syntax: Syntax,
+    /// The oids that patterns go by.
+    pub role: u32,
+    pub database: u32,
+}
+
+#[derive(Default)]
+struct Memo {
+    /// Valid while this is the classifier's.
+    epoch: u64,
+    identity: Identity,
+    message: Option<(usize, i64)>,
+    sql: Vec<u8>,
+    claims: Claims,
+    /// A short pattern's forecast, with the meter's reading at the time: the model learns only then.
+    forecast: (Subject, Nanos, Forecast),
+    comments: Comments,
+}
+
+pub struct Classifier {
+    /// The current statement's place in `memos`.
+    current: usize,
+    /// Changes whenever an equal statement might match differently.
+    epoch: u64,
+    has_rules: bool,
+    /// Whether the session's facts have the tags of the current statement.
+    is_described: bool,
+    /// The last of them serves what is not remembered.
+    memos: Box<[Memo; MEMOS + 1]>,
+    session: Session,
+    long_text: (Option<(usize, i64)>, Tags),
+}
+
+impl Default for Classifier {
+    fn default() -> Self {
+        Self {
+            current: MEMOS,
+            epoch: 1,
+            has_rules: false,
+            is_described: false,
+            memos: Box::new(std::array::from_fn(|_| Memo::default())),
+            session: Session::default(),
+            long_text: Default::default(),
+        }
+    }
+}
+
+impl Classifier {
+    #[inline]
+    pub fn session(&self) -> &Session {
+        &self.session
+    }
+
+    pub fn change_session(&mut self, change: impl FnOnce(&mut Session)) {
+        change(&mut self.session);
+        self.epoch += 1;
+    }
+
+    pub fn follow(&mut self, policy: &Policy) {
+        self.epoch += 1;
+        self.has_rules = !policy.rules.is_empty();
+        self.clear_claims();
+    }
+
+    pub fn clear_claims(&mut self) {
+        self.current = MEMOS;
+        self.memos[MEMOS].claims.clear();
+    }
+
+    #[inline]
+    pub fn has_rules(&self) -> bool {
+        self.has_rules
+    }
+
+    pub fn is_described(&self) -> bool {
+        self.is_described
+    }
+
+    #[inline(always)]
+    pub fn claims(&self) -> &Claims {
+        &self.memos[self.current].claims
+    }
+
+    /// Makes this the current statement, and finds its claims.
+    #[inline(always)]
+    pub fn classify<'a>(
+        &mut self,
+        policy: &Policy,
+        text: impl FnOnce() -> Text<'a>,
+        identity: &Identity,
+        date: impl Fn() -> UnixMicros,
+    ) {
+        self.is_described = false;
+        if !self.has_rules {
+            return;
+        }
+        let text = text();
+        let is_short = text.sql.len() <= LONGEST_MEMO;
+        self.current = match identity.query_id {
+            _ if !text.prepared.is_empty() => MEMOS,
+            // A long text is known by its message.
+            _ if !is_short => text.message.map_or(MEMOS, |_| 0),
+            0 => text.sql.len() % MEMOS,
+            query_id => query_id as usize % MEMOS,
+        };
+        let memo = &self.memos[self.current];
+        let is_known = (memo.epoch, memo.message) == (self.epoch, text.message)
+            && (memo.identity.is_surely(identity) || !policy.rules.uses_statement_identity())
+            && memo.claims.matches().valid_until().is_none_or(|until| date() < until)
+            && (!is_short
+                || memo.sql == text.sql
+                || memo.comments.are_in(text.sql, self.session.syntax));
+        if !is_known {
+            self.classify_anew(policy, text, *identity, date());
+        }
+    }
+
+    #[inline(never)]
+    fn classify_anew(&mut self, policy: &Policy, text: Text, identity: Identity, date: UnixMicros) {
+        self.memos[self.current].epoch = 0;
+        if self.current == MEMOS || text.message.is_some() {
+            self.describe(text, identity);
+        } else {
+            self.describe(Text::default(), identity);
+            let Memo { sql, comments, .. } = &mut self.memos[self.current];
+            let Session { facts, syntax, .. } = &mut self.session;
+            text.sql.clone_into(sql);
+            comments.find_in(text.sql, *syntax);
+            facts.tags.add_comments(comments, syntax.charset);
+            comments.ignore_ids(|id| {
+                let mut owners =
+                    facts.tags.iter().filter(|(_, value)| value.contains(id)).peekable();
+                owners.peek().is_some() && owners.all(|(key, _)| !policy.rules.needs_tag(key))
+            });
+        }
+        let memo = &mut self.memos[self.current];
+        memo.claims.find(policy, &self.session.facts, date);
+        if self.current != MEMOS {
+            (memo.message, memo.identity, memo.epoch) = (text.message, identity, self.epoch);
+        }
+    }
+
+    /// Makes a statement with these facts the current one, and finds its claims.
+    pub fn classify_by_facts(&mut self, policy: &Policy, facts: &Facts, date: UnixMicros) {
+        let own = &mut self.session.facts;
+        own.tags.clone_from(&facts.tags);
+        (own.query_id, own.command) = (facts.query_id, facts.command);
+        (self.current, self.is_described) = (MEMOS, true);
+        self.memos[MEMOS].claims.find(policy, facts, date);
+    }
+
+    #[inline(always)]
+    pub fn forecast(&mut self, shared: &Shared, subject: &Subject, read_at: Nanos) -> Forecast {
+        let known = &mut self.memos[self.current].forecast;
+        if !(known.2.short && known.1 == read_at && known.0 == *subject) {
+            std::hint::cold_path();
+            *known = (*subject, read_at, shared.forecast(subject));
+        }
+        known.2
+    }
+
+    /// The facts of the current statement, whose tags are read if they have not been.
+    pub fn facts<'a>(&mut self, text: impl FnOnce() -> Text<'a>, identity: Identity) -> &Facts {
+        if !self.is_described {
+            self.describe(text(), identity);
+        }
+        &self.session.facts
+    }
+
+    /// The facts that another statement would have in this session.
+    pub fn facts_of(&self, text: Text<'_>, identity: Identity) -> Facts {
+        let mut other = Self { session: self.session.clone(), ..Self::default() };
+        other.describe(text, identity);
+        other.session.facts
+    }
+
+    fn describe(&mut self, text: Text<'_>, identity: Identity) {
+        self.is_described = true;
+        let Session { facts, tags, syntax, .. } = &mut self.session;
+        facts.query_id = Some(identity.query_id).filter(|&id| id != 0);
+        (facts.command, facts.via_execute) = (identity.command, identity.via_execute);
+        facts.tags.clear();
+        facts.tags.merge(tags);
+        facts.tags.scan(text.prepared, *syntax);
+        if text.message.is_none() {
+            return facts.tags.scan(text.sql, *syntax);
+        }
+        let (message, tags) = &mut self.long_text;
+        if *message != text.message {
+            *message = text.message;
+            tags.clear();
+            tags.scan(text.sql, *syntax);
+        }
+        facts.tags.merge(tags);
+    }
+}

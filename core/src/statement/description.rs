@@ -1,0 +1,78 @@
+//! What is known of a statement before it runs.
+
+use super::classifier::Session;
+use crate::model::{PatternKey, Subject};
+use crate::tags;
+use std::ops::Range;
+
+pub type PortalId = usize;
+
+/// The text that a statement came in, which may hold other statements too.
+#[derive(Clone, Copy, Default)]
+pub struct Text<'a> {
+    pub sql: &'a [u8],
+    /// For `EXECUTE`, the text of its `PREPARE`.
+    pub prepared: &'a [u8],
+    /// Equal for the statements of one long message, if it is known.
+    pub message: Option<(usize, i64)>,
+}
+
+/// A handle on a text. Most statements never need theirs, so it is not even measured until then.
+pub trait Source: Copy + Default {
+    fn text(&self) -> Text<'_>;
+    /// The statement's own part of the text: that of the `PREPARE`, if there is one.
+    fn span(&self) -> Range<usize>;
+    /// The text of a `PREPARE` lasts only until the statement starts.
+    fn has_prepared(&self) -> bool;
+    fn without_prepared(self) -> Self;
+
+    fn own_text(&self) -> &[u8] {
+        let (Text { sql, prepared, .. }, span) = (self.text(), self.span());
+        let whole = if prepared.is_empty() { sql } else { prepared };
+        let rest = whole.get(span.start..).unwrap_or(whole);
+        rest.get(..span.len()).filter(|own| !own.is_empty()).unwrap_or(rest)
+    }
+}
+
+/// What a rule can know of a statement besides its tags and its session.
+#[derive(Clone, Copy, Default)]
+pub struct Identity {
+    /// Zero if Postgres computed none.
+    pub query_id: i64,
+    pub command: &'static str,
+    pub via_execute: bool,
+}
+
+impl Identity {
+    /// May take equal commands for different ones, which is cheaper than comparing them.
+    #[inline]
+    pub(super) fn is_surely(&self, other: &Self) -> bool {
+        (self.query_id, self.via_execute) == (other.query_id, other.via_execute)
+            && std::ptr::eq(self.command, other.command)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Description<T> {
+    pub portal: PortalId,
+    pub source: T,
+    pub identity: Identity,
+    /// Zero without a plan.
+    pub plan_cost: f64,
+    pub may_probe: bool,
+}
+
+impl<T: Source> Description<T> {
+    #[inline(always)]
+    pub(super) fn subject(&self, session: &Session) -> Subject {
+        let by_text = self.identity.query_id == 0;
+        let query_id = if by_text { self.fingerprint(session) } else { self.identity.query_id };
+        let key = PatternKey { user: session.role, database: session.database, query_id, by_text };
+        Subject { key, plan_cost: self.plan_cost }
+    }
+
+    #[cold]
+    fn fingerprint(&self, session: &Session) -> i64 {
+        tags::fingerprint(self.source.own_text(), session.syntax) as i64
+    }
+}

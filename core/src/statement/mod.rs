@@ -1,0 +1,286 @@
+//! The life of a connection's statements, as a state machine.
+//!
+//! At most one statement is open at a time, and whatever runs meanwhile is nested in it. It comes in
+//! through [`Connection::begin`] and goes out through [`Connection::finish`]. Each event is answered
+//! with a [`Next`]; unless that is `Run` or an error, the caller obeys it and calls
+//! [`Connection::wake`].
+
+mod admission;
+mod backend;
+pub mod classifier;
+mod commit;
+mod cursors;
+mod description;
+pub mod meter;
+mod notice;
+mod settlement;
+pub mod usage_sampler;
+
+pub use admission::Start;
+pub use backend::{Backend, Fault};
+pub use description::{Description, Identity, PortalId, Source, Text};
+pub use notice::{Notice, Severity};
+pub use settlement::End;
+
+use crate::gate::{Attempt, Gate, Grant};
+use crate::limits::refusal_delay::Streak;
+use crate::limits::{Objection, session_throttle};
+use crate::model::Subject;
+use crate::policy::{BudgetId, Policy};
+use crate::rules::Facts;
+use crate::shared::process::Process;
+use crate::shared::{ProcessId, Shared};
+use crate::time::Nanos;
+use admission::BlockingChecks;
+use classifier::{Classifier, Session};
+use commit::Unsettled;
+use cursors::Cursors;
+use meter::{Elapsed, Meter};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+use usage_sampler::UsageSampler;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Phase {
+    Idle,
+    Planning {
+        since: Nanos,
+    },
+    /// Held to the `max_qps` of this budget.
+    Delayed {
+        since: Nanos,
+        until: Nanos,
+        budget: Option<BudgetId>,
+    },
+    Queued,
+    /// Refused, and kept for `refusal_delay` before it hears of it.
+    Refused {
+        until: Nanos,
+        objection: Objection,
+    },
+    Running,
+}
+
+#[derive(Debug, PartialEq)]
+#[must_use]
+pub enum Next {
+    Run,
+    /// Sleep until woken, or until then.
+    Sleep {
+        until: Nanos,
+    },
+    Tell(Box<Notice>),
+}
+
+/// The statement that is open, or was last.
+#[derive(Default)]
+struct Statement<T> {
+    description: Description<T>,
+    subject: Subject,
+    started: Nanos,
+    /// The time that it had taken when it asked to start.
+    before: Elapsed,
+    /// If it turns out short, it may be measured in a batch.
+    may_defer: bool,
+    /// The cursor that it opens or is a piece of.
+    cursor: Option<PortalId>,
+}
+
+/// What a gate is made of, apart so that it can be borrowed beside the rest of a connection.
+struct Server<B> {
+    backend: B,
+    shared: &'static Shared<'static>,
+    process: ProcessId,
+    me: &'static Process,
+    policy: Rc<Policy>,
+    policy_version: u64,
+}
+
+impl<B: Backend> Server<B> {
+    #[inline(always)]
+    fn gate(&self) -> Gate<'_, B::Host> {
+        let Self { backend, shared, process, policy, .. } = self;
+        Gate { shared, policy, host: backend.host(), process: *process }
+    }
+
+    #[inline]
+    fn has_newer_policy(&self) -> bool {
+        self.backend.policy_version() != self.policy_version
+    }
+}
+
+pub struct Connection<B: Backend> {
+    server: Server<B>,
+    /// Statements are governed, and so the meter runs.
+    is_governed: bool,
+    phase: Phase,
+    statement: Statement<B::Source>,
+    /// The next statement's planning so far, and the analysis of its Parse message.
+    preparing: Elapsed,
+    /// When the last statement ended.
+    ended_at: Nanos,
+    /// The latest time that the clock is known to have shown.
+    seen: Nanos,
+    attempt: Attempt,
+    /// Once a statement has ended, its accounts stay here until the next begins.
+    grant: Grant,
+    classifier: Classifier,
+    meter: Meter,
+    unsettled: Unsettled,
+    cursors: Cursors,
+    streak: Streak,
+    blocking_checks: BlockingChecks,
+    throttle_windows: session_throttle::Windows,
+    usage: UsageSampler,
+}
+
+impl<B: Backend> Connection<B> {
+    pub fn new(backend: B, shared: &'static Shared<'static>, process: ProcessId) -> Self {
+        let (now, me) = (backend.now(), &shared.processes[process as usize]);
+        let (policy, policy_version) = (Rc::default(), u64::MAX);
+        Self {
+            server: Server { backend, shared, process, me, policy, policy_version },
+            is_governed: false,
+            phase: Phase::Idle,
+            statement: Statement::default(),
+            preparing: Elapsed::default(),
+            ended_at: now,
+            seen: now,
+            attempt: Attempt::new(process, false, now),
+            grant: Grant::default(),
+            classifier: Classifier::default(),
+            meter: Meter::new(now as u64 ^ u64::from(process) << 48),
+            unsettled: Unsettled::default(),
+            cursors: Cursors::default(),
+            streak: Streak::default(),
+            blocking_checks: BlockingChecks::default(),
+            throttle_windows: session_throttle::Windows::default(),
+            usage: UsageSampler::default(),
+        }
+    }
+
+    #[inline]
+    pub fn phase(&self) -> &Phase {
+        &self.phase
+    }
+
+    pub fn backend(&self) -> &B {
+        &self.server.backend
+    }
+
+    pub fn grant(&self) -> &Grant {
+        &self.grant
+    }
+
+    #[inline]
+    pub fn running_portal(&self) -> Option<PortalId> {
+        matches!(self.phase, Phase::Running).then_some(self.statement.description.portal)
+    }
+
+    /// Whether `enabled` is off, and nothing is left of a statement from before that.
+    #[inline]
+    pub fn is_switched_off(&self) -> bool {
+        !self.is_governed
+            && !self.server.policy.settings.enabled
+            && !self.server.has_newer_policy()
+            && matches!(self.phase, Phase::Idle)
+    }
+
+    /// Takes up the policy in force and `bypass`, and returns whether the next statement is governed.
+    #[inline(always)]
+    pub fn follow_settings(&mut self) -> bool {
+        if self.unsettled.is_owed {
+            self.charge_last_statement();
+        }
+        if self.server.has_newer_policy() {
+            self.take_up_policy();
+        }
+        let is_governed = self.server.policy.settings.enabled && !self.server.backend.bypass();
+        if is_governed != self.is_governed {
+            self.set_governed(is_governed);
+        }
+        is_governed
+    }
+
+    /// What runs ungoverned is charged to nobody.
+    #[cold]
+    fn set_governed(&mut self, is_governed: bool) {
+        self.flush(0, self.server.backend.now());
+        self.is_governed = is_governed;
+        if !is_governed {
+            self.server.me.cpu_settled.store(0, Relaxed);
+        }
+    }
+
+    #[cold]
+    fn take_up_policy(&mut self) {
+        let Server { backend, policy, policy_version, .. } = &mut self.server;
+        let cpu_before = backend.cpu_clock();
+        *policy_version = backend.policy_version();
+        *policy = backend.policy();
+        self.classifier.follow(policy);
+        self.throttle_windows.follow(policy);
+        // Reading a large policy is no statement's doing.
+        self.meter.leave_out(backend.cpu_clock() - cpu_before);
+    }
+
+    pub fn change_session(&mut self, change: impl FnOnce(&mut Session)) {
+        self.classifier.change_session(change);
+    }
+
+    /// The facts of the statement that is open, or was last.
+    fn facts(&mut self) -> &Facts {
+        let Description { source, identity, .. } = &self.statement.description;
+        self.classifier.facts(|| source.text(), *identity)
+    }
+
+    /// What rules and the model would see of another statement of this session.
+    pub fn imagine(&self, description: &Description<B::Source>) -> (Facts, Subject) {
+        let facts = self.classifier.facts_of(description.source.text(), description.identity);
+        (facts, description.subject(self.classifier.session()))
+    }
+
+    /// A Parse message has been analysed, which took this long.
+    #[inline]
+    pub fn parsed(&mut self, took: Nanos) {
+        self.preparing.intake = took;
+    }
+
+    /// Returns whether [`Self::end_planning`] must follow.
+    #[inline]
+    pub fn begin_planning(&mut self) -> bool {
+        let is_governed = matches!(self.phase, Phase::Idle) && self.follow_settings();
+        if is_governed {
+            self.phase = Phase::Planning { since: self.server.backend.now() };
+        }
+        is_governed
+    }
+
+    #[inline]
+    pub fn end_planning(&mut self) {
+        if let Phase::Planning { since } = self.phase {
+            self.seen = self.server.backend.now();
+            self.preparing.wall += self.seen - since;
+            self.phase = Phase::Idle;
+        }
+    }
+
+    /// After a fault: leaves the queue, and returns whatever the statement holds.
+    #[cold]
+    pub fn give_up(&mut self) {
+        self.phase = Phase::Idle;
+        self.server.backend.disarm();
+        let gate = self.server.gate();
+        gate.stop_waiting(&mut self.attempt, self.server.backend.now());
+        gate.revoke(&mut self.grant);
+    }
+
+    pub fn exit(&mut self) {
+        // Its portal may be gone by now, and the text with it.
+        self.statement.description.source = Default::default();
+        self.abandon();
+        self.set_governed(false);
+        self.enter_remaining_usage();
+        self.server.me.held_back.store(false, Relaxed);
+    }
+}

@@ -1,0 +1,150 @@
+//! The driver: turns what hooks see into events for the core's state machine, and obeys its answers.
+
+mod backend;
+pub mod check_calls;
+pub mod describe;
+mod obey;
+mod session;
+mod source;
+mod state;
+
+pub use obey::{explain_error, is_left_out_of_log, sleep_held_back};
+pub use state::{Connection, peek, quietly, shielded};
+
+use crate::pg::portal::{Portal, Query};
+use crate::pg::process;
+use crate::pg::report::Fallible;
+use describe::{Description, Treatment, Utility};
+use pgrx::pg_sys::TimestampTz;
+use traffic_control_core::model::Subject;
+use traffic_control_core::rules::Facts;
+use traffic_control_core::statement::{End, PortalId, Start};
+
+/// Whose a plan is.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Owner {
+    /// It is nested in another statement, or is not governed.
+    #[default]
+    Other,
+    Client,
+    /// A function or a commit runs a piece of a client's cursor, outside any statement.
+    Cursor,
+}
+
+#[inline(always)]
+pub fn running_portal() -> Option<PortalId> {
+    peek(Connection::running_portal).flatten()
+}
+
+/// Whether a hook has nothing to do but call the next.
+#[inline(always)]
+pub fn is_switched_off() -> bool {
+    peek(Connection::is_switched_off).unwrap_or(true)
+}
+
+/// The first commit ends the login.
+#[cold]
+pub fn logged_in() {
+    if process::serves_a_client() {
+        state::start();
+        quietly(Connection::follow_settings);
+    }
+}
+
+/// Whether no statement is running, and the next is governed.
+#[inline(always)]
+pub fn governs_next() -> bool {
+    state::with(|it| it.running_portal().is_none() && it.follow_settings()) == Some(true)
+}
+
+/// The one way in. Returns once the statement may run.
+#[inline(never)]
+fn begin(description: &Description, start: Start, bound_at: TimestampTz) -> Fallible<()> {
+    session::refresh();
+    obey::event(|it| it.begin(description, start, it.backend().moment_of(bound_at)))
+}
+
+/// The one way out, but for an abort.
+#[inline(never)]
+pub fn finish(end: End) -> Fallible<()> {
+    obey::event(|it| it.finish(end))
+}
+
+/// Opens a statement or a piece of one, if that is what this run of a plan is.
+#[inline(always)]
+pub fn begin_plan(query: Query) -> Fallible<Owner> {
+    let (Some(portal), Some(plan)) = (query.portal(), query.plan()) else {
+        return Ok(Owner::Other);
+    };
+    if !governs_next() {
+        return Ok(if running_portal() == Some(portal.id()) {
+            Owner::Client
+        } else {
+            Owner::Other
+        });
+    }
+    let by_client = portal.is_run_by_client(query);
+    let is_cursor = peek(|it| it.knows_cursor(portal.id())) == Some(true);
+    let start = if by_client && !is_cursor && !query.already_executed {
+        if check_calls::are_all_of(plan) {
+            state::with(Connection::discard_cpu);
+            return Ok(Owner::Other);
+        }
+        Start::New
+    } else if by_client || is_cursor {
+        // A commit runs what is left of a cursor WITH HOLD. Only that of its own DECLARE may be stopped.
+        let may_stop = by_client || !process::is_in_transaction_block();
+        Start::Piece { cursor: Some(portal.id()), may_stop }
+    } else {
+        return Ok(Owner::Other);
+    };
+    begin(&describe::portal(portal), start, portal.creation_time)?;
+    Ok(if by_client { Owner::Client } else { Owner::Cursor })
+}
+
+/// Opens a utility statement of the client's portal, with its plan if it has one.
+pub fn begin_utility(utility: &Utility, portal: Portal, plan: Option<Query>) -> Fallible<()> {
+    let only_checks = plan.and_then(Query::plan).is_some_and(check_calls::are_all_of);
+    let start = match (utility.treatment, plan) {
+        (Treatment::Execute, _) if only_checks => return Ok(()),
+        (Treatment::Declare, Some(_)) => {
+            Portal::active().map_or(Start::New, |it| Start::Declare(it.id()))
+        }
+        // It found nothing to run, as `CREATE TABLE IF NOT EXISTS ... AS` may.
+        (Treatment::ByPlan | Treatment::Execute | Treatment::Declare, None) => Start::Late,
+        _ => Start::New,
+    };
+    let description = plan.map_or(utility.description, |plan| utility.with_plan(plan));
+    begin(&Description { portal: portal.id(), ..description }, start, portal.creation_time)
+}
+
+/// Opens a `FETCH` or `MOVE`. It is the first piece of a portal that was bound but never executed.
+pub fn begin_fetch(fetch: &Utility, portal: Portal, cursor: Option<Portal>) -> Fallible<()> {
+    let is_new = |it: &Portal| {
+        peek(|connection| connection.knows_cursor(it.id())) == Some(false) && it.awaits_first_run()
+    };
+    let (description, start) = match cursor.filter(is_new) {
+        Some(new) => {
+            (Description { may_probe: false, ..describe::portal(new) }, Start::Declare(new.id()))
+        }
+        None => {
+            (fetch.description, Start::Piece { cursor: cursor.map(Portal::id), may_stop: true })
+        }
+    };
+    begin(&Description { portal: portal.id(), ..description }, start, portal.creation_time)
+}
+
+/// For a plan that starts within the running statement.
+pub fn adopt_if_cursor(query: Query) -> Fallible<()> {
+    if let Some(cursor) = query.portal().filter(|it| it.is_opening_for_client()) {
+        state::with(|it| it.adopt_cursor(cursor.id()));
+    }
+    Ok(())
+}
+
+/// What rules and the model would see of a statement in this session. `None` if it has no client.
+pub fn imagine(description: &Description) -> Option<(Facts, Subject)> {
+    peek(|_| ())?;
+    session::refresh();
+    peek(|it| it.imagine(description))
+}

@@ -1,0 +1,79 @@
+//! Carries out what the core answers.
+
+use super::state::{self, Connection};
+use crate::pg::report::{Fallible, Report, Thrown, contain};
+use crate::pg::{Local, cancel, sleep};
+use crate::shmem;
+use pgrx::PgSqlErrorCode::{
+    ERRCODE_INSUFFICIENT_RESOURCES, ERRCODE_QUERY_CANCELED, ERRCODE_WARNING,
+};
+use std::cell::Cell;
+use std::ffi::{CStr, c_char};
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::limits::Message;
+use traffic_control_core::statement::{Next, Notice, Severity};
+use traffic_control_core::time::Nanos;
+
+/// The log hook knows our decisions by this address.
+static ORIGIN: &CStr = c"decide";
+static IS_LOGGED: Local<Cell<bool>> = Local(Cell::new(true));
+
+pub fn is_left_out_of_log(origin: *const c_char) -> bool {
+    origin == ORIGIN.as_ptr() && !IS_LOGGED.get()
+}
+
+/// Hands an event to the core, and returns once the statement may go on.
+#[inline(always)]
+pub fn event(event: impl FnOnce(&mut Connection) -> Next) -> Fallible<()> {
+    match state::with(event) {
+        None | Some(Next::Run) => Ok(()),
+        Some(next) => obey(next),
+    }
+}
+
+#[cold]
+fn obey(mut next: Next) -> Fallible<()> {
+    loop {
+        match next {
+            Next::Run => return Ok(()),
+            Next::Sleep { until } => sleep_held_back(until)?,
+            Next::Tell(notice) => tell(*notice)?,
+        }
+        next = state::with(Connection::wake).unwrap_or(Next::Run);
+    }
+}
+
+/// Meanwhile, `active_backends` does not count this backend.
+pub fn sleep_held_back(until: Nanos) -> Fallible<()> {
+    let mark = |is: bool| shmem::segment().map(|it| it.my_process().held_back.store(is, Relaxed));
+    mark(true);
+    let slept = sleep::until(until);
+    mark(false);
+    slept
+}
+
+fn tell(Notice { severity, message, is_logged }: Notice) -> Fallible<()> {
+    let Message { text, detail, hint } = message;
+    let report = |code| Report::new(code, text).detail(detail).hint(hint).origin(ORIGIN);
+    IS_LOGGED.set(is_logged);
+    match severity {
+        Severity::Warning => report(ERRCODE_WARNING).warn(),
+        Severity::Refusal => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).error()),
+        Severity::Disconnect => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).fatal()),
+        Severity::Cancel => Err(report(ERRCODE_QUERY_CANCELED).error()),
+    }
+}
+
+/// Puts our own error in the place of one that our timer caused.
+#[cold]
+pub fn explain_error(thrown: Thrown) -> Thrown {
+    let explain = || Ok(cancel::cause_of_error().and_then(|by| state::with(|it| it.cut_off(by))));
+    match contain(explain) {
+        Ok(Ok(Some(Next::Tell(notice)))) => {
+            thrown.discard();
+            tell(*notice).err().unwrap_or_else(|| Report::note("the statement was stopped").error())
+        }
+        Ok(Err(other)) => other,
+        Ok(Ok(_)) | Err(_) => thrown,
+    }
+}
