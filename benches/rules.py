@@ -17,6 +17,7 @@ from .common import kernel, report, rounds, statement_cost, stats, wire, workloa
 
 ONE, CONTROL, MOST = "1", "1 again (control)", "100,000"
 SHARED_PAIR = "25,000 sharing a pair"
+FEW_TABLES, MANY_TABLES = "10 on tables and roles", "100,000 on tables and roles"
 POLICY_FILE = "policy.json"
 OTHER_BUDGETS = 100
 
@@ -44,6 +45,18 @@ def mixed_conditions(number: int) -> Conditions:
         {"remote_address": f"{address}/{(24, 28, 32)[number % 3]}"},
         {"query_id": number * 1_000_003},
         {"tags": {"job": f"job{number}"}, "command": "SELECT"},
+        {"username": ["app", f"user{number}"], "tags": {"team": [number, -number]}},
+        {"application_name": {"prefix": f"tool{number}"}},
+    ]
+    return kinds[number % len(kinds)]
+
+
+def catalog_conditions(number: int) -> Conditions:
+    """The kinds for which every statement's tables and comments must be looked at."""
+    kinds: list[Conditions] = [
+        {"table": f"public.table{number}"},
+        {"member_of": f"team{number}", "table": "pgbench_accounts"},
+        {"comment": f"Report{number}"},
     ]
     return kinds[number % len(kinds)]
 
@@ -78,6 +91,8 @@ POLICIES = {
     "10,000": Policy(10_000),
     MOST: Policy(100_000),
     SHARED_PAIR: Policy(25_001, shared_pair_conditions),
+    FEW_TABLES: Policy(10, catalog_conditions),
+    MANY_TABLES: Policy(100_000, catalog_conditions),
 }
 
 
@@ -106,9 +121,9 @@ def show_ratios(columns: Mapping[str, Figures]) -> None:
     )
 
 
-def check_ratio(what: str, figures: Figures, name: str, percent: int) -> None:
-    excess = 100 * (median(stats.ratios(figures[name], figures[ONE])) - 1)
-    claim = f"{name}: {what} within {percent}% of one rule"
+def check_ratio(what: str, figures: Figures, name: str, percent: int, peer: str = ONE) -> None:
+    excess = 100 * (median(stats.ratios(figures[name], figures[peer])) - 1)
+    claim = f"{name}: {what} within {percent}% of {'one rule' if peer == ONE else peer}"
     report.target(claim, excess <= percent, f"{excess:+.1f}%")
 
 
@@ -129,6 +144,8 @@ def compare_statements(servers: dict[str, Cluster], options: argparse.Namespace)
     for name in (MOST, SHARED_PAIR):
         check_ratio("a prepared statement", prepared, name, 3)
         check_ratio("a new tag", unique, name, 3)
+    check_ratio("a prepared statement", prepared, MANY_TABLES, 3, peer=FEW_TABLES)
+    check_ratio("a new tag", unique, MANY_TABLES, 3, peer=FEW_TABLES)
 
 
 def compare_processes(servers: dict[str, Cluster], turns: int) -> None:
