@@ -4,6 +4,56 @@
 -- grows is renamed to *_replaced, its view is pointed at a new one, and the end of this script gives
 -- it the old one's privileges and drops that.
 
+-- budgets
+
+ALTER FUNCTION _budgets RENAME TO _budgets_replaced;
+CREATE FUNCTION _budgets() RETURNS TABLE (
+    name text,
+    mode text,
+    measure text,
+    max_concurrency integer,
+    per_query_limit_ms float8,
+    server_share float8,
+    burst_limit_ms float8,
+    warning_threshold float8,
+    max_wait_ms float8,
+    max_waiting integer,
+    refusal_delay_ms float8,
+    cancel_after_ms float8,
+    reject_percent float8,
+    session_throttle jsonb,
+    thresholds jsonb,
+    on_stale text,
+    running integer,
+    waiting integer,
+    admitted bigint,
+    refused bigint,
+    warned bigint,
+    cancelled bigint,
+    admitted_over_limit bigint,
+    used_ms float8,
+    waited_ms float8,
+    source text,
+    problem text,
+    description text,
+    priority text,
+    overrun text,
+    wal_rate bigint,
+    read_rate bigint,
+    paused bigint,
+    paused_ms float8
+) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_budgets';
+CREATE OR REPLACE VIEW budgets AS SELECT * FROM _budgets();
+
+COMMENT ON FUNCTION _budgets IS 'The rows of the budgets view.';
+COMMENT ON COLUMN budgets.description IS 'What its author says of it.';
+COMMENT ON COLUMN budgets.priority IS 'high, normal or low, if it sets one.';
+COMMENT ON COLUMN budgets.overrun IS 'slow if its share and thresholds pause a running statement, or allow.';
+COMMENT ON COLUMN budgets.wal_rate IS 'The WAL that one bucket may write, in bytes a second.';
+COMMENT ON COLUMN budgets.read_rate IS 'What one bucket may read from outside shared buffers, in bytes a second.';
+COMMENT ON COLUMN budgets.paused IS 'Statements that have paused, for one of its limits or for a turn.';
+COMMENT ON COLUMN budgets.paused_ms IS 'Time that they spent paused.';
+
 -- rules
 
 ALTER FUNCTION _rules RENAME TO _rules_replaced;

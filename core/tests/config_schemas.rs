@@ -62,6 +62,11 @@ const SAMPLES: &str = r#"
     budgets | session_throttle |  | {"max_qps": 1, "sampling_duration": "0s"}
     budgets | thresholds | {}, {"mine": -1}, {"load_average": 1.5} | [], {"mine": "x"}
     budgets | thresholds |  | {"commit_delay": 5}, {"disk_usage": 101}, {"xmin_age": -1}
+    budgets | description | "for reports" | []
+    budgets | priority | "high", "normal", "low" | "lowest", 1
+    budgets | overrun | "slow", "allow" | "stop"
+    budgets | wal_rate | "10MB/s", "1.5 GB/s", "100kB/s" | 5, "10MB", "10MB/min", "0MB/s", "-1MB/s"
+    budgets | read_rate | "1B/s" | "10/s"
     budgets | colour |  | 1
     rules | tags | {}, {"a": "", "b": 1, "c": true} | "a=b", {"a": {}}, {"": 1}
     rules | username | "u" | "", []

@@ -64,6 +64,7 @@ fn every_key_reaches_its_field() {
             threshold("backlog", 25000.0),
         ],
         on_stale: OnStale::Refuse,
+        ..Budget::named("")
     };
     let narrow = Rule {
         budget: Some("reports".into()),

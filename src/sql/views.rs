@@ -34,6 +34,8 @@ pub fn budgets(call: &Call) -> Fallible<Datum> {
             admitted_over_limit: outcomes.admitted_over_limit.load(Relaxed),
             used_ms: counters.used_millis(budget.id),
             waited_ms: outcomes.waited_micros.load(Relaxed) as f64 / 1000.0,
+            paused: outcomes.paused.load(Relaxed),
+            paused_ms: outcomes.paused_micros.load(Relaxed) as f64 / 1000.0,
             source: budget.source.name(),
             problem: budget.problem,
         };

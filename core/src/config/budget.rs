@@ -3,7 +3,9 @@
 use super::error::{Parsed, excerpt};
 use super::fields::{Fields, distinct_and_present};
 use super::json::Json;
-use super::model::{BuiltinMetric, Measure, Mode, OnStale, SessionThrottle, Threshold, Unit};
+use super::model::{
+    BuiltinMetric, Measure, Mode, OnStale, Overrun, Priority, SessionThrottle, Threshold, Unit,
+};
 use super::value::{self, choice, count, duration, number, percentage, positive_duration};
 use crate::time::{MILLISECOND, Nanos, SECOND, as_millis};
 use serde::{Deserialize, Serialize};
@@ -69,6 +71,12 @@ keys! {
     session_throttle: Option<SessionThrottle> = None, session_throttle => session_throttle: show_session_throttle;
     thresholds: Vec<Threshold> = Vec::new(), thresholds => thresholds: show_thresholds;
     on_stale: OnStale = OnStale::Allow, on_stale => on_stale: OnStale::name;
+    description: Option<String> = None, value::text => description: same::<String>;
+    priority: Option<Priority> = None, priority => priority: Priority::name;
+    overrun: Overrun = Overrun::Slow, overrun => overrun: Overrun::name;
+    /// Bytes a second, like the next.
+    wal_rate: Option<i64> = None, value::rate => wal_rate: same::<i64>;
+    read_rate: Option<i64> = None, value::rate => read_rate: same::<i64>;
 }
 
 pub(super) fn read(json: Json) -> Parsed<Budget> {
@@ -117,6 +125,14 @@ fn measure(json: Json) -> Parsed<Measure> {
 
 fn on_stale(json: Json) -> Parsed<OnStale> {
     choice(json, &[OnStale::Allow, OnStale::Refuse], OnStale::name)
+}
+
+fn priority(json: Json) -> Parsed<Priority> {
+    choice(json, &[Priority::High, Priority::Normal, Priority::Low], Priority::name)
+}
+
+fn overrun(json: Json) -> Parsed<Overrun> {
+    choice(json, &[Overrun::Slow, Overrun::Allow], Overrun::name)
 }
 
 fn session_throttle(json: Json) -> Parsed<SessionThrottle> {

@@ -36,6 +36,20 @@ pub enum OnStale {
     Refuse,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Priority {
+    Low,
+    Normal,
+    High,
+}
+
+/// What happens to a running statement that its share or its thresholds would not admit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Overrun {
+    Slow,
+    Allow,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SessionThrottle {
     /// Above zero.
@@ -206,6 +220,25 @@ impl OnStale {
         match self {
             Self::Allow => "allow",
             Self::Refuse => "refuse",
+        }
+    }
+}
+
+impl Priority {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Low => "low",
+            Self::Normal => "normal",
+            Self::High => "high",
+        }
+    }
+}
+
+impl Overrun {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Slow => "slow",
+            Self::Allow => "allow",
         }
     }
 }

@@ -134,6 +134,46 @@ pub(super) fn positive_duration(json: Json) -> Parsed<Nanos> {
     }
 }
 
+/// Bytes, in the units of postgresql.conf.
+#[allow(dead_code)]
+pub(super) fn size(json: Json) -> Parsed<i64> {
+    const WANTED: &str = "a size such as \"512MB\" or \"1.5 GB\"";
+    bytes(&json.scalar(WANTED)?).ok_or_else(|| json.expected(WANTED))?
+}
+
+/// Bytes a second, above zero.
+pub(super) fn rate(json: Json) -> Parsed<i64> {
+    const WANTED: &str = "a rate such as \"10MB/s\"";
+    let typed = json.scalar(WANTED)?;
+    let amount = typed.rsplit_once('/').filter(|(_, unit)| unit.trim().eq_ignore_ascii_case("s"));
+    match amount
+        .and_then(|(size, _)| bytes(size.trim_end()))
+        .ok_or_else(|| json.expected(WANTED))??
+    {
+        0 => Err(format!("{} is out of range; it must be above zero", quoted(&typed))),
+        rate => Ok(rate),
+    }
+}
+
+/// `None` if it does not start with a number.
+fn bytes(typed: &str) -> Option<Parsed<i64>> {
+    const UNITS: [&str; 5] = ["B", "kB", "MB", "GB", "TB"];
+    const LARGEST: i64 = 1 << 50;
+    let (digits, unit) = typed.split_at(typed.trim_end_matches(char::is_alphabetic).len());
+    let amount = finite(digits)?;
+    let refuse = |cause: &str| Err(format!("{} {cause}", quoted(typed)));
+    Some(match UNITS.iter().position(|known| known.eq_ignore_ascii_case(unit)) {
+        None if !unit.is_empty() => refuse("has an unknown unit; use B, kB, MB, GB or TB"),
+        None if amount == 0.0 => Ok(0),
+        None => refuse("needs a unit: B, kB, MB, GB or TB"),
+        Some(_) if amount < 0.0 => refuse("is out of range; it must not be negative"),
+        Some(power) => match (amount * 1024_f64.powi(power as i32)).ceil() as i64 {
+            size @ ..=LARGEST => Ok(size),
+            _ => refuse("is out of range; it must be at most 1024 TB"),
+        },
+    })
+}
+
 pub(super) fn timestamp(json: Json) -> Parsed<UnixMicros> {
     const WANTED: &str = "a timestamp with a zone, such as \"2030-01-02T03:04:05Z\"";
     let typed = json.scalar(WANTED)?;

@@ -100,6 +100,8 @@ fn has_limit(budget: &Budget) -> bool {
         max_waiting: budget.max_waiting,
         refusal_delay: budget.refusal_delay,
         on_stale: budget.on_stale,
+        overrun: budget.overrun,
+        description: budget.description.clone(),
         ..Budget::named(&budget.name)
     };
     *budget != unlimited

@@ -27,6 +27,8 @@ pub struct Outcomes {
     pub cancelled: AtomicU64,
     pub admitted_over_limit: AtomicU64,
     pub waited_micros: AtomicU64,
+    pub paused: AtomicU64,
+    pub paused_micros: AtomicU64,
     pub log: LogLimit,
     pub release: Release,
 }
@@ -66,6 +68,8 @@ impl Counters {
         outcomes.cancelled.store(0, Relaxed);
         outcomes.admitted_over_limit.store(0, Relaxed);
         outcomes.waited_micros.store(0, Relaxed);
+        outcomes.paused.store(0, Relaxed);
+        outcomes.paused_micros.store(0, Relaxed);
         for stripe in self.stripes_of(budget) {
             stripe.admitted.store(0, Relaxed);
             stripe.used.store(0, Relaxed);
