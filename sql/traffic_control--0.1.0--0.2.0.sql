@@ -84,6 +84,87 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_validate_policy';
 COMMENT ON FUNCTION validate_policy IS 'The problems that this text would have as the contents of policy_file; no rows if none.';
 REVOKE ALL ON FUNCTION validate_policy FROM PUBLIC;
 
+-- status
+
+ALTER FUNCTION _status RENAME TO _status_replaced;
+CREATE FUNCTION _status() RETURNS TABLE (
+    enabled boolean,
+    cpus float8,
+    policy_hash text,
+    config_error text,
+    buckets_used integer,
+    buckets_evicted bigint,
+    patterns_used integer,
+    patterns_evicted bigint,
+    config_warning text,
+    buckets_unavailable bigint,
+    faults bigint,
+    version text,
+    published_version bigint
+) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_status';
+CREATE OR REPLACE VIEW status AS SELECT * FROM _status();
+
+COMMENT ON FUNCTION _status IS 'The rows of the status view.';
+COMMENT ON COLUMN status.config_error IS 'Why a setting or a published version is not in force, or reloads fail.';
+COMMENT ON COLUMN status.config_warning IS 'Values and budgets that others hide, and other likely mistakes in the configuration.';
+COMMENT ON COLUMN status.published_version IS 'The published version that is in force on this server.';
+
+-- throttle and the off switch
+
+ALTER FUNCTION throttle RENAME TO throttle_replaced;
+CREATE FUNCTION throttle(
+    rule jsonb,
+    budget jsonb DEFAULT '{"priority": "low"}',
+    duration interval DEFAULT '1 hour',
+    everywhere boolean DEFAULT false
+) RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_throttle';
+COMMENT ON FUNCTION throttle IS 'Enforces a budget on the statements that match a rule, for a time or, given null, for good; on this server or, once committed, on every replica too. Returns the name of the budget.';
+
+CREATE FUNCTION disable() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_disable';
+COMMENT ON FUNCTION disable IS 'Admits every statement on this server, at once and until enable(). Needs neither ALTER SYSTEM nor a reload.';
+
+CREATE FUNCTION enable() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_enable';
+COMMENT ON FUNCTION enable IS 'Undoes disable().';
+
+REVOKE ALL ON FUNCTION disable, enable FROM PUBLIC;
+
+-- publish. Its first call makes the table published_versions.
+
+CREATE FUNCTION publish(policy text) RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_publish';
+COMMENT ON FUNCTION publish(text) IS 'Replaces the policy that this server and its replicas add to their own, and returns its version. Takes what policy_file does.';
+
+CREATE FUNCTION publish(policy jsonb) RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_publish_jsonb';
+COMMENT ON FUNCTION publish(jsonb) IS 'The same as publish(text), for a policy that a query has built.';
+
+CREATE FUNCTION _superusers_only() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_superusers_only';
+COMMENT ON FUNCTION _superusers_only IS 'The trigger of published_versions.';
+
+CREATE FUNCTION _announce() RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_announce';
+COMMENT ON FUNCTION _announce IS 'Tells every server that published_versions has a new row.';
+
+CREATE FUNCTION _published() RETURNS TABLE (
+    version bigint,
+    published_at timestamptz,
+    published_by text,
+    policy text,
+    throttles text
+) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_published';
+CREATE VIEW published AS SELECT * FROM _published();
+
+COMMENT ON FUNCTION _published IS 'The rows of the published view.';
+COMMENT ON VIEW published IS 'The last 20 published versions, oldest first. It has rows only in traffic_control.policy_database.';
+COMMENT ON COLUMN published.version IS 'One more than the version before.';
+COMMENT ON COLUMN published.published_at IS 'When it was published.';
+COMMENT ON COLUMN published.published_by IS 'The session user who published it.';
+COMMENT ON COLUMN published.policy IS 'What publish() was last given.';
+COMMENT ON COLUMN published.throttles IS 'The budgets and rules that throttle() had added everywhere.';
+COMMENT ON COLUMN budgets.source IS 'What defines it: budgets, policy_file, throttles or published.';
+COMMENT ON VIEW rules IS 'Each rule of rules, policy_file and throttles, and each that is published, in that order.';
+
+REVOKE ALL ON FUNCTION publish(text), publish(jsonb), _superusers_only, _announce, _published FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION _published TO pg_read_all_settings;
+GRANT SELECT ON published TO pg_read_all_settings;
+
 -- The replaced functions. Keep this last.
 
 DO $$

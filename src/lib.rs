@@ -6,6 +6,7 @@ mod health;
 mod hooks;
 mod pg;
 mod policy;
+mod publishing;
 mod settings;
 mod shmem;
 mod sql;

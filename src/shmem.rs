@@ -10,7 +10,7 @@ use std::cell::Cell;
 use std::ffi::CStr;
 use std::hash::BuildHasher;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 use traffic_control_core::config::MAX_CUSTOM_METRICS;
 use traffic_control_core::gate::Gate;
 use traffic_control_core::health::commits::CommitTimer;
@@ -21,6 +21,7 @@ use traffic_control_core::shared::bucket_table::BucketTable;
 use traffic_control_core::shared::events::Events;
 use traffic_control_core::shared::process::Process;
 use traffic_control_core::shared::queue::{PLACES_PER_PROCESS, Waiter};
+use traffic_control_core::shared::text::AtomicText;
 use traffic_control_core::shared::usage::Usage;
 use traffic_control_core::shared::{Fixed, Host, ProcessId, Shared};
 use traffic_control_core::time::Nanos;
@@ -33,6 +34,8 @@ const CACHE_LINE: usize = 128;
 #[derive(Zeroable)]
 pub struct Header {
     pub policy_version: AtomicU64,
+    /// The `errno` for which the postmaster's last policy did not get to the others, or zero.
+    pub handover_failure: AtomicI32,
     /// One more than the sampler's process id, or zero.
     pub sampler: AtomicU32,
     /// Some budget uses `commit_delay`.
@@ -50,6 +53,17 @@ pub struct Workers {
     pub database: AtomicU32,
     pub lanes: Lanes,
     pub running: [Running; MAX_CUSTOM_METRICS + 1],
+    pub publishing: Publishing,
+}
+
+#[derive(Zeroable)]
+pub struct Publishing {
+    /// The table may have a version that the follower has not read.
+    pub has_news: AtomicBool,
+    /// The follower has left, and is not needed until there is news.
+    pub has_nothing_to_follow: AtomicBool,
+    /// Why the newest version is not in force, or not safely.
+    pub trouble: AtomicText<1024>,
 }
 
 pub struct Segment {
@@ -70,6 +84,11 @@ static SEGMENT: Local<Cell<Option<&'static Segment>>> = Local(Cell::new(None));
 #[inline]
 pub fn segment() -> Option<&'static Segment> {
     SEGMENT.get()
+}
+
+/// For the postmaster, which is about to lose it.
+pub fn forget() {
+    SEGMENT.set(None);
 }
 
 impl Segment {

@@ -1,7 +1,8 @@
 //! The background workers that sample health metrics.
 //!
 //! One static worker, the sampler, reads the built-in metrics from shared memory and the operating
-//! system. It starts and watches the workers that run custom queries.
+//! system. It starts and watches the workers that run custom queries, and the one that follows what
+//! is published.
 
 mod builtin;
 pub mod commits;
@@ -10,8 +11,8 @@ mod replication;
 
 use crate::pg::report::{Fallible, Report, boundary};
 use crate::pg::{clock, global, process, worker};
-use crate::policy;
 use crate::shmem::{self, Segment};
+use crate::{policy, publishing};
 use pgrx::pg_sys;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
@@ -45,6 +46,7 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
     segment.header.sampler.store(process::me() + 1, SeqCst);
     let mut builtin = builtin::Sampler::new(segment);
     let mut supervisor = custom::Supervisor::new(segment);
+    let mut publishing = publishing::Supervisor::new(segment);
     let (mut schedule, mut log_at) = (Schedule::default(), None);
     while !worker::is_told_to_stop() {
         let (version, policy) = (policy::version(segment), policy::current(segment));
@@ -56,6 +58,7 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
         }
         let next_round = (!in_use.is_empty()).then(|| schedule.next());
         let next_look = supervisor.tend(&policy, clock::now());
+        let next_listen = publishing.tend(&policy, now);
 
         if log_at.take_if(|at| now >= *at).is_some() {
             log_left_out(segment, &policy);
@@ -63,7 +66,7 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
         if log_at.is_none() && segment.workers.has_news_for_log.swap(false, Relaxed) {
             log_at = Some(now + SECOND);
         }
-        let wake_at = [next_round, next_look, log_at].into_iter().flatten().min();
+        let wake_at = [next_round, next_look, next_listen, log_at].into_iter().flatten().min();
         worker::rest_until(wake_at.unwrap_or(Nanos::MAX))?;
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! What pgrx lacks for settings: the configuration files, their values, and a hook for a reload.
 
-use super::report::contain;
-use super::{Local, bytes, compat, encoding, global, items};
+use super::report::{Fallible, Report, contain};
+use super::{Local, bytes, compat, encoding, global, items, owners};
 use pgrx::pg_sys::{self, ConfigVariable, GucSource, RawParseMode};
 use std::cell::Cell;
 use std::ffi::{CStr, CString, OsStr, c_char, c_int, c_void};
@@ -51,6 +51,11 @@ pub fn value_of(name: &CStr) -> Option<Vec<u8>> {
     }
 }
 
+pub fn exists(name: &CStr) -> bool {
+    // The first knows old names and any letter case, and the second a text setting that is null.
+    value_of(name).is_some() || !compat::find_setting(name).is_null()
+}
+
 pub fn is_on_command_line(name: &CStr) -> bool {
     // SAFETY: a setting's record is never freed once it is defined.
     let setting = unsafe { compat::find_setting(name).as_ref() };
@@ -88,6 +93,27 @@ pub fn set_for_session(name: &CStr, value: &CStr) {
     unsafe { pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), context, source) }
 }
 
+/// Asks for the privilege that `ALTER SYSTEM` needs.
+pub fn check_may_alter(name: &CStr) -> Fallible<()> {
+    let (user, privilege) = (owners::current_user(), pg_sys::ACL_ALTER_SYSTEM as pg_sys::AclMode);
+    // SAFETY: a catalog lookup, in a transaction.
+    match unsafe { pg_sys::pg_parameter_aclcheck(name.as_ptr(), user, privilege) } {
+        pg_sys::AclResult::ACLCHECK_OK => Ok(()),
+        _ => {
+            let text = format!("permission denied to set parameter \"{}\"", name.to_string_lossy());
+            Err(Report::new(pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE, text).error())
+        }
+    }
+}
+
+/// Whether this server allows `ALTER SYSTEM`, and the value would then count.
+pub fn can_alter_system(name: &CStr) -> bool {
+    let opened = std::fs::File::options().append(true).open(data_path(AUTO_FILE.to_bytes()));
+    opened.err().is_none_or(|error| error.kind() == std::io::ErrorKind::NotFound)
+        && value_of(c"allow_alter_system").is_none_or(|allowed| allowed == b"on")
+        && !is_on_command_line(name)
+}
+
 /// `ALTER SYSTEM`, which a function may not send as SQL. `None` resets.
 pub fn alter_system(name: &CStr, value: Option<&str>) {
     let name = name.to_string_lossy();
@@ -114,9 +140,9 @@ pub fn ask_for_reload() {
     }
 }
 
-/// Judges the new value of a text setting. It also runs in the postmaster, so it raises no error.
+/// Judges the new value of a text setting. It also runs in the postmaster, which an error would end.
 pub trait Check {
-    fn check(text: &[u8]) -> Result<(), String>;
+    fn check(text: &[u8]) -> Fallible<Result<(), String>>;
 }
 
 /// # Safety
@@ -132,7 +158,7 @@ pub unsafe extern "C-unwind" fn check_hook<C: Check>(
     }
     let checked = contain(|| {
         // SAFETY: Postgres passes the new value.
-        Ok(C::check(unsafe { bytes(*value) }).map_err(|cause| {
+        Ok(C::check(unsafe { bytes(*value) })?.map_err(|cause| {
             let cause = encoding::for_message(&cause);
             // SAFETY: `GUC_check_errdetail`; Postgres reads the copy when this hook returns false.
             unsafe { pg_sys::GUC_check_errdetail_string = pg_sys::pstrdup(cause.as_ptr()) };

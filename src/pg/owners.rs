@@ -58,6 +58,18 @@ pub fn data_type(oid: Oid) -> Option<Owned> {
     look_up!(TYPEOID, oid, |row: FormData_pg_type| Owned { name: row.typname, owner: row.typowner })
 }
 
+pub fn schema(oid: Oid) -> Option<Owned> {
+    look_up!(NAMESPACEOID, oid, |row: FormData_pg_namespace| Owned {
+        name: row.nspname,
+        owner: row.nspowner
+    })
+}
+
+pub fn is_superuser(role: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::superuser_arg(role) }
+}
+
 pub fn current_user() -> Oid {
     // SAFETY: reads a variable.
     unsafe { raw::GetUserId() }

@@ -35,6 +35,14 @@ pub fn received() -> Option<(Lsn, Lsn)> {
     is_streaming.then(|| (peek!(receiver, flushedUpto), peek!(receiver, latestWalEnd)))
 }
 
+/// On a standby: after a crash, it takes no connection until it has replayed as far as now.
+pub fn never_open_before_now() {
+    if super::process::on_standby() {
+        // SAFETY: in recovery, a flush only moves the minimum recovery point.
+        unsafe { pg_sys::XLogFlush(pg_sys::GetCurrentReplayRecPtr(null_mut())) }
+    }
+}
+
 pub struct Sender {
     pub pid: i32,
     /// Zero for a receiver that replays nothing.

@@ -12,6 +12,8 @@ use std::ffi::CStr;
 use std::ptr::null;
 use traffic_control_core::time::Nanos;
 
+static IS_TERMINATED: Local<Cell<bool>> = Local(Cell::new(false));
+
 pub fn describe(name: &str, function: &str) -> BackgroundWorkerBuilder {
     BackgroundWorkerBuilder::new(name)
         .set_library("traffic_control")
@@ -99,6 +101,8 @@ pub fn begin_in_database(database: &CStr, flags: u32, last_words: fn(&str)) {
             match (*message).elevel as u32 {
                 pg_sys::INFO..=pg_sys::WARNING => (*message).output_to_server = false,
                 pg_sys::PGERROR | pg_sys::FATAL if !global!(proc_exit_inprogress) => {
+                    let shutdown = pgrx::PgSqlErrorCode::ERRCODE_ADMIN_SHUTDOWN as i32;
+                    IS_TERMINATED.set((*message).sqlerrcode == shutdown);
                     let _exiting_anyway = contain(|| {
                         last_words(&encoding::from_database((*message).message));
                         Ok(())
@@ -119,6 +123,26 @@ pub fn begin_in_database(database: &CStr, flags: u32, last_words: fn(&str)) {
         pg_sys::BackgroundWorkerUnblockSignals();
         raw::BackgroundWorkerInitializeConnection(database.as_ptr(), null(), flags);
     }
+}
+
+/// For last words: whether it got into its database.
+pub fn is_connected() -> bool {
+    global!(Mode) == pg_sys::ProcessingMode::NormalProcessing
+}
+
+/// For last words: whether it was told to end.
+pub fn is_terminated() -> bool {
+    IS_TERMINATED.get()
+}
+
+/// An error in `body` must end the worker.
+pub fn in_transaction<T>(body: impl FnOnce() -> T) -> T {
+    // SAFETY: a worker's loop has no transaction open.
+    unsafe { pg_sys::StartTransactionCommand() };
+    let result = body();
+    // SAFETY: ends the one above.
+    unsafe { pg_sys::CommitTransactionCommand() };
+    result
 }
 
 /// Sleeps, and then takes in a reload if there was one. No transaction may be open.

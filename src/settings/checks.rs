@@ -3,6 +3,7 @@
 use super::files::{self, Files};
 use crate::pg::global;
 use crate::pg::guc::{Check, check_hook};
+use crate::pg::report::{Fallible, Report};
 use pgrx::pg_sys::GucStringCheckHook;
 use traffic_control_core::policy::Setting;
 
@@ -19,11 +20,16 @@ pub const TAGS: GucStringCheckHook = Some(check_hook::<Tags>);
 struct PolicySetting<const POSITION: usize>;
 
 impl<const POSITION: usize> Check for PolicySetting<POSITION> {
-    fn check(text: &[u8]) -> Result<(), String> {
-        match global!(ActivePortal).is_null() {
-            true => check_in_reload(Setting::ALL[POSITION], text),
-            false => check_in_statement(Setting::ALL[POSITION], text),
+    fn check(text: &[u8]) -> Fallible<Result<(), String>> {
+        let setting = Setting::ALL[POSITION];
+        if global!(ActivePortal).is_null() {
+            return Ok(check_in_reload(setting, text));
         }
+        let verdict = check_in_statement(setting, text);
+        if verdict.is_ok() && files::is_too_long(text) {
+            Report::note(files::too_long(super::name_of(setting))).warn()?;
+        }
+        Ok(verdict)
     }
 }
 
@@ -48,7 +54,7 @@ fn check_in_statement(setting: Setting, text: &[u8]) -> Result<(), String> {
 struct Tags;
 
 impl Check for Tags {
-    fn check(text: &[u8]) -> Result<(), String> {
-        traffic_control_core::tags::check_setting(text)
+    fn check(text: &[u8]) -> Fallible<Result<(), String>> {
+        Ok(traffic_control_core::tags::check_setting(text))
     }
 }

@@ -7,7 +7,10 @@ use std::fs::OpenOptions;
 use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use traffic_control_core::config::MAX_FILE_BYTES;
-use traffic_control_core::policy::{Offer, Setting};
+use traffic_control_core::policy::{Offer, Setting, check_not_empty};
+
+/// Debian's tools read a value with a Perl pattern that repeats at most this often.
+const LONGEST_VALUE: usize = 65_534;
 
 type Values = BTreeMap<CString, CString>;
 
@@ -16,17 +19,23 @@ type Values = BTreeMap<CString, CString>;
 pub struct Files {
     main: Values,
     auto: Values,
+    /// The first name that Postgres does not know, and does not take for an extension's.
+    unknown_name: Option<CString>,
 }
 
 impl Files {
     /// `None` if they have a syntax error.
     pub fn read() -> Option<Self> {
+        let main = guc::read_file(guc::main_file(), true)?;
+        let auto = guc::read_file(guc::AUTO_FILE, false)?;
+        let mut names = main.iter().chain(&auto).map(|(name, _)| name);
+        let unknown_name =
+            names.find(|name| !name.to_bytes().contains(&b'.') && !guc::exists(name)).cloned();
         let ours = |entries: Vec<(CString, CString)>| {
             let is_ours = |name: &CString| name.to_bytes().starts_with(b"traffic_control.");
             entries.into_iter().filter(|(name, _)| is_ours(name)).collect()
         };
-        let main = ours(guc::read_file(guc::main_file(), true)?);
-        Some(Self { main, auto: ours(guc::read_file(guc::AUTO_FILE, false)?) })
+        Some(Self { main: ours(main), auto: ours(auto), unknown_name })
     }
 
     /// The value that a reload would give to a setting.
@@ -44,8 +53,8 @@ impl Files {
         self.main.contains_key(name)
     }
 
-    /// Names the values in postgresql.conf that `ALTER SYSTEM` has overridden.
-    pub fn hidden_values(&self) -> Option<String> {
+    /// Values that `ALTER SYSTEM` has overridden, that are misspelt, or that are too long.
+    pub fn warnings(&self) -> Vec<String> {
         let hides = |(name, value): &(&CString, &CString)| {
             self.main.get(*name).is_some_and(|main| main != *value)
         };
@@ -53,8 +62,40 @@ impl Files {
             let name = name.to_string_lossy();
             format!("{name} in postgresql.auto.conf hides the value in postgresql.conf (undo with ALTER SYSTEM RESET {name})")
         });
-        hidden.reduce(|all, one| format!("{all}; {one}"))
+        let unfit =
+            self.main.iter().chain(&self.auto).filter_map(|(name, value)| {
+                match guc::exists(name) {
+                    true => is_too_long(value.to_bytes()).then(|| too_long(name)),
+                    false => {
+                        Some(format!("{} is not a setting, and is ignored", name.to_string_lossy()))
+                    }
+                }
+            });
+        hidden.chain(unfit).collect()
     }
+}
+
+/// Postgres gives up such a reload before any extension hears of it.
+pub fn why_reloads_fail() -> Option<String> {
+    let cause = match Files::read() {
+        Some(files) => format!("names the unknown setting {:?}", files.unknown_name?),
+        None => "has a syntax error, such as a line break inside a setting".to_owned(),
+    };
+    Some(format!(
+        "a configuration file {cause}, so reloads do nothing and the server would not start: see pg_file_settings"
+    ))
+}
+
+/// As a configuration file would have it.
+pub fn is_too_long(value: &[u8]) -> bool {
+    value.len() + value.iter().filter(|byte| b"'\\".contains(byte)).count() > LONGEST_VALUE
+}
+
+pub(super) fn too_long(name: &CStr) -> String {
+    format!(
+        "{} is over {LONGEST_VALUE} characters, so Debian's pg_ctlcluster could not start this server (use traffic_control.policy_file)",
+        name.to_string_lossy()
+    )
 }
 
 /// Puts the contents of the policy file in the place of its name.
@@ -83,5 +124,7 @@ pub fn read_policy_file(name: &[u8]) -> Result<Vec<u8>, String> {
         let mut contents = Vec::with_capacity(metadata.len().min(most) as usize);
         file.take(most).read_to_end(&mut contents).map(|_| contents)
     };
-    read().map_err(|error| format!("could not read file \"{}\": {error}", path.display()))
+    let file = format!("file \"{}\"", path.display());
+    let contents = read().map_err(|error| format!("could not read {file}: {error}"))?;
+    check_not_empty(&contents, &file).map(|()| contents)
 }

@@ -32,6 +32,7 @@ static MAX_PATTERNS: Integer =
 static TAGS: Text = Text::new(c"traffic_control.tags", c"");
 static IGNORE_STANDBYS: Text = Text::new(c"traffic_control.ignore_standbys", c"");
 static METRICS_DATABASE: Text = Text::new(c"traffic_control.metrics_database", c"postgres");
+static POLICY_DATABASE: Text = Text::new(c"traffic_control.policy_database", c"postgres");
 /// In the order of [`Setting::ALL`].
 static POLICY: [Text; 5] = [
     Text::new(c"traffic_control.budgets", c"[]"),
@@ -102,6 +103,8 @@ fn define_the_rest() {
         None,
         None,
     );
+    let about = c"The database where publish() stores the policy for every replica.";
+    POLICY_DATABASE.define(about, Sighup, PLAIN, None, None);
     GucRegistry::define_enum_guc(
         c"traffic_control.inject_fault",
         c"Makes the extension panic at this point, for tests.",
@@ -146,6 +149,11 @@ pub fn metrics_database() -> CString {
     CString::new(METRICS_DATABASE.get()).unwrap_or_default()
 }
 
+pub fn policy_database() -> CString {
+    CString::new(POLICY_DATABASE.get()).unwrap_or_default()
+}
+
+/// For one of [`Setting::ALL`].
 pub fn name_of(setting: Setting) -> &'static std::ffi::CStr {
     POLICY[setting as usize].name
 }

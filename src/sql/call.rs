@@ -99,6 +99,10 @@ impl Call {
         Some(unsafe { from_database(self.c_string(position)?) })
     }
 
+    pub fn boolean(&self, position: usize) -> Option<bool> {
+        Some(self.argument(position)?.value() != 0)
+    }
+
     pub fn jsonb(&self, position: usize) -> Option<String> {
         // SAFETY: see `new`; `jsonb_out` gives a C string.
         unsafe {
@@ -155,11 +159,15 @@ impl Call {
     }
 }
 
+pub fn required<T>(argument: Option<T>, name: &str) -> Fallible<T> {
+    argument.ok_or_else(|| {
+        Report::invalid_argument(format!("Traffic Control: the {name} must not be null")).error()
+    })
+}
+
 /// Finds a budget that a caller named.
 pub fn budget_named(policy: &Policy, name: Option<&str>) -> Fallible<usize> {
-    let name = name.ok_or_else(|| {
-        Report::invalid_argument("Traffic Control: the budget must not be null").error()
-    })?;
+    let name = required(name, "budget")?;
     policy.position_of(name).ok_or_else(|| {
         let text = format!("Traffic Control: budget \"{name}\" does not exist");
         Report::new(PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT, text).error()

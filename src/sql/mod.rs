@@ -4,6 +4,7 @@ mod call;
 mod cooperate;
 mod explain;
 mod manage;
+mod publish;
 mod rules;
 mod status;
 mod throttle;
@@ -12,11 +13,16 @@ mod views;
 
 /// Exports functions under the names that the install script gives, with Postgres's calling convention.
 macro_rules! export {
-    ($($symbol:ident => $function:path,)*) => {$(
-        #[unsafe(no_mangle)]
-        unsafe extern "C-unwind" fn $symbol(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+    ($($symbol:ident => $function:path,)*) => {
+        export! { |info| $($symbol => {
             // SAFETY: Postgres passes the call, with the arguments that the install script declares.
-            crate::pg::report::boundary(|| $function(&unsafe { call::Call::new(info) }?))
+            $function(&unsafe { call::Call::new(info) }?)
+        },)* }
+    };
+    (|$info:ident| $($symbol:ident => $body:expr,)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C-unwind" fn $symbol($info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+            crate::pg::report::boundary(|| $body)
         }
 
         const _: () = {
@@ -45,4 +51,15 @@ export! {
     traffic_control_reset => manage::reset,
     traffic_control_throttle => throttle::throttle,
     traffic_control_unthrottle => throttle::unthrottle,
+    traffic_control_disable => throttle::disable,
+    traffic_control_enable => throttle::enable,
+    traffic_control_publish => publish::publish,
+    traffic_control_publish_jsonb => publish::publish_jsonb,
+    traffic_control_published => publish::published,
+}
+
+// A restore calls these, and must work without the preload.
+export! { |_info|
+    traffic_control_superusers_only => publish::superusers_only(),
+    traffic_control_announce => publish::announce(),
 }

@@ -23,6 +23,29 @@ pub fn add(
     now: UnixMicros,
     taken: &dyn Fn(&str) -> bool,
 ) -> Result<(String, String), ConfigError> {
+    add_as("throttle", current, [rule, budget], expires_at, now, taken)
+}
+
+/// The same for published throttles, whose made-up names must not be those of any server's own.
+pub fn add_everywhere(
+    current: &str,
+    rule: &str,
+    budget: &str,
+    expires_at: Option<UnixMicros>,
+    now: UnixMicros,
+    taken: &dyn Fn(&str) -> bool,
+) -> Result<(String, String), ConfigError> {
+    add_as("everywhere", current, [rule, budget], expires_at, now, taken)
+}
+
+fn add_as(
+    stem: &str,
+    current: &str,
+    [rule, budget]: [&str; 2],
+    expires_at: Option<UnixMicros>,
+    now: UnixMicros,
+    taken: &dyn Fn(&str) -> bool,
+) -> Result<(String, String), ConfigError> {
     let mut throttles = Throttles::read(current)?;
     let rule = rule_object(rule).map_err(in_rule)?;
     let budget = object(budget, budget::KEYS).map_err(in_budget)?;
@@ -35,7 +58,7 @@ pub fn add(
             return Err(in_budget(cause).into());
         }
         Some(name) => name,
-        None => throttles.unused_name(taken)?,
+        None => throttles.unused_name(stem, taken)?,
     };
     let is_only_a_name = budget.members().iter().all(|(key, _)| key == "name");
     let budget = complete_budget(&budget, &name).map_err(in_budget)?;
@@ -92,8 +115,8 @@ impl Throttles {
         self.rules.iter().any(|rule| belongs_to(rule, name))
     }
 
-    fn unused_name(&self, taken: &dyn Fn(&str) -> bool) -> Parsed<String> {
-        let mut names = (1..=u16::MAX).map(|number| format!("throttle_{number}"));
+    fn unused_name(&self, stem: &str, taken: &dyn Fn(&str) -> bool) -> Parsed<String> {
+        let mut names = (1..=u16::MAX).map(|number| format!("{stem}_{number}"));
         let unused =
             names.find(|name| !taken(name) && !self.has_budget(name) && !self.has_rule_for(name));
         unused.ok_or_else(|| in_budget("\"name\" is required: no made-up name is free".to_owned()))

@@ -49,8 +49,7 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
         .map(|(spec, source)| {
             let each = keys.get(&spec.name).copied().cloned();
             let (thresholds, problem) = resolve_thresholds(&spec, &metrics);
-            let lapses_at =
-                lapses.get(&*spec.name).copied().filter(|_| source == Setting::Throttles);
+            let lapses_at = lapses.get(&*spec.name).copied().filter(|_| source.is_throttle());
             CompiledBudget { spec, source, each, lapses_at, thresholds, problem }
         })
         .collect();
@@ -92,7 +91,7 @@ fn throttle_lapses<'a>(
 ) -> HashMap<&'a str, UnixMicros> {
     let mut lapses = HashMap::new();
     for (rule, (source, _)) in rules.iter().zip(sources) {
-        if let (Setting::Throttles, Some(budget), false) = (source, &rule.budget, rule.exempt) {
+        if let (true, Some(budget), false) = (source.is_throttle(), &rule.budget, rule.exempt) {
             let latest = lapses.entry(&**budget).or_insert(UnixMicros::MIN);
             *latest = rule.expires_at.unwrap_or(UnixMicros::MAX).max(*latest);
         }

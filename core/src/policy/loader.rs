@@ -1,16 +1,21 @@
-//! Carries a policy from one reload to the next: the last good values, and each budget's identity.
+//! Carries a policy from one change to the next: the last good values, and each budget's identity.
 
 use super::compile::{CompiledBudget, compile};
-use super::sources::LastGood;
-use super::{BUDGET_SLOTS, BudgetId, ListedRule, LiveBudget, Offer, Policy, Setting, Settings};
+use super::sources::{LastGood, Part};
+use super::{
+    BUDGET_SLOTS, BudgetId, ListedRule, LiveBudget, Offer, Policy, Published, Setting, Settings,
+};
 use crate::shared::bucket::Drain;
 use crate::time::{Nanos, SECOND};
-use std::collections::HashMap;
+use serde::{Deserialize, Serialize};
+use std::collections::{HashMap, HashSet};
 
 /// The size of a bucket without `burst_limit`, in time to drain.
 const DEFAULT_BURST: Nanos = 5 * SECOND;
 /// So that a file of 100,000 inert rules does not fill the log.
 const LOGGED_PROBLEMS: usize = 20;
+const DISABLED: &str = "every statement is admitted while the data directory has the file \
+    traffic_control.disabled (undo with traffic_control.enable())";
 
 pub struct Reloaded {
     pub policy: Policy,
@@ -22,24 +27,62 @@ pub struct Reloaded {
 }
 
 /// What the server has to say about the configuration, for `status` to show.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Remarks {
     pub errors: Vec<String>,
-    pub warning: Option<String>,
+    pub warnings: Vec<String>,
 }
 
-#[derive(Default)]
+/// One that needs no reload.
+#[derive(Clone)]
+pub enum Change {
+    Throttles(String),
+    Published(Published),
+    Disabled(bool),
+}
+
+#[derive(Default, Serialize, Deserialize)]
 pub struct Loader {
     last_good: LastGood,
+    /// These two are as the last reload gave them.
+    settings: Settings,
+    remarks: Remarks,
+    published: Published,
+    is_disabled: bool,
+    /// The policy that was last made has these last two as they are.
+    is_up_to_date: bool,
     last_serial: u64,
     /// Slots are given out in turn, so that a removed budget's is not reused at once.
     next_slot: usize,
 }
 
 impl Loader {
-    /// The last good contents of `policy_file`, which the caller may keep elsewhere between reloads.
-    pub fn last_good_file(&mut self) -> &mut Vec<u8> {
-        self.last_good.file()
+    /// For the first reload.
+    pub fn start_with(&mut self, published: Published) {
+        self.published = published;
+    }
+
+    /// For the next reload.
+    pub fn set_disabled(&mut self, is_disabled: bool) {
+        self.is_up_to_date &= self.is_disabled == is_disabled;
+        self.is_disabled = is_disabled;
+    }
+
+    pub fn into_published(self) -> Published {
+        self.published
+    }
+
+    /// `None` if nothing has changed since `old`.
+    pub fn change(&mut self, old: &Policy, change: Change, now: Nanos) -> Option<Reloaded> {
+        let mut offer = self.last_good.same_again();
+        match change {
+            Change::Throttles(value) => offer[Setting::Throttles as usize] = Ok(value.into_bytes()),
+            Change::Published(published) => {
+                (self.published, self.is_up_to_date) = (published, false)
+            }
+            Change::Disabled(is_disabled) => self.set_disabled(is_disabled),
+        }
+        self.reload(old, offer, self.settings.clone(), self.remarks.clone(), now)
     }
 
     /// `None` if nothing has changed since `old`.
@@ -51,35 +94,45 @@ impl Loader {
         remarks: Remarks,
         now: Nanos,
     ) -> Option<Reloaded> {
-        if self.last_good.equals(&offer)
-            && (&settings, &remarks.warning) == (&old.settings, &old.config_warning)
+        if self.is_up_to_date
+            && self.last_good.equals(&offer)
+            && (&settings, &remarks) == (&self.settings, &self.remarks)
             && old.config_error.is_none()
-            && remarks.errors.is_empty()
         {
             return None;
         }
+        (self.settings, self.remarks, self.is_up_to_date) =
+            (settings.clone(), remarks.clone(), true);
         let accepted = self.last_good.accept(offer);
-        let compiled = compile(Setting::ALL.into_iter().zip(accepted.parts));
+        let mut remarks = Remarks { errors: [accepted.errors, remarks.errors].concat(), ..remarks };
+        if self.is_disabled {
+            remarks.warnings.push(DISABLED.to_owned());
+        }
+        let mut parts: Vec<_> = Setting::ALL.into_iter().zip(accepted.parts).collect();
+        let has_published = add_published(&mut parts, &self.published, &mut remarks);
+        let compiled = compile(parts);
         let budgets = self.enliven(compiled.budgets, old, settings.cpus, now);
         let mut positions = vec![0; budgets.iter().map(|b| b.id.slot() + 1).max().unwrap_or(0)];
         for (position, budget) in budgets.iter().enumerate() {
             positions[budget.id.slot()] = position as u16;
         }
-        let errors = [accepted.errors, remarks.errors].concat();
+        let joined = |lines: &[String]| (!lines.is_empty()).then(|| lines.join("; "));
         let policy = Policy {
-            settings,
+            settings: Settings { enabled: settings.enabled && !self.is_disabled, ..settings },
             budgets,
             positions,
             rules: compiled.rules.following(&old.rules),
             custom_metrics: compiled.custom_metrics,
             hash: compiled.hash,
-            config_error: (!errors.is_empty()).then(|| errors.join("; ")),
-            config_warning: remarks.warning,
+            config_error: joined(&remarks.errors),
+            config_warning: joined(&remarks.warnings),
+            published_version: self.published.version,
+            has_published,
         };
         Some(Reloaded {
             policy,
             listing: compiled.listing,
-            errors,
+            errors: remarks.errors,
             problems: summarize(&compiled.problems),
         })
     }
@@ -118,7 +171,7 @@ impl Loader {
                 problem: budget.problem,
             })
         };
-        // There is a slot for each, since `accept` bounds their number.
+        // There is a slot for each, since `accept` and `add_published` bound their number.
         budgets.into_iter().map_while(enliven_one).collect()
     }
 
@@ -130,6 +183,39 @@ impl Loader {
         self.last_serial += 1;
         Some(BudgetId::new(self.last_serial, slot))
     }
+}
+
+/// Returns whether anything is published. A server's own budget hides a published one of its name,
+/// whose rules then lead to it. So one server can have other limits than the rest.
+fn add_published(
+    parts: &mut Vec<(Setting, Part)>,
+    published: &Published,
+    remarks: &mut Remarks,
+) -> bool {
+    let mut has_published = false;
+    for (source, part) in published.parts() {
+        let mut part = part.unwrap_or_else(|cause| {
+            remarks.errors.push(format!("this server's copy of what is published: {cause}"));
+            Part::default()
+        });
+        let budgets = &mut part.document.budgets;
+        has_published |= !budgets.is_empty() || !part.document.rules.is_empty();
+        let taken: HashSet<&str> = parts.iter().flat_map(|(_, part)| part.names()).collect();
+        let hidden: Vec<_> =
+            budgets.extract_if(.., |it| taken.contains(it.name.as_str())).collect();
+        remarks.warnings.extend(hidden.iter().take(LOGGED_PROBLEMS).map(|budget| {
+            format!("this server's own budget \"{}\" hides the published one", budget.name)
+        }));
+        let room = BUDGET_SLOTS.saturating_sub(taken.len());
+        if let left_out @ 1.. = budgets.len().saturating_sub(room) {
+            budgets.truncate(room);
+            remarks.errors.push(format!(
+                "the last {left_out} published budgets are left out: there are too many"
+            ));
+        }
+        parts.push((source, part));
+    }
+    has_published
 }
 
 fn summarize(problems: &[(Setting, String)]) -> Vec<String> {

@@ -5,6 +5,7 @@ mod compile;
 mod hash;
 mod listing;
 mod loader;
+mod published;
 mod sources;
 mod warnings;
 
@@ -12,8 +13,9 @@ pub use check::{Finding, Severity, check_policy_file, validate_policy};
 pub use compile::validate;
 pub use hash::PolicyHash;
 pub use listing::ListedRule;
-pub use loader::{Loader, Reloaded, Remarks};
-pub use sources::{Offer, Setting};
+pub use loader::{Change, Loader, Reloaded, Remarks};
+pub use published::Published;
+pub use sources::{Offer, Setting, check_not_empty};
 pub use warnings::{Object, Warnings};
 
 use crate::config::{Budget, BuiltinMetric, CustomMetric, EachKey, MAX_BUDGETS};
@@ -110,6 +112,10 @@ pub struct Policy {
     pub hash: PolicyHash,
     pub config_error: Option<String>,
     pub config_warning: Option<String>,
+    /// The last version that this server could take whole.
+    pub published_version: Option<i64>,
+    /// Some budget or rule is published.
+    pub has_published: bool,
 }
 
 impl Policy {

@@ -1,10 +1,13 @@
 //! Reads the settings that hold JSON, and falls back on the last good value of each.
 
 use super::BUDGET_SLOTS;
-use crate::config::{self, ConfigError, CustomMetric, Document, MAX_BUDGETS, MAX_RULES};
+use crate::config::{
+    self, ConfigError, CustomMetric, Document, MAX_BUDGETS, MAX_FILE_BYTES, MAX_RULES,
+};
 use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 
+/// Where a part of the policy comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Setting {
     Budgets,
@@ -12,9 +15,12 @@ pub enum Setting {
     PolicyFile,
     Throttles,
     CustomMetrics,
+    Published,
+    PublishedThrottles,
 }
 
 impl Setting {
+    /// Those that are settings of the server.
     pub const ALL: [Self; 5] =
         [Self::Budgets, Self::Rules, Self::PolicyFile, Self::Throttles, Self::CustomMetrics];
 
@@ -25,7 +31,16 @@ impl Setting {
             Self::PolicyFile => "policy_file",
             Self::Throttles => "throttles",
             Self::CustomMetrics => "custom_metrics",
+            Self::Published | Self::PublishedThrottles => "published",
         }
+    }
+
+    pub fn is_throttle(self) -> bool {
+        matches!(self, Self::Throttles | Self::PublishedThrottles)
+    }
+
+    pub fn is_published(self) -> bool {
+        matches!(self, Self::Published | Self::PublishedThrottles)
     }
 
     /// For `policy_file`, `text` is the file's contents.
@@ -46,16 +61,29 @@ impl Setting {
         }
     }
 
-    fn parse(self, text: &[u8]) -> Result<Part, ConfigError> {
+    pub(super) fn parse(self, text: &[u8]) -> Result<Part, ConfigError> {
         let mut part = Part::default();
         match self {
             Self::Budgets => part.document.budgets = config::parse_budgets(text)?,
             Self::Rules => part.document.rules = config::parse_rules(text)?,
-            Self::PolicyFile => part.document = config::parse_policy_file(text)?,
-            Self::Throttles => part.document = config::parse_throttles(text)?,
+            Self::PolicyFile | Self::Published => part.document = config::parse_policy_file(text)?,
+            Self::Throttles | Self::PublishedThrottles => {
+                part.document = config::parse_throttles(text)?
+            }
             Self::CustomMetrics => part.metrics = config::parse_custom_metrics(text)?,
         }
         Ok(part)
+    }
+}
+
+/// A file is empty in the middle of a deployment, when nobody means to lift every limit.
+pub fn check_not_empty(contents: &[u8], subject: &str) -> Result<(), String> {
+    // Spaces and byte-order marks, in UTF-8 or UTF-16.
+    let is_filler =
+        |byte: &u8| byte.is_ascii_whitespace() || b"\0\xEF\xBB\xBF\xFE\xFF".contains(byte);
+    match contents.len() <= MAX_FILE_BYTES && contents.iter().all(is_filler) {
+        true => Err(format!("{subject} is empty; write {{}} for a policy with nothing in it")),
+        false => Ok(()),
     }
 }
 
@@ -68,29 +96,39 @@ pub(super) struct Part {
     pub metrics: Vec<CustomMetric>,
 }
 
+impl Part {
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        (self.document.budgets.iter()).map(|budget| budget.name.as_str())
+    }
+}
+
 pub(super) struct Accepted {
     pub parts: [Part; 5],
     pub errors: Vec<String>,
 }
 
-#[derive(Default)]
-pub(super) struct LastGood([Vec<u8>; 5]);
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct LastGood {
+    texts: [Vec<u8>; 5],
+    /// Why the value that was last offered is not the one in `texts`.
+    rejections: [Option<String>; 5],
+}
 
 impl LastGood {
-    pub fn file(&mut self) -> &mut Vec<u8> {
-        &mut self.0[Setting::PolicyFile as usize]
+    /// An offer that would change nothing, not even the errors.
+    pub fn same_again(&self) -> Offer {
+        std::array::from_fn(|at| {
+            self.rejections[at].clone().map_or_else(|| Ok(self.texts[at].clone()), Err)
+        })
     }
 
     pub fn equals(&self, offer: &Offer) -> bool {
-        (self.0.iter().zip(offer)).all(|(good, text)| text.as_ref() == Ok(good))
+        (self.texts.iter().zip(offer)).all(|(good, text)| text.as_ref() == Ok(good))
     }
 
     /// Takes what is good of `offer`, alone and together, and keeps the last good value for the rest.
     pub fn accept(&mut self, offer: Offer) -> Accepted {
-        let mut errors = Vec::new();
-        let mut reject = |setting: Setting, cause: String| {
-            errors.push(format!("traffic_control.{}: {cause}", setting.name()));
-        };
+        self.rejections = Default::default();
         let mut parts: [Part; 5] = Default::default();
         let mut replaced: [Option<Vec<u8>>; 5] = Default::default();
         for (setting, text) in Setting::ALL.into_iter().zip(offer) {
@@ -102,13 +140,13 @@ impl LastGood {
             match parsed {
                 Ok((part, text)) => {
                     parts[at] = part;
-                    if text != self.0[at] {
-                        replaced[at] = Some(std::mem::replace(&mut self.0[at], text));
+                    if text != self.texts[at] {
+                        replaced[at] = Some(std::mem::replace(&mut self.texts[at], text));
                     }
                 }
                 Err(cause) => {
-                    reject(setting, cause);
-                    parts[at] = setting.parse(&self.0[at]).unwrap_or_default();
+                    self.rejections[at] = Some(cause);
+                    parts[at] = setting.parse(&self.texts[at]).unwrap_or_default();
                 }
             }
         }
@@ -119,25 +157,24 @@ impl LastGood {
                 break;
             };
             let at = setting as usize;
-            reject(setting, cause);
-            self.0[at] = replaced[at].take().unwrap_or_default();
-            parts[at] = setting.parse(&self.0[at]).unwrap_or_default();
+            self.rejections[at] = Some(cause);
+            self.texts[at] = replaced[at].take().unwrap_or_default();
+            parts[at] = setting.parse(&self.texts[at]).unwrap_or_default();
         }
-        for cause in drop_conflicting_throttles(&mut parts) {
-            reject(Setting::Throttles, cause);
-        }
+        let rejected = Setting::ALL.into_iter().zip(self.rejections.clone());
+        let left_out = drop_conflicting_throttles(&mut parts).into_iter();
+        let errors = (rejected.filter_map(|(setting, cause)| Some((setting, cause?))))
+            .chain(left_out.map(|cause| (Setting::Throttles, cause)))
+            .map(|(setting, cause)| format!("traffic_control.{}: {cause}", setting.name()))
+            .collect();
         Accepted { parts, errors }
     }
 }
 
-fn names(part: &Part) -> impl Iterator<Item = &str> {
-    (part.document.budgets.iter()).map(|budget| budget.name.as_str())
-}
-
 /// The setting that cannot be added to `policy_file`, and why.
 fn conflict([budgets, rules, file, ..]: &[Part; 5]) -> Option<(Setting, String)> {
-    let in_file: HashSet<&str> = names(file).collect();
-    if let Some(name) = names(budgets).find(|name| in_file.contains(name)) {
+    let in_file: HashSet<&str> = file.names().collect();
+    if let Some(name) = budgets.names().find(|name| in_file.contains(name)) {
         let cause = format!("budget name \"{name}\" is repeated: budgets and policy_file have it");
         return Some((Setting::Budgets, cause));
     }
@@ -154,7 +191,7 @@ fn conflict([budgets, rules, file, ..]: &[Part; 5]) -> Option<(Setting, String)>
 
 /// A throttle never hides the configuration files, so it is the one to give way.
 fn drop_conflicting_throttles([budgets, _, file, throttles, _]: &mut [Part; 5]) -> Vec<String> {
-    let taken: HashSet<&str> = names(budgets).chain(names(file)).collect();
+    let taken: HashSet<&str> = budgets.names().chain(file.names()).collect();
     let mut room = BUDGET_SLOTS.saturating_sub(taken.len());
     let mut causes = Vec::new();
     throttles.document.budgets.retain(|budget| {

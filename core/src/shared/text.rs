@@ -40,6 +40,11 @@ impl<const N: usize> AtomicText<N> {
         }
     }
 
+    /// Whether storing `text` would change nothing.
+    pub fn holds(&self, text: &str) -> bool {
+        self.load() == prefix(text, N)
+    }
+
     pub fn load(&self) -> String {
         let cells = self.0.iter().map(|cell| cell.load(Relaxed));
         let bytes: Vec<u8> = cells.take_while(|&byte| byte != 0).collect();

@@ -36,7 +36,7 @@ fn post_last_words(error: &str) {
     };
     let (policy, lane) = (policy::current(segment), LANE.get());
     let jobs = segment.workers.jobs_in(lane, &Job::all(&policy));
-    if global!(Mode) != pg_sys::ProcessingMode::NormalProcessing {
+    if !worker::is_connected() {
         return post_error(segment, &jobs, error);
     }
     // Once connected, only the query that was cut short has failed.

@@ -1,0 +1,1 @@
+"""One policy on every replica."""

@@ -1,0 +1,24 @@
+//! One policy on every replica: a table that Postgres replicates, and a worker that follows it.
+//!
+//! A server on which nothing is published has neither. The first `publish` makes the table, a row in
+//! it calls [`announce`], and on hearing of that each server's sampler starts its worker.
+
+mod follower;
+mod supervisor;
+pub mod table;
+
+pub use supervisor::Supervisor;
+
+use crate::pg::notice;
+use crate::shmem;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Tells this server now, and its standbys at the commit, that the table is getting a row.
+pub fn announce() {
+    table::WRITING.acquire();
+    notice::send_at_commit();
+    if let Some(segment) = shmem::segment() {
+        segment.workers.publishing.has_news.store(true, SeqCst);
+        segment.wake_sampler();
+    }
+}

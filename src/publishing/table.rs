@@ -1,0 +1,110 @@
+//! The table of published versions.
+
+use crate::pg::named_lock::NamedLock;
+use crate::pg::report::{Fallible, Report, Thrown};
+use crate::pg::table::{self, Absent, Row};
+use crate::pg::{owners, process};
+use crate::settings;
+use pgrx::{PgSqlErrorCode, Spi};
+use traffic_control_core::policy::Published;
+
+const KEPT_VERSIONS: i64 = 20;
+pub const NAME: &str = "traffic_control.published_versions";
+pub const UNTRUSTED: &str = "traffic_control.published_versions is ignored, since it or its schema does not belong to a superuser";
+
+/// Held by a transaction that writes the table, to its end.
+pub(super) const WRITING: NamedLock = NamedLock::ours(2);
+
+pub fn read<T>(wait: bool, read: impl FnOnce(&[Row]) -> T) -> Result<T, Absent> {
+    table::read(c"traffic_control", c"published_versions", wait, read)
+}
+
+pub(super) fn newest(rows: &[Row]) -> Option<&Row> {
+    rows.iter().max_by_key(|row| row.bigint(c"version"))
+}
+
+/// `None` if the table has been altered out of shape.
+pub(super) fn contents(row: &Row) -> Option<Published> {
+    Some(Published {
+        version: Some(row.bigint(c"version")?),
+        policy: row.text(c"policy")?,
+        throttles: row.text(c"throttles")?,
+    })
+}
+
+pub fn unless_superuser() -> Option<Report> {
+    let text = "Traffic Control: only a superuser can change what is published";
+    (!owners::is_superuser(owners::current_user()))
+        .then(|| Report::new(PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE, text))
+}
+
+/// Why this session cannot publish.
+pub fn obstacle() -> Option<Report> {
+    let database = settings::policy_database();
+    unless_superuser().or_else(|| {
+        if process::on_standby() {
+            let text = "Traffic Control: a standby cannot change what is published";
+            let hint = "Do it on the primary. Here, throttle() without everywhere still works.";
+            return Some(
+                Report::new(PgSqlErrorCode::ERRCODE_READ_ONLY_SQL_TRANSACTION, text).hint(hint),
+            );
+        }
+        (!table::is_in_database(&database)).then(|| {
+            let text = format!(
+                "Traffic Control: what is published is in database \"{}\"",
+                database.to_string_lossy()
+            );
+            Report::new(PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, text)
+                .hint("Connect to it, or set traffic_control.policy_database on every server.")
+        })
+    })
+}
+
+/// The next version, which starts as a copy of the last.
+pub struct Draft(pub Published);
+
+impl Draft {
+    /// Waits for any other transaction that is publishing.
+    pub fn begin() -> Fallible<Self> {
+        if let Some(obstacle) = obstacle() {
+            return Err(obstacle.error());
+        }
+        WRITING.acquire();
+        match read(true, |rows| newest(rows).and_then(contents)) {
+            Err(Absent::Untrusted) => Err(failed(UNTRUSTED)),
+            Ok(Some(last)) => Ok(Self(last)),
+            // If the table was lost, what is in force is carried on.
+            _ => crate::policy::published().map(Self).map_err(failed),
+        }
+    }
+
+    /// Gives the new version's number.
+    pub fn store(self) -> Fallible<i64> {
+        let Published { version, policy, throttles } = self.0;
+        let version = version.unwrap_or(0).saturating_add(1);
+        // As bytes, since pgrx takes every database for UTF-8.
+        let row = [version.into(), policy.as_bytes().into(), throttles.as_bytes().into()];
+        let insert = format!(
+            "INSERT INTO {NAME} (version, published_at, published_by, policy, throttles) \
+             VALUES ($1, clock_timestamp(), session_user, convert_from($2, 'UTF8'), convert_from($3, 'UTF8'))"
+        );
+        let delete = format!("DELETE FROM {NAME} WHERE version <= $1");
+        table::with_catalog_path(|| {
+            Spi::run(include_str!("table.sql"))?;
+            Spi::run_with_args(&insert, &row)?;
+            Spi::run_with_args(&delete, &[(version - KEPT_VERSIONS).into()])
+        })
+        .map_err(failed)?;
+        Ok(version)
+    }
+
+    /// Lets the next transaction publish.
+    pub fn abandon(self) {
+        WRITING.release();
+    }
+}
+
+fn failed(cause: impl std::fmt::Display) -> Thrown {
+    let text = format!("Traffic Control: cannot publish: {cause}");
+    Report::new(PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, text).error()
+}
