@@ -1,4 +1,4 @@
-# Runs cargo for the chosen Postgres. Call choose_postgres first.
+# Runs cargo for the console, and for the chosen Postgres, for which choose_postgres comes first.
 # shellcheck shell=bash disable=SC2154
 
 # Under sudo, Rust belongs to the user who called it, and so should target/.
@@ -10,7 +10,7 @@ builds_as_sudo_user() {
 rust_tool() {
     # shellcheck disable=SC2016
     local run='PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin; cd "$0" && exec env "$@"'
-    local command=("$run" "$PWD" "PGRX_PG_CONFIG_PATH=$PG_CONFIG" "$@")
+    local command=("$run" "$PWD" "PGRX_PG_CONFIG_PATH=${PG_CONFIG:-}" "$@")
     if builds_as_sudo_user; then
         sudo --user "$SUDO_USER" --set-home bash --login -c "${command[@]}"
     else
@@ -24,14 +24,26 @@ has_libclang() {
         compgen -G '/usr/lib*/libclang.so*'
 }
 
-need_build_tools() {
+need_rust() {
     rust_tool cargo --version >/dev/null 2>&1 || die "found no cargo: install Rust (rustup.rs)"
     need gcc has cc
     need libc6-dev cc -E -include stdio.h -x c /dev/null
-    need libclang-dev has_libclang
     need pkg-config has pkg-config
+}
+
+need_build_tools() {
+    need_rust
+    need libclang-dev has_libclang
     need_postgres_headers
 }
+
+# libpq is the system's, or else that of the Postgres that PG_CONFIG names.
+need_console_tools() {
+    need_rust
+    need libpq-dev has_libpq
+}
+
+has_libpq() { pkg-config libpq || [[ -e $("${PG_CONFIG:-pg_config}" --libdir)/libpq.so ]]; }
 
 # install_rust_component COMPONENT SUBCOMMAND
 install_rust_component() {
@@ -54,5 +66,13 @@ build_library() {
     say "Building for Postgres $pg_major ($PG_CONFIG)"
     cargo_for_postgres build
 }
+
+# cargo_for_console SUBCOMMAND ARGUMENTS...
+cargo_for_console() {
+    rust_tool cargo "$1" --release --locked --manifest-path console/Cargo.toml \
+        --target-dir target/console "${@:2}"
+}
+
+built_console() { echo target/console/release/traffic-control; }
 
 built_library() { echo "target/pg$pg_major/release/libtraffic_control.so"; }

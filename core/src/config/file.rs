@@ -18,7 +18,8 @@ pub fn parse_policy_file(contents: &[u8]) -> Result<Document, ConfigError> {
 /// As much of a file as could be read.
 #[derive(Default)]
 pub struct PolicyFile {
-    text: String,
+    /// As JSON: without its comments and trailing commas.
+    pub text: String,
     /// The entries that have no mistake.
     pub budgets: Vec<(Entry, Budget)>,
     pub rules: Vec<(Entry, Rule)>,

@@ -1,0 +1,89 @@
+//! The changes that the console makes to a server.
+
+use super::conditions::Conditions;
+use crate::server::{Connection, query};
+use crate::text::is_unprintable;
+use anyhow::Result;
+use serde_json::Value;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use traffic_control_core::config::MAX_NAME_BYTES;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    /// An empty duration is for good.
+    Throttle {
+        rule: Value,
+        budget: Value,
+        duration: String,
+        everywhere: bool,
+    },
+    Lift {
+        names: Vec<String>,
+    },
+}
+
+impl Action {
+    /// Returns what to tell the user.
+    pub fn carry_out(&self, connection: &Connection) -> Result<String> {
+        let done = match self {
+            Self::Throttle { rule, budget, duration, everywhere } => {
+                let mut arguments = vec![
+                    connection.literal(&rule.to_string())?,
+                    connection.literal(&budget.to_string())?,
+                    if duration.is_empty() {
+                        "NULL".into()
+                    } else {
+                        connection.literal(duration)?
+                    },
+                ];
+                arguments.extend(everywhere.then(|| "everywhere => true".to_owned()));
+                let sql =
+                    format!("SELECT to_json(traffic_control.throttle({}))", arguments.join(", "));
+                format!("In force: {}", query::<String>(connection, &sql)?)
+            }
+            Self::Lift { names } => {
+                let mut calls = vec!["NULL".to_owned()];
+                for name in names {
+                    calls
+                        .push(format!("traffic_control.unthrottle({})", connection.literal(name)?));
+                }
+                query::<()>(connection, &format!("SELECT {}", calls.join(", ")))?;
+                format!("Lifted: {}", names.join(", "))
+            }
+        };
+        // A warning says that it is not quite done.
+        Ok(connection.take_notices().pop().unwrap_or(done))
+    }
+}
+
+/// The same for the same verb and conditions, so that a second try replaces the first.
+pub fn throttle_name(verb: &str, conditions: &Conditions) -> String {
+    let name = format!("{verb}:{conditions}");
+    let is_plain = |c: char| c.is_ascii() && !is_unprintable(c);
+    if name.len() <= MAX_NAME_BYTES && name.chars().all(is_plain) && name.trim() == name {
+        return name;
+    }
+    let mut hasher = DefaultHasher::new();
+    name.hash(&mut hasher);
+    let start: String = name.chars().filter(|&c| is_plain(c)).take(60).collect();
+    format!("{start}~{:016x}", hasher.finish())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    fn name_for(job: &str) -> String {
+        throttle_name("low", &Conditions::of_rule(&json!({"tags": {"job": job}})))
+    }
+
+    #[test]
+    fn names_that_had_to_be_cut_stay_apart() {
+        assert_eq!(name_for("export"), "low:tags.job=export");
+        let long = "x".repeat(200);
+        let names = ["a", "a\x1b", "aé", &long, &format!("{long}y")].map(name_for);
+        assert!(names.iter().all(|name| name.len() <= MAX_NAME_BYTES && name.is_ascii()));
+        assert_eq!(names.iter().collect::<std::collections::HashSet<_>>().len(), names.len());
+    }
+}

@@ -1,0 +1,1 @@
+"""The console, `traffic-control`, in a real terminal."""
