@@ -4,12 +4,15 @@
 export PG_CONFIG DESTDIR PYTEST_ARGS PG_SOURCE PG_VERSIONS PG_PREFIX
 
 .NOTPARALLEL:
-.PHONY: build install uninstall demo lint test test-versions regress bench package clean help
+.PHONY: build console install uninstall demo lint test test-versions regress bench package clean help
 
 build: ## Build the library for the Postgres that PG_CONFIG names
 	@scripts/build
 
-install: build ## Install into that Postgres, or under DESTDIR
+console: ## Build the console, traffic-control
+	@scripts/build-console
+
+install: build console ## Install both into that Postgres, or under DESTDIR
 	@scripts/install
 
 uninstall: ## Remove what `install` installed
@@ -33,11 +36,11 @@ regress: ## Compare Postgres's own suites, from the tree PG_SOURCE, with and wit
 bench: ## Run the benchmarks (BENCH names some, and takes their options)
 	@scripts/bench $(BENCH)
 
-package: build ## Put a .deb and a tarball in dist/
+package: build console ## Put a .deb and a tarball in dist/
 	@scripts/package
 
 clean: ## Remove everything that was built or downloaded
-	rm -rf target dist fuzz/target .mypy_cache .pytest_cache .ruff_cache
+	rm -rf target dist console/target fuzz/target .mypy_cache .pytest_cache .ruff_cache
 	find . -name __pycache__ -type d -prune -exec rm -rf {} +
 
 help: ## List the targets

@@ -126,7 +126,7 @@ class Installation:
         source = Path(self._ask(option))
         copy = self.root / source.relative_to("/")
         # A copy of the extension that is already installed must not stand in for this one.
-        ignore = shutil.ignore_patterns("traffic_control*", *_UNUSED)
+        ignore = shutil.ignore_patterns("traffic[-_]control*", *_UNUSED)
         shutil.copytree(source, copy, ignore=ignore, copy_function=_copy_file, dirs_exist_ok=True)
         return copy
 

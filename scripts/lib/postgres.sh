@@ -70,6 +70,13 @@ need_postgres_headers() {
 
 need_postgres_server() { need_postgres_file "postgresql-$pg_major" --bindir postgres; }
 
+console_path() { echo "$("$PG_CONFIG" --bindir)/traffic-control"; }
+
+# Debian's directory for Postgres's programs is not on PATH, so there the console gets a link.
+console_link() { echo "${DESTDIR:-}/usr/local/bin/traffic-control"; }
+
+console_needs_link() { [[ $("$PG_CONFIG" --bindir) == "$(debian_bindir "$pg_major")" ]]; }
+
 library_directory() { echo "${DESTDIR:-}$("$PG_CONFIG" --pkglibdir)"; }
 
 extension_directory() { echo "${DESTDIR:-}$("$PG_CONFIG" --sharedir)/extension"; }
