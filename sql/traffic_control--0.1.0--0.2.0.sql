@@ -76,6 +76,10 @@ COMMENT ON COLUMN rules.matched IS 'Statements that met its conditions.';
 COMMENT ON COLUMN rules.warning IS 'What is probably a mistake in it. The rule applies all the same.';
 COMMENT ON COLUMN rules.description IS 'What its author says of it.';
 
+-- metrics
+
+COMMENT ON COLUMN metrics.value IS 'Its value; durations in milliseconds, sizes in bytes.';
+
 -- validate_policy
 
 CREATE FUNCTION validate_policy(policy text)

@@ -12,6 +12,7 @@ pub mod model;
 pub mod policy;
 pub mod rules;
 pub mod shared;
+pub mod size;
 pub mod statement;
 pub mod tags;
 pub mod time;

@@ -26,7 +26,7 @@ fn block(cidr: &str) -> Option<AnyOf<AddressBlock>> {
 }
 
 fn threshold(metric: &str, limit: f64) -> Threshold {
-    Threshold { metric: metric.into(), limit }
+    Threshold { metric: metric.into(), limit, is_for_custom_metric: false }
 }
 
 /// The policy in a file, without the rules' source text.

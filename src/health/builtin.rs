@@ -1,6 +1,7 @@
 //! The built-in metrics. None needs a database, a snapshot or a heavyweight lock.
 
 use super::replication::Replication;
+use super::retained_wal::{self, Archive};
 use crate::pg::backends::{self, Backend};
 use crate::pg::{clock, compat, global, machine, process};
 use crate::shmem::Segment;
@@ -20,11 +21,12 @@ pub struct Sampler {
     /// These two have a memory, which is dropped while their metric is not sampled.
     replication: Option<Replication>,
     commits: Option<CommitDelay>,
+    archive: Archive,
 }
 
 impl Sampler {
     pub fn new(segment: &'static Segment) -> Self {
-        Self { segment, replication: None, commits: None }
+        Self { segment, replication: None, commits: None, archive: Archive::default() }
     }
 
     pub fn sample(&mut self, in_use: &[Metric], settings: &Settings) {
@@ -52,6 +54,11 @@ impl Sampler {
                 BuiltinMetric::ConnectionUsage => Ok(connection_usage(clients().count())),
                 BuiltinMetric::DiskUsage => disk_usage(),
                 BuiltinMetric::XminAge => Ok(backends::xmin_age().into()),
+                BuiltinMetric::ArchiveBacklog => self.archive.backlog(),
+                BuiltinMetric::SlotBacklog => Ok(retained_wal::slot_backlog()),
+                BuiltinMetric::StandbysMissing => {
+                    Ok(retained_wal::standbys_missing(&settings.ignore_standbys))
+                }
             };
             let result = value.as_ref().map(|&it| it.into()).map_err(String::as_str);
             board.post(Metric::Builtin(metric), result, clock::now());

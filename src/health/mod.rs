@@ -8,6 +8,7 @@ mod builtin;
 pub mod commits;
 mod custom;
 mod replication;
+mod retained_wal;
 
 use crate::pg::report::{Fallible, Report, boundary};
 use crate::pg::{clock, global, process, worker};

@@ -1,6 +1,6 @@
 //! Positions in the WAL, and the processes that send and receive it.
 
-use super::{global, raw};
+use super::{bytes, global, process, raw};
 use pgrx::pg_sys::{self, WalSndState};
 use std::ops::Range;
 use std::ptr::null_mut;
@@ -8,9 +8,9 @@ use traffic_control_core::health::Lsn;
 
 /// Reads a field in shared memory. Its spinlock would only keep several fields consistent.
 macro_rules! peek {
-    ($entry:expr, $field:ident) => {
-        // SAFETY: the entry is never freed, and the field is one aligned word.
-        unsafe { (&raw const (*$entry).$field).read_volatile() }
+    ($entry:expr, $($field:ident).+) => {
+        // SAFETY: the entry is never freed, and any mix of the field's bytes is valid.
+        unsafe { (&raw const (*$entry).$($field).+).read_volatile() }
     };
 }
 
@@ -61,6 +61,43 @@ pub fn senders() -> impl Iterator<Item = Sender> {
             matches!(state, WalSndState::WALSNDSTATE_CATCHUP | WalSndState::WALSNDSTATE_STREAMING);
         let (replayed, replay_lag_micros) = (peek!(sender, apply), peek!(sender, applyLag));
         (pid != 0 && is_sending).then_some(Sender { pid, replayed, replay_lag_micros })
+    })
+}
+
+/// The end of the WAL that this server has, as a primary or as a standby.
+pub fn end() -> Lsn {
+    match process::on_standby() {
+        true => replayed().0.max(peek!(global!(WalRcv), flushedUpto)),
+        false => flushed(),
+    }
+}
+
+pub struct Slot {
+    pub name: String,
+    pub is_physical: bool,
+    pub is_connected: bool,
+    /// `None` if it keeps no WAL: it was never used, or has been invalidated.
+    pub keeps_from: Option<Lsn>,
+}
+
+/// The replication slots. One that is being made or dropped may be wrong for a moment.
+pub fn slots() -> impl Iterator<Item = Slot> {
+    // Their array is all that there is in the struct.
+    let all = global!(ReplicationSlotCtl).cast::<pg_sys::ReplicationSlot>();
+    let slots = (0..global!(max_replication_slots) as usize).map(move |at| all.wrapping_add(at));
+    slots.filter(|&slot| peek!(slot, in_use)).map(|slot| {
+        #[cfg(feature = "pg15")]
+        let is_valid = true;
+        #[cfg(not(feature = "pg15"))]
+        let is_valid = peek!(slot, data.invalidated) == 0;
+        let name = peek!(slot, data.name);
+        Slot {
+            // SAFETY: the last byte of a name is always zero.
+            name: String::from_utf8_lossy(unsafe { bytes(name.data.as_ptr()) }).into_owned(),
+            is_physical: peek!(slot, data.database) == pg_sys::InvalidOid,
+            is_connected: peek!(slot, active_pid) != 0,
+            keeps_from: Some(peek!(slot, data.restart_lsn)).filter(|&at| at != 0 && is_valid),
+        }
     })
 }
 

@@ -152,22 +152,38 @@ fn thresholds(json: Json) -> Parsed<Vec<Threshold>> {
     }
     let members = distinct_and_present(members)?.into_iter();
     members
-        .map(|(metric, json)| match threshold_limit(&metric, json) {
-            Ok(limit) => Ok(Threshold { metric: metric.into_owned(), limit }),
-            Err(cause) => Err(format!("{}: {cause}", excerpt(&metric))),
+        .map(|(metric, json)| {
+            threshold(&metric, json).map_err(|cause| format!("{}: {cause}", excerpt(&metric)))
         })
         .collect()
 }
 
-fn threshold_limit(metric: &str, json: Json) -> Parsed<f64> {
-    match BuiltinMetric::named(metric).map(BuiltinMetric::unit) {
-        Some(Unit::Millis) => duration(json).map(as_millis),
-        Some(Unit::Percent) => percentage(json),
-        Some(Unit::Number) => number(json, 0.0..=f64::INFINITY),
-        // Any unit will do, so that a misspelt built-in metric is reported for its name.
-        None => number(json, f64::MIN..=f64::MAX).or_else(|cause| {
-            let with_unit = duration(json).map(as_millis).or_else(|_| percentage(json));
-            with_unit.map_err(|_| cause)
-        }),
+fn threshold(metric: &str, json: Json) -> Parsed<Threshold> {
+    let builtin = BuiltinMetric::named(metric);
+    let (limit, is_for_custom_metric) = match builtin.map(|it| limit_in(it.unit(), json)) {
+        None => (limit_in_any_unit(json)?, false),
+        Some(Err(cause)) if builtin.is_some_and(BuiltinMetric::gives_up_its_name) => {
+            (limit_in_any_unit(json).map_err(|_| cause)?, true)
+        }
+        Some(limit) => (limit?, false),
+    };
+    Ok(Threshold { metric: metric.to_owned(), limit, is_for_custom_metric })
+}
+
+fn limit_in(unit: Unit, json: Json) -> Parsed<f64> {
+    let amount = || number(json, 0.0..=f64::INFINITY);
+    match unit {
+        Unit::Millis => duration(json).map(as_millis),
+        Unit::Percent => percentage(json),
+        Unit::Bytes => amount().or_else(|_| value::size(json).map(|bytes| bytes as f64)),
+        Unit::Number => amount(),
     }
+}
+
+/// Any unit will do, so that a misspelt built-in metric is reported for its name.
+fn limit_in_any_unit(json: Json) -> Parsed<f64> {
+    number(json, f64::MIN..=f64::MAX).or_else(|cause| {
+        let units = [Unit::Millis, Unit::Percent, Unit::Bytes];
+        units.into_iter().find_map(|unit| limit_in(unit, json).ok()).ok_or(cause)
+    })
 }

@@ -19,7 +19,7 @@ pub(super) fn read(json: Json) -> Parsed<CustomMetric> {
 
 fn name(json: Json) -> Parsed<String> {
     let name = checked_name(text(json)?.to_lowercase())?;
-    match BuiltinMetric::named(&name) {
+    match BuiltinMetric::named(&name).filter(|it| !it.gives_up_its_name()) {
         Some(_) => Err(format!("{} is a built-in metric", quoted(&name))),
         None => Ok(name),
     }

@@ -65,8 +65,10 @@ pub struct SessionThrottle {
 pub struct Threshold {
     /// A built-in or custom metric, in lower case. It may name neither.
     pub metric: String,
-    /// In the metric's unit; durations in milliseconds.
+    /// In the metric's unit; durations in milliseconds, sizes in bytes.
     pub limit: f64,
+    /// It is not in the unit of the built-in metric, so it needs a custom one of that name.
+    pub is_for_custom_metric: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,17 +80,21 @@ pub enum BuiltinMetric {
     ConnectionUsage,
     DiskUsage,
     XminAge,
+    ArchiveBacklog,
+    SlotBacklog,
+    StandbysMissing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
     Millis,
     Percent,
+    Bytes,
     Number,
 }
 
 impl BuiltinMetric {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 10] = [
         Self::ReplicationLag,
         Self::ActiveBackends,
         Self::CommitDelay,
@@ -96,6 +102,9 @@ impl BuiltinMetric {
         Self::ConnectionUsage,
         Self::DiskUsage,
         Self::XminAge,
+        Self::ArchiveBacklog,
+        Self::SlotBacklog,
+        Self::StandbysMissing,
     ];
 
     pub fn name(self) -> &'static str {
@@ -107,6 +116,9 @@ impl BuiltinMetric {
             Self::ConnectionUsage => "connection_usage",
             Self::DiskUsage => "disk_usage",
             Self::XminAge => "xmin_age",
+            Self::ArchiveBacklog => "archive_backlog",
+            Self::SlotBacklog => "slot_backlog",
+            Self::StandbysMissing => "standbys_missing",
         }
     }
 
@@ -118,14 +130,22 @@ impl BuiltinMetric {
         match self {
             Self::ReplicationLag | Self::CommitDelay => Unit::Millis,
             Self::ConnectionUsage | Self::DiskUsage => Unit::Percent,
-            Self::ActiveBackends | Self::LoadAverage | Self::XminAge => Unit::Number,
+            Self::ArchiveBacklog | Self::SlotBacklog => Unit::Bytes,
+            Self::ActiveBackends | Self::LoadAverage | Self::XminAge | Self::StandbysMissing => {
+                Unit::Number
+            }
         }
+    }
+
+    /// These names were free in 0.1.0, so a custom metric that has one keeps it.
+    pub fn gives_up_its_name(self) -> bool {
+        matches!(self, Self::ArchiveBacklog | Self::SlotBacklog | Self::StandbysMissing)
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CustomMetric {
-    /// In lower case, and not the name of a built-in metric.
+    /// In lower case.
     pub name: String,
     pub query: String,
     pub role: String,

@@ -135,7 +135,6 @@ pub(super) fn positive_duration(json: Json) -> Parsed<Nanos> {
 }
 
 /// Bytes, in the units of postgresql.conf.
-#[allow(dead_code)]
 pub(super) fn size(json: Json) -> Parsed<i64> {
     const WANTED: &str = "a size such as \"512MB\" or \"1.5 GB\"";
     bytes(&json.scalar(WANTED)?).ok_or_else(|| json.expected(WANTED))?

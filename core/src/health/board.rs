@@ -50,7 +50,7 @@ impl Metric {
     }
 }
 
-/// In the metric's unit; durations in milliseconds.
+/// In the metric's unit; durations in milliseconds, sizes in bytes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Reading {
     pub value: f64,

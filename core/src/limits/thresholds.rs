@@ -87,6 +87,7 @@ fn in_unit(value: f64, unit: Unit) -> String {
     match unit {
         Unit::Millis => describe((value * MILLISECOND as f64) as Nanos),
         Unit::Percent => format!("{}%", rounded(value)),
+        Unit::Bytes => crate::size::describe(value as i64),
         Unit::Number => rounded(value).to_string(),
     }
 }

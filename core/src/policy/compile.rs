@@ -104,19 +104,27 @@ fn resolve_thresholds(
     spec: &Budget,
     metrics: &[(&str, Metric)],
 ) -> (Vec<MetricLimit>, Option<String>) {
-    let (mut thresholds, mut unknown) = (Vec::new(), Vec::new());
+    let (mut thresholds, mut problems) = (Vec::new(), Vec::new());
     for threshold in &spec.thresholds {
         let name = threshold.metric.clone();
-        if let Some(&(_, metric)) = metrics.iter().find(|(known, _)| *known == name) {
+        let found = metrics.iter().find(|(known, _)| *known == name);
+        if let (Some((_, Metric::Builtin(metric))), true) = (found, threshold.is_for_custom_metric)
+        {
+            let wanted = match metric.unit() {
+                config::Unit::Bytes => "a size such as \"1GB\"",
+                _ => "a number, 0 or more",
+            };
+            problems.push(format!("the threshold on {name} is ignored: it must be {wanted}"));
+        } else if let Some(&(_, metric)) = found {
             let limit = threshold.limit;
             thresholds.push(MetricLimit { name, metric, limit });
-        } else if unknown.len() < 4 {
+        } else if problems.len() < 4 {
             let nearest = config::nearest(&name, metrics.iter().map(|(known, _)| *known));
             let hint = nearest.map_or(String::new(), |near| format!(" (did you mean {near:?}?)"));
-            unknown.push(format!("unknown metric {name:?} is ignored{hint}"));
+            problems.push(format!("unknown metric {name:?} is ignored{hint}"));
         }
     }
-    (thresholds, (!unknown.is_empty()).then(|| unknown.join("; ")))
+    (thresholds, (!problems.is_empty()).then(|| problems.join("; ")))
 }
 
 /// What would be wrong with these values of `budgets` and `rules`, beside the other settings in force.

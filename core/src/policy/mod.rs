@@ -149,7 +149,8 @@ impl Policy {
 }
 
 fn known_metrics(custom: &[CustomMetric]) -> impl Iterator<Item = (&str, Metric)> {
-    let builtin = BuiltinMetric::ALL.into_iter();
+    let is_taken = move |name: &str| custom.iter().any(|it| it.name == name);
+    let builtin = BuiltinMetric::ALL.into_iter().filter(move |it| !is_taken(it.name()));
     let custom = custom.iter().enumerate();
     (builtin.map(|metric| (metric.name(), Metric::Builtin(metric))))
         .chain(custom.map(|(at, metric)| (metric.name.as_str(), Metric::custom(at, metric))))
