@@ -40,6 +40,8 @@ CREATE FUNCTION _budgets() RETURNS TABLE (
     overrun text,
     wal_rate bigint,
     read_rate bigint,
+    max_blocking_ms float8,
+    max_connections integer,
     paused bigint,
     paused_ms float8
 ) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_budgets';
@@ -51,6 +53,8 @@ COMMENT ON COLUMN budgets.priority IS 'high, normal or low, if it sets one.';
 COMMENT ON COLUMN budgets.overrun IS 'slow if its share and thresholds pause a running statement, or allow.';
 COMMENT ON COLUMN budgets.wal_rate IS 'The WAL that one bucket may write, in bytes a second.';
 COMMENT ON COLUMN budgets.read_rate IS 'What one bucket may read from outside shared buffers, in bytes a second.';
+COMMENT ON COLUMN budgets.max_blocking_ms IS 'How long one of its sessions may keep a session outside it waiting for a lock.';
+COMMENT ON COLUMN budgets.max_connections IS 'The connections that one bucket may have.';
 COMMENT ON COLUMN budgets.paused IS 'Statements that have paused, for one of its limits or for a turn.';
 COMMENT ON COLUMN budgets.paused_ms IS 'Time that they spent paused.';
 
@@ -79,6 +83,28 @@ COMMENT ON COLUMN rules.description IS 'What its author says of it.';
 -- metrics
 
 COMMENT ON COLUMN metrics.value IS 'Its value; durations in milliseconds, sizes in bytes.';
+
+-- guards
+
+CREATE FUNCTION _guards() RETURNS TABLE (
+    guard text,
+    mode text,
+    actions bigint,
+    warned bigint,
+    last_at timestamptz
+) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_guards';
+CREATE VIEW guards AS SELECT * FROM _guards();
+REVOKE ALL ON FUNCTION _guards FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION _guards TO pg_monitor;
+GRANT SELECT ON guards TO pg_monitor;
+
+COMMENT ON FUNCTION _guards IS 'The rows of the guards view.';
+COMMENT ON VIEW guards IS 'Each guard of traffic_control.protect, and what it has done.';
+COMMENT ON COLUMN guards.guard IS 'cpu, locks, memory, disk or connections.';
+COMMENT ON COLUMN guards.mode IS 'enforce, warn or off.';
+COMMENT ON COLUMN guards.actions IS 'Times that it paused, stopped, closed or refused something, or made it step aside.';
+COMMENT ON COLUMN guards.warned IS 'Times that it would have, in warn mode.';
+COMMENT ON COLUMN guards.last_at IS 'When it last acted or warned.';
 
 -- validate_policy
 

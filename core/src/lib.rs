@@ -5,6 +5,7 @@ pub mod config;
 
 pub mod cpus;
 pub mod gate;
+pub mod guards;
 pub mod health;
 pub mod limits;
 pub mod log_limit;

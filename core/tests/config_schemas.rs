@@ -68,6 +68,8 @@ const SAMPLES: &str = r#"
     budgets | wal_rate | "10MB/s", "1.5 GB/s", "100kB/s" | 5, "10MB", "10MB/min", "0MB/s", "-1MB/s"
     budgets | read_rate | "1B/s" | "10/s"
     budgets | thresholds | {"archive_backlog": "1GB", "slot_backlog": 5, "standbys_missing": 0} | {"slot_backlog": "5 bits"}
+    budgets | max_blocking | 0, "200ms" | 5, "-1s"
+    budgets | max_connections | 0, 20 | -1, 1.5
     budgets | colour |  | 1
     rules | tags | {}, {"a": "", "b": 1, "c": true} | "a=b", {"a": {}}, {"": 1}
     rules | username | "u" | "", []

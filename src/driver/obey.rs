@@ -5,7 +5,9 @@ use crate::pg::report::{Fallible, Report, Thrown, contain};
 use crate::pg::{Local, cancel, sleep};
 use crate::shmem;
 use pgrx::PgSqlErrorCode::{
-    ERRCODE_INSUFFICIENT_RESOURCES, ERRCODE_QUERY_CANCELED, ERRCODE_WARNING,
+    ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, ERRCODE_IDLE_IN_TRANSACTION_SESSION_TIMEOUT,
+    ERRCODE_INSUFFICIENT_RESOURCES, ERRCODE_OUT_OF_MEMORY, ERRCODE_QUERY_CANCELED,
+    ERRCODE_TOO_MANY_CONNECTIONS, ERRCODE_WARNING,
 };
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
@@ -57,10 +59,19 @@ fn tell(Notice { severity, message, is_logged }: Notice) -> Fallible<()> {
     let report = |code| Report::new(code, text).detail(detail).hint(hint).origin(ORIGIN);
     IS_LOGGED.set(is_logged);
     match severity {
+        Severity::Silent => Ok(()),
+        Severity::Log => {
+            report(ERRCODE_WARNING).log();
+            Ok(())
+        }
         Severity::Warning => report(ERRCODE_WARNING).warn(),
         Severity::Refusal => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).error()),
         Severity::Disconnect => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).fatal()),
         Severity::Cancel => Err(report(ERRCODE_QUERY_CANCELED).error()),
+        Severity::OutOfMemory => Err(report(ERRCODE_OUT_OF_MEMORY).error()),
+        Severity::TooManyTempFiles => Err(report(ERRCODE_CONFIGURATION_LIMIT_EXCEEDED).error()),
+        Severity::TooManyConnections => Err(report(ERRCODE_TOO_MANY_CONNECTIONS).fatal()),
+        Severity::CloseIdle => Err(report(ERRCODE_IDLE_IN_TRANSACTION_SESSION_TIMEOUT).fatal()),
     }
 }
 

@@ -17,6 +17,7 @@ use crate::{policy, publishing};
 use pgrx::pg_sys;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
+use traffic_control_core::guards::Guard;
 use traffic_control_core::health::schedule::Schedule;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::time::{Nanos, SECOND};
@@ -73,8 +74,14 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
     Ok(())
 }
 
-/// Logs how many messages each budget has left out of the log.
+/// Logs how many messages each budget and guard has left out of the log.
 fn log_left_out(segment: &Segment, policy: &Policy) {
+    for guard in Guard::ALL {
+        if let count @ 1.. = segment.shared.fixed.guards.of(guard).log.take_left_out() {
+            let name = guard.name();
+            Report::note(format!("the {name} guard: {count} more actions were not logged")).log();
+        }
+    }
     for budget in &policy.budgets {
         let outcomes = segment.shared.fixed.counters.outcomes(budget.id);
         if let Some(count @ 1..) = outcomes.map(|outcomes| outcomes.log.take_left_out()) {

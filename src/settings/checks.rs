@@ -5,6 +5,8 @@ use crate::pg::global;
 use crate::pg::guc::{Check, check_hook};
 use crate::pg::report::{Fallible, Report};
 use pgrx::pg_sys::GucStringCheckHook;
+use traffic_control_core::config::parse_size;
+use traffic_control_core::guards::{FreeSpace, Protect};
 use traffic_control_core::policy::Setting;
 
 /// In the order of [`Setting::ALL`].
@@ -16,6 +18,9 @@ pub const POLICY: [GucStringCheckHook; 5] = [
     Some(check_hook::<PolicySetting<4>>),
 ];
 pub const TAGS: GucStringCheckHook = Some(check_hook::<Tags>);
+pub const PROTECT: GucStringCheckHook = Some(check_hook::<Protect>);
+pub const MEMORY_LIMIT: GucStringCheckHook = Some(check_hook::<Size>);
+pub const MIN_FREE_DISK: GucStringCheckHook = Some(check_hook::<FreeSpace>);
 
 struct PolicySetting<const POSITION: usize>;
 
@@ -56,5 +61,25 @@ struct Tags;
 impl Check for Tags {
     fn check(text: &[u8]) -> Fallible<Result<(), String>> {
         Ok(traffic_control_core::tags::check_setting(text))
+    }
+}
+
+impl Check for Protect {
+    fn check(text: &[u8]) -> Fallible<Result<(), String>> {
+        Ok(Self::parse(&String::from_utf8_lossy(text)).map(drop))
+    }
+}
+
+impl Check for FreeSpace {
+    fn check(text: &[u8]) -> Fallible<Result<(), String>> {
+        Ok(Self::parse(&String::from_utf8_lossy(text)).map(drop))
+    }
+}
+
+struct Size;
+
+impl Check for Size {
+    fn check(text: &[u8]) -> Fallible<Result<(), String>> {
+        Ok(parse_size(&String::from_utf8_lossy(text)).map(drop))
     }
 }

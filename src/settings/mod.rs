@@ -29,6 +29,13 @@ static MAX_BUCKETS: Integer =
     Integer::new(c"traffic_control.max_buckets", 16384, 64..=1 << 24, PLAIN);
 static MAX_PATTERNS: Integer =
     Integer::new(c"traffic_control.max_patterns", 16384, 64..=1 << 24, PLAIN);
+static PROTECT: Text = Text::new(c"traffic_control.protect", c"off");
+static BLOCKER_TIMEOUT: Integer =
+    Integer::new(c"traffic_control.blocker_timeout", 10_000, 0..=c_int::MAX, GucFlags::UNIT_MS);
+static MEMORY_LIMIT: Text = Text::new(c"traffic_control.memory_limit", c"0");
+static MIN_FREE_DISK: Text = Text::new(c"traffic_control.min_free_disk", c"");
+static LONG_STATEMENT: Integer =
+    Integer::new(c"traffic_control.long_statement", 2, 1..=3_600_000, GucFlags::UNIT_MS);
 static TAGS: Text = Text::new(c"traffic_control.tags", c"");
 static IGNORE_STANDBYS: Text = Text::new(c"traffic_control.ignore_standbys", c"");
 static METRICS_DATABASE: Text = Text::new(c"traffic_control.metrics_database", c"postgres");
@@ -61,6 +68,7 @@ pub enum Fault {
 pub fn install() -> [Vec<u8>; 5] {
     let at_start = POLICY.each_ref().map(Text::placeholder);
     define_policy();
+    define_guards();
     define_the_rest();
     guc::reserve_prefix(c"traffic_control");
     at_start
@@ -77,6 +85,18 @@ fn define_policy() {
     for ((setting, description), check) in POLICY.iter().zip(descriptions).zip(checks::POLICY) {
         setting.define(description, Sighup, GucFlags::SUPERUSER_ONLY, check, None);
     }
+}
+
+fn define_guards() {
+    let about = c"The guards that need no rule: off, on, warn, or a list such as 'cpu, locks'.";
+    PROTECT.define(about, Sighup, PLAIN, checks::PROTECT, None);
+    let about = c"How long an idle transaction may keep a query waiting for a lock; 0 is for ever.";
+    BLOCKER_TIMEOUT.define(about, Sighup);
+    let about = c"The memory of all statements together; 0 follows what the machine has left.";
+    MEMORY_LIMIT.define(about, Sighup, PLAIN, checks::MEMORY_LIMIT, None);
+    let about = c"The size or percentage that temporary files must leave free; empty is the lesser of 5% and 5GB.";
+    MIN_FREE_DISK.define(about, Sighup, PLAIN, checks::MIN_FREE_DISK, None);
+    LONG_STATEMENT.define(c"The CPU time after which a statement takes turns.", Sighup);
 }
 
 fn define_the_rest() {

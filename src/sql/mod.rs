@@ -41,6 +41,7 @@ export! {
     traffic_control_patterns => views::patterns,
     traffic_control_metrics => views::metrics,
     traffic_control_events => views::events,
+    traffic_control_guards => views::guards,
     traffic_control_usage => usage::usage,
     traffic_control_status => status::status,
     traffic_control_check => cooperate::check,

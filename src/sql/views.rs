@@ -7,6 +7,7 @@ use pgrx::pg_sys::Datum;
 use serde_json::Value;
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::guards::Guard;
 use traffic_control_core::time::{MILLISECOND, Nanos, as_millis, iso_8601};
 
 pub fn budgets(call: &Call) -> Fallible<Datum> {
@@ -105,13 +106,27 @@ pub fn metrics(call: &Call) -> Fallible<Datum> {
     ))
 }
 
+pub fn guards(call: &Call) -> Fallible<Datum> {
+    let (policy, counters) = (call.policy(), &call.segment.shared.fixed.guards);
+    call.return_rows(Guard::ALL.into_iter().map(|guard| {
+        let tally = counters.of(guard);
+        row! {
+            guard: guard.name(),
+            mode: policy.settings.protect.mode(guard).name(),
+            actions: tally.actions.load(Relaxed),
+            warned: tally.warned.load(Relaxed),
+            last_at: Some(tally.last_at.load(Relaxed)).filter(|&at| at != 0).and_then(iso_8601),
+        }
+    }))
+}
+
 pub fn events(call: &Call) -> Fallible<Datum> {
     let events = call.segment.events.with(|events| events.oldest_first());
     call.return_rows(events.iter().map(|event| {
         row! {
             at: iso_8601(event.at),
             pid: event.pid,
-            budget: event.budget.as_str(),
+            budget: Some(event.budget.as_str()).filter(|name| !name.is_empty()),
             key: event.keyed.then(|| event.key.as_str()),
             outcome: event.outcome.name(),
             reason: event.reason.as_str(),

@@ -77,6 +77,9 @@ keys! {
     /// Bytes a second, like the next.
     wal_rate: Option<i64> = None, value::rate => wal_rate: same::<i64>;
     read_rate: Option<i64> = None, value::rate => read_rate: same::<i64>;
+    /// Above zero.
+    max_blocking: Option<Nanos> = None, unless_zero => max_blocking_ms: as_millis;
+    max_connections: Option<u32> = None, count => max_connections: same::<u32>;
 }
 
 pub(super) fn read(json: Json) -> Parsed<Budget> {
@@ -95,6 +98,10 @@ pub(super) fn read(json: Json) -> Parsed<Budget> {
 
 fn same<T>(value: T) -> T {
     value
+}
+
+fn unless_zero(json: Json) -> Parsed<Option<Nanos>> {
+    Ok(Some(duration(json)?).filter(|&time| time > 0))
 }
 
 fn wall_share(json: Json) -> Parsed<f64> {

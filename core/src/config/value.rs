@@ -201,3 +201,13 @@ pub(super) fn timestamp(json: Json) -> Parsed<UnixMicros> {
         Err(_) => Err(json.expected(WANTED)),
     }
 }
+
+/// The value of a setting, in bytes.
+pub fn parse_size(text: &str) -> Parsed<i64> {
+    size(Json::parse(&serde_json::json!(text).to_string())?)
+}
+
+/// The value of a setting.
+pub fn parse_percentage(text: &str) -> Parsed<f64> {
+    percentage(Json::parse(&serde_json::json!(text).to_string())?)
+}

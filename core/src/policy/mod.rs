@@ -19,6 +19,7 @@ pub use sources::{Offer, Setting, check_not_empty};
 pub use warnings::{Object, Warnings};
 
 use crate::config::{Budget, BuiltinMetric, CustomMetric, EachKey, MAX_BUDGETS};
+use crate::guards::{FreeSpace, Protect};
 use crate::health::board::Metric;
 use crate::rules::RuleSet;
 use crate::shared::bucket::{Bucket, Drain};
@@ -40,6 +41,14 @@ pub struct Settings {
     pub probe_interval: Nanos,
     pub sample_interval: Nanos,
     pub ignore_standbys: Vec<String>,
+    /// Every guard is off unless `enabled` is on.
+    pub protect: Protect,
+    /// Zero is never.
+    pub blocker_timeout: Nanos,
+    /// In bytes. Zero follows what the machine has left.
+    pub memory_limit: i64,
+    pub min_free_disk: FreeSpace,
+    pub long_statement: Nanos,
 }
 
 /// A budget's place among the counters, and a serial number. It lasts as long as the name does.

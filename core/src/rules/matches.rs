@@ -43,6 +43,11 @@ impl Matches {
         &self.verdicts.counters
     }
 
+    #[inline]
+    pub fn is_exempt_from_all(&self) -> bool {
+        self.verdicts.exempt_from_all
+    }
+
     pub fn len(&self) -> usize {
         self.verdicts.claims.len()
     }

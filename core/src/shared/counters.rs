@@ -34,12 +34,14 @@ pub struct Outcomes {
 }
 
 impl Outcomes {
-    pub fn count_of(&self, outcome: Outcome) -> &AtomicU64 {
-        match outcome {
+    pub fn count(&self, outcome: Outcome) {
+        let counter = match outcome {
             Outcome::Refused => &self.refused,
             Outcome::Warned => &self.warned,
             Outcome::Cancelled => &self.cancelled,
-        }
+            Outcome::Paused | Outcome::SteppedAside => return,
+        };
+        counter.fetch_add(1, Relaxed);
     }
 }
 

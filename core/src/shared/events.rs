@@ -16,6 +16,8 @@ pub enum Outcome {
     Refused = 0,
     Warned,
     Cancelled,
+    Paused,
+    SteppedAside,
 }
 
 impl Outcome {
@@ -24,6 +26,8 @@ impl Outcome {
             Self::Refused => "refused",
             Self::Warned => "warned",
             Self::Cancelled => "cancelled",
+            Self::Paused => "paused",
+            Self::SteppedAside => "stepped_aside",
         }
     }
 }
@@ -32,6 +36,7 @@ impl Outcome {
 pub struct Event {
     pub at: UnixMicros,
     pub pid: i32,
+    /// Empty for a guard.
     pub budget: Text<MAX_NAME_BYTES>,
     /// Empty without `each`.
     pub key: Text<KEY_BYTES>,

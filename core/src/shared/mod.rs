@@ -16,6 +16,7 @@ pub mod queue;
 pub mod text;
 pub mod usage;
 
+use crate::guards::GuardCounters;
 use crate::health::board::Board;
 use crate::model::{PatternTable, ServerRates};
 use crate::policy::{BudgetId, LiveBudget, Policy};
@@ -45,6 +46,7 @@ pub trait Host {
 #[derive(Zeroable)]
 pub struct Fixed {
     pub counters: Counters,
+    pub guards: GuardCounters,
     pub rates: ServerRates,
     pub health: Board,
     pub totals: Totals,
@@ -79,6 +81,7 @@ impl Shared<'_> {
         if only.is_none() {
             self.patterns.clear();
             self.fixed.rates.clear();
+            self.fixed.guards.clear();
             let Totals { buckets_evicted, buckets_unavailable, patterns_evicted, faults } =
                 &self.fixed.totals;
             for total in [buckets_evicted, buckets_unavailable, patterns_evicted, faults] {

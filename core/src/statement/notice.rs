@@ -1,20 +1,45 @@
 //! Makes a decision known: to the client, the counters, the `events` view and the server log.
 
 use super::{Backend, Connection, Next};
-use crate::config::Measure;
+use crate::config::{Measure, Mode};
+use crate::guards::{Action, Guard, Recorded};
 use crate::limits::{Explanation, Message, Objection};
 use crate::log_limit::Line;
 use crate::shared::events::{self, Event, Outcome};
 use crate::shared::text::Text;
-use std::sync::atomic::Ordering::Relaxed;
+use bytemuck::Zeroable;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Severity {
+    /// A pause, which only the views show.
+    Silent,
+    /// A step aside, which the client does not hear of.
+    Log,
     Warning,
     Refusal,
     /// A refusal that closes the connection.
     Disconnect,
     Cancel,
+    OutOfMemory,
+    TooManyTempFiles,
+    /// Refuses a login.
+    TooManyConnections,
+    /// Closes a connection that is idle in a transaction.
+    CloseIdle,
+}
+
+impl Severity {
+    pub fn outcome(self) -> Outcome {
+        match self {
+            Self::Silent => Outcome::Paused,
+            Self::Log => Outcome::SteppedAside,
+            Self::Warning => Outcome::Warned,
+            Self::Refusal | Self::Disconnect | Self::TooManyConnections => Outcome::Refused,
+            Self::Cancel | Self::OutOfMemory | Self::TooManyTempFiles | Self::CloseIdle => {
+                Outcome::Cancelled
+            }
+        }
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -40,19 +65,12 @@ impl<B: Backend> Connection<B> {
     #[cold]
     #[inline(never)]
     pub(super) fn tell(&mut self, objection: Objection, severity: Severity) -> Next {
-        self.facts();
-        let (facts, backend) = (&self.classifier.session().facts, &self.server.backend);
+        let (about, backend) = (self.event_about_me(), &self.server.backend);
         let budget = &self.server.policy.budgets[objection.budget];
         let key = self.classifier.claims().key(objection.budget);
         let Explanation { reason, value, threshold, .. } = objection.cause.explain(budget);
-        let outcome = match severity {
-            Severity::Warning => Outcome::Warned,
-            Severity::Refusal | Severity::Disconnect => Outcome::Refused,
-            Severity::Cancel => Outcome::Cancelled,
-        };
+        let outcome = severity.outcome();
         backend.record(&Event {
-            at: backend.date(),
-            pid: backend.pid(),
             budget: Text::new(&budget.spec.name),
             key: Text::new(key.unwrap_or_default()),
             keyed: key.is_some(),
@@ -60,23 +78,64 @@ impl<B: Backend> Connection<B> {
             reason: Text::new(reason),
             value: value.unwrap_or(f64::NAN),
             threshold: threshold.unwrap_or(f64::NAN),
-            username: Text::new(&facts.username),
-            query_id: facts.query_id.unwrap_or(0),
-            tags: events::tags_as_json(&facts.tags),
+            ..about
         });
 
         let line = self.server.shared.fixed.counters.outcomes(budget.id).map(|outcomes| {
-            outcomes.count_of(outcome).fetch_add(1, Relaxed);
+            outcomes.count(outcome);
             outcomes.log.offer(backend.now())
         });
         if line == Some(Line::LeaveOut { first: true }) {
             backend.note_left_out_of_log();
         }
-        let mut message = objection.message(&self.server.policy, key);
-        if facts.superuser && severity != Severity::Warning {
-            message.hint += " A superuser can SET traffic_control.bypass = on.";
-        }
+        let message = objection.message(&self.server.policy, key);
         let is_logged = !matches!(line, Some(Line::LeaveOut { .. }));
-        Next::Tell(Box::new(Notice { severity, message, is_logged }))
+        self.deliver(Notice { severity, message, is_logged })
+    }
+
+    /// Whether guards cover the statement that is open, or was last.
+    #[inline]
+    pub fn is_guarded(&self) -> bool {
+        self.is_governed && !self.classifier.claims().matches().is_exempt_from_all()
+    }
+
+    /// A guard's mode for that statement.
+    #[inline]
+    pub fn guard_mode(&self, guard: Guard) -> Mode {
+        if self.is_guarded() { self.server.policy.settings.protect.mode(guard) } else { Mode::Off }
+    }
+
+    /// Like `tell`, for a guard.
+    #[cold]
+    pub fn tell_guard(&mut self, action: Action) -> Next {
+        let (about, backend) = (self.event_about_me(), &self.server.backend);
+        let Recorded { event, notice, is_first_left_out } =
+            action.record(&self.server.shared.fixed.guards, about, backend.now());
+        backend.record(&event);
+        if is_first_left_out {
+            backend.note_left_out_of_log();
+        }
+        self.deliver(notice)
+    }
+
+    fn event_about_me(&mut self) -> Event {
+        self.facts();
+        let (facts, backend) = (&self.classifier.session().facts, &self.server.backend);
+        Event {
+            at: backend.date(),
+            pid: backend.pid(),
+            username: Text::new(&facts.username),
+            query_id: facts.query_id.unwrap_or(0),
+            tags: events::tags_as_json(&facts.tags),
+            ..Event::zeroed()
+        }
+    }
+
+    fn deliver(&self, mut notice: Notice) -> Next {
+        let is_error = matches!(notice.severity.outcome(), Outcome::Refused | Outcome::Cancelled);
+        if is_error && self.classifier.session().facts.superuser {
+            notice.message.hint += " A superuser can SET traffic_control.bypass = on.";
+        }
+        Next::Tell(Box::new(notice))
     }
 }

@@ -91,7 +91,9 @@ impl Server {
                 max_waiting: 25,
                 probe_interval: 30 * SECOND,
                 sample_interval: 250 * MS,
-                ignore_standbys: Vec::new(),
+                blocker_timeout: 10 * SECOND,
+                long_statement: 2 * MS,
+                ..Settings::default()
             },
             woken: Mutex::default(),
             is_standby: false,

@@ -1,0 +1,1 @@
+"""`traffic_control.protect`, `max_blocking` and `max_connections`."""
