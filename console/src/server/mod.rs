@@ -81,7 +81,12 @@ impl Address {
 ///
 /// Its settings last only as long as it does, so a pooler cannot pass them to another client.
 pub fn query<T: DeserializeOwned>(connection: &Connection, sql: &str) -> Result<T> {
-    let mut settings = vec!["search_path = pg_catalog", "jit = off", "statement_timeout = '30s'"];
+    let mut settings = vec![
+        "search_path = pg_catalog",
+        "jit = off",
+        "client_min_messages = warning",
+        "statement_timeout = '30s'",
+    ];
     if connection.parameter(c"is_superuser") == "on" {
         settings.push("traffic_control.bypass = on");
     }
