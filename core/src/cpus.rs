@@ -1,30 +1,20 @@
 //! The CPU quota of a Linux control group, in CPUs.
 
+use crate::cgroup::{self, Version};
 use std::path::Path;
-
-const ROOT: &str = "/sys/fs/cgroup";
 
 /// The tightest quota on this process's group or those above it. `read` returns a file's text.
 pub fn cgroup_quota(read: impl Fn(&Path) -> Option<String>) -> Option<f64> {
-    let memberships = read(Path::new("/proc/self/cgroup"))?;
-    let mut quotas = Vec::new();
-    for line in memberships.lines() {
-        let mut fields = line.splitn(3, ':').skip(1);
-        let (controllers, group) = (fields.next()?, fields.next()?);
-        // In a container, the group's own directory is often mounted as the root.
-        for group in Path::new(group.trim_start_matches('/')).ancestors() {
-            let directory = Path::new(ROOT).join(controllers).join(group);
-            let file = |name: &str| read(&directory.join(name));
-            if controllers.is_empty() {
-                let max = file("cpu.max").unwrap_or_default();
-                quotas.extend(max.split_once(' ').and_then(|(quota, period)| ratio(quota, period)));
-            } else if controllers.split(',').any(|name| name == "cpu") {
-                let files = file("cpu.cfs_quota_us").zip(file("cpu.cfs_period_us"));
-                quotas.extend(files.and_then(|(quota, period)| ratio(&quota, &period)));
+    let quotas = cgroup::directories("cpu", &read).into_iter().filter_map(|(version, group)| {
+        let file = |name: &str| read(&group.join(name));
+        match version {
+            Version::One => ratio(&file("cpu.cfs_quota_us")?, &file("cpu.cfs_period_us")?),
+            Version::Two => {
+                file("cpu.max")?.split_once(' ').and_then(|(quota, period)| ratio(quota, period))
             }
         }
-    }
-    quotas.into_iter().reduce(f64::min)
+    });
+    quotas.reduce(f64::min)
 }
 
 fn ratio(quota: &str, period: &str) -> Option<f64> {

@@ -1,5 +1,6 @@
 //! The logic of traffic_control, free of Postgres. Time is always an argument.
 
+mod cgroup;
 pub mod charset;
 pub mod config;
 
@@ -7,6 +8,7 @@ pub mod cpus;
 pub mod gate;
 pub mod guards;
 pub mod health;
+pub mod holdings;
 pub mod limits;
 pub mod log_limit;
 pub mod model;

@@ -1,0 +1,88 @@
+//! Which statement to stop, of those that share a limit.
+
+use super::Room;
+use crate::config::Mode;
+use crate::size::{Bytes, MEGABYTE};
+use crate::time::{Nanos, SECOND};
+
+/// How long others wait for a stopped statement. It may be stuck on its client.
+pub const PATIENCE: Nanos = SECOND;
+/// A statement that holds less is never to blame for the state of a machine or a disk.
+pub const MATERIAL: Bytes = 16 * MEGABYTE;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Holder {
+    pub size: Bytes,
+    pub stopped_at: Option<Nanos>,
+    pub is_warned: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Bound {
+    /// On what the holders have together.
+    Total(Bytes),
+    /// On what is left, which others than the holders use too.
+    Room(Room),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Choice {
+    /// There is enough, or nobody is to blame.
+    Nobody,
+    /// A stopped statement is about to let go. Those that grow pause until it has.
+    Await,
+    /// The holder at this position; in `warn` mode it is only warned.
+    Stop(usize),
+}
+
+impl Bound {
+    /// Negative if it is exceeded.
+    pub fn spare(self, holders: &[Holder]) -> Bytes {
+        match self {
+            Self::Total(limit) => limit - total(holders.iter()),
+            Self::Room(room) => room.spare(),
+        }
+    }
+
+    /// The least that is worth stopping a statement for.
+    fn least(self, holders: &[Holder]) -> Bytes {
+        match self {
+            Self::Total(limit) => (limit / 64).clamp(1, MEGABYTE),
+            Self::Room(room) => {
+                let large = total(holders.iter().filter(|it| it.size >= MATERIAL));
+                let short_for_other_reasons = -room.spare() - large;
+                // However short it is, a statement must not use up the rest.
+                MATERIAL.max(short_for_other_reasons.min(room.free) / 8)
+            }
+        }
+    }
+}
+
+pub fn total<'a>(holders: impl Iterator<Item = &'a Holder>) -> Bytes {
+    holders.map(|holder| holder.size).sum()
+}
+
+pub fn choose(holders: &[Holder], bound: Bound, mode: Mode, now: Nanos) -> Choice {
+    let excess = -bound.spare(holders);
+    let only_warns = mode != Mode::Enforce;
+    let is_chosen = |it: &Holder| it.stopped_at.is_some() || (only_warns && it.is_warned);
+    let least = bound.least(holders);
+    let largest = (holders.iter().enumerate())
+        .filter(|(_, it)| !is_chosen(it) && it.size >= least)
+        .max_by_key(|(_, it)| it.size);
+    let stop = largest.map_or(Choice::Nobody, |(position, _)| Choice::Stop(position));
+    if only_warns {
+        // As if those that were warned had been stopped.
+        let gone = total(holders.iter().filter(|it| is_chosen(it)));
+        return if excess > gone { stop } else { Choice::Nobody };
+    }
+    let is_leaving = |it: &&Holder| it.stopped_at.is_some_and(|at| now - at < PATIENCE);
+    let leaving = total(holders.iter().filter(is_leaving));
+    // One that another limit has stopped may be too small here to be worth the wait.
+    let worth_waiting_for = largest.map_or(least, |(_, it)| it.size / 2).min(excess).max(1);
+    match excess {
+        ..=0 => Choice::Nobody,
+        _ if leaving >= worth_waiting_for => Choice::Await,
+        _ => stop,
+    }
+}
