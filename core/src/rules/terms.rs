@@ -211,15 +211,23 @@ impl Terms {
     }
 
     /// Of the term, and of its prefixes.
-    #[inline]
+    #[inline(always)]
     fn push_ids(&self, term: Term, out: &mut Vec<TermId>) {
         self.push_id(term, out);
+        if !self.prefix_lengths[term.field as usize].is_empty() {
+            self.push_ids_of_prefixes(term, out);
+        }
+    }
+
+    #[inline(never)]
+    fn push_ids_of_prefixes(&self, term: Term, out: &mut Vec<TermId>) {
         let lengths = self.prefix_lengths[term.field as usize].iter();
         for value in lengths.map_while(|&length| term.value.get(..length as usize)) {
             self.push_id(Term { is_prefix: true, value, ..term }, out);
         }
     }
 
+    #[inline(always)]
     fn push_id(&self, term: Term, out: &mut Vec<TermId>) {
         if let Ok(id) = self.probe(term) {
             out.push(id);

@@ -76,6 +76,7 @@ impl<'a> Lexer<'a> {
     /// Libraries add their comment to the end of a text, even one that ends in a line comment. That
     /// one then ends where theirs begins, unless it is disabled SQL that had a comment of its own: a
     /// statement, or the end of a string.
+    #[inline(never)]
     fn line_comment_text(&mut self, span: Range<usize>) -> &'a [u8] {
         let whole = &self.sql[span.start + 2..span.end];
         let is_padding = |byte: &u8| is_space(*byte) || *byte == b';';

@@ -113,18 +113,24 @@ impl Tags {
             Some(text) => self.comments.push(text),
             None => self.comments.push(self.unescaper.decode_whole(text, charset)),
         }
-        let mut is_first = true;
-        let mut has_later_body = true;
-        for pair in Pairs::new(text).flatten() {
-            if std::mem::take(&mut is_first) {
+        let (mut pairs, mut is_first, mut may_have_label) = (Pairs::new(text), true, true);
+        while let Some(pair) = pairs.next_good() {
+            if is_first {
                 if shapes::is_disabled_sql(text, &pair) {
                     return;
                 }
-                has_later_body = shapes::may_be_label(text, &pair);
+                (is_first, may_have_label) = (false, shapes::may_be_label(text, &pair));
             }
             self.add_pair(&pair, text, utf8, charset);
         }
-        match has_later_body.then(|| shapes::later_body(text)).flatten() {
+        if may_have_label {
+            self.add_later_body(text, charset);
+        }
+    }
+
+    #[inline(never)]
+    fn add_later_body(&mut self, text: &[u8], charset: Charset) {
+        match shapes::later_body(text) {
             Some(Body::Pairs(text)) => self.add_pairs(text, charset),
             Some(Body::Json(text)) if text.len() <= json::MAX_BYTES => self.add_json(text, charset),
             _ => {}
@@ -133,7 +139,8 @@ impl Tags {
 
     fn add_pairs(&mut self, text: &[u8], charset: Charset) {
         let utf8 = str::from_utf8(text).ok();
-        for pair in Pairs::new(text).flatten() {
+        let mut pairs = Pairs::new(text);
+        while let Some(pair) = pairs.next_good() {
             self.add_pair(&pair, text, utf8, charset);
         }
     }

@@ -83,6 +83,16 @@ impl<'a> Pairs<'a> {
         Self { text, position: 0, found_one: false, endless_quotes: [false; 2] }
     }
 
+    /// Passes over flaws. Unlike `flatten`, it is sure to be inlined.
+    #[inline(always)]
+    pub fn next_good(&mut self) -> Option<Pair> {
+        loop {
+            if let Ok(pair) = self.next()? {
+                return Some(pair);
+            }
+        }
+    }
+
     /// Moves on until `stop` accepts a byte's classes, and returns those of the bytes passed over.
     #[inline(always)]
     fn run(&self, start: usize, stop: impl Fn(u8) -> bool) -> (usize, u8) {
@@ -107,6 +117,7 @@ impl<'a> Pairs<'a> {
         let (mut key_end, mut classes) = self.run(start, |classes| classes & KEY == 0);
         // sqlcommenter escapes the quotes in a key, as in a value.
         while self.text[key_end..].starts_with(b"\\'") {
+            std::hint::cold_path();
             (key_end, _) = self.run(key_end + 2, |classes| classes & KEY == 0);
             classes |= SPECIAL;
         }

@@ -25,6 +25,7 @@ pub fn is_disabled_sql(text: &[u8], first: &Pair) -> bool {
     first.sign == b'=' && !is_one_word_of_a_list && goes_on_as_sql(text, first, after)
 }
 
+#[inline(never)]
 fn goes_on_as_sql(text: &[u8], first: &Pair, value_end: usize) -> bool {
     let is_spaced = text[first.key.end] != b'=';
     let is_literal = first.quote.is_some()
