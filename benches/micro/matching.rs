@@ -127,7 +127,7 @@ mod find {
             query_id: Some(-42),
             command: "SELECT",
             member_of: vec!["user0".into(), "staff".into()],
-            tables: vec![Table { schema: "sales".into(), name: "orders".into() }],
+            tables: [Table { schema: "sales".into(), name: "orders".into() }].into(),
             ..Facts::default()
         };
         facts.tags.scan(THREE_TAGS.as_bytes(), Syntax::default());

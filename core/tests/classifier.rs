@@ -8,7 +8,7 @@ use traffic_control_core::rules::Matches;
 use traffic_control_core::statement::classifier::Classifier;
 use traffic_control_core::statement::{Identity, Text};
 
-const SELECT: Identity = Identity { query_id: 1, command: "SELECT", via_execute: false };
+const SELECT: Identity = Identity { query_id: 1, command: "SELECT", via_execute: false, tables: 0 };
 
 struct Fixture(Server, Classifier);
 

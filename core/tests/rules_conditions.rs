@@ -22,7 +22,7 @@ fn facts() -> Facts {
         address: "10.1.2.3".parse().ok(),
         query_id: Some(7),
         command: "CREATE INDEX",
-        tables: vec![table("sales", "orders"), table("Odd.\"one", "User")],
+        tables: [table("sales", "orders"), table("Odd.\"one", "User")].into(),
         ..Facts::default()
     };
     facts.tags.scan(b"-- MonthlyTotals\n/*job='nightly+export',lang='C++'*/", Syntax::default());

@@ -108,12 +108,14 @@ fn random_facts(rng: &mut Rng) -> Facts {
         superuser: rng.u8(..4) == 0,
         ..Facts::default()
     };
+    let mut tables = Vec::new();
     for _ in 0..rng.u8(..4) {
         facts.member_of.push(pick(rng, &NAMES[..4]).into());
         let (schema, name) = (pick(rng, &NAMES[..2]).into(), pick(rng, &NAMES[..4]).into());
-        facts.tables.push(Table { schema, name });
+        tables.push(Table { schema, name });
         facts.tags.scan(format!("/* {} */", pick(rng, &NAMES)).as_bytes(), Syntax::default());
     }
+    facts.tables = tables.into();
     let one_in = rng.u8(1..3);
     for (key, value) in random_tags(rng, one_in) {
         let pair = format!("{key}='{value}'");

@@ -91,7 +91,9 @@ impl statement::Backend for Backend {
     }
 
     fn policy(&self) -> Rc<Policy> {
-        policy::current(self.segment)
+        let policy = policy::current(self.segment);
+        super::rule_facts::follow(&policy.rules);
+        policy
     }
 
     #[inline]

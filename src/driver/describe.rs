@@ -1,5 +1,6 @@
 //! The facts about a statement, taken from Postgres's structures before it runs.
 
+use super::rule_facts::tables_key;
 use super::source::Source;
 use crate::pg::node::Node;
 use crate::pg::portal::{Portal, Query};
@@ -33,7 +34,7 @@ pub fn plans<'a, Plans: Iterator<Item = Node<'a, PlannedStmt>>>(
     Description {
         portal: 0,
         source: Source { sql, prepared: null(), span: (main.stmt_location, main.stmt_len) },
-        identity: Identity { query_id, command, via_execute: false },
+        identity: Identity { query_id, command, via_execute: false, tables: tables_key(&plans) },
         plan_cost: plan_cost::of(plans()),
         may_probe: main.utilityStmt.is_null(),
     }
@@ -113,7 +114,12 @@ impl Utility {
         let plan_cost = inner.map_or_else(|| plan_cost::of(query.plan()), |inner| inner.plan_cost);
         let has_own_text =
             query.sourceText != self.description.source.sql && self.treatment != Treatment::Declare;
-        self.around(inner, plan_cost, if has_own_text { query.sourceText } else { null() })
+        let mut whole =
+            self.around(inner, plan_cost, if has_own_text { query.sourceText } else { null() });
+        if inner.is_none() {
+            whole.identity.tables = tables_key(|| query.plan());
+        }
+        whole
     }
 
     /// The statement, given the query in it and the text of that query's `PREPARE`, if any.
@@ -125,6 +131,7 @@ impl Utility {
     ) -> Description {
         let mut whole = Description { plan_cost, ..self.description };
         whole.source.prepared = prepared;
+        whole.identity.tables = inner.map_or(0, |inner| inner.identity.tables);
         if let Some(inner) = inner.filter(|_| self.treatment == Treatment::Execute) {
             whole.identity = Identity { via_execute: true, ..inner.identity };
             (whole.source.span, whole.may_probe) = (inner.source.span, inner.may_probe);

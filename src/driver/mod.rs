@@ -4,6 +4,7 @@ mod backend;
 pub mod check_calls;
 pub mod describe;
 mod obey;
+mod rule_facts;
 mod session;
 mod source;
 mod state;
@@ -61,6 +62,7 @@ pub fn governs_next() -> bool {
 #[inline(never)]
 fn begin(description: &Description, start: Start, bound_at: TimestampTz) -> Fallible<()> {
     session::refresh();
+    rule_facts::give_tables(description.identity.tables);
     obey::event(|it| it.begin(description, start, it.backend().moment_of(bound_at)))
 }
 
@@ -146,5 +148,6 @@ pub fn adopt_if_cursor(query: Query) -> Fallible<()> {
 pub fn imagine(description: &Description) -> Option<(Facts, Subject)> {
     peek(|_| ())?;
     session::refresh();
-    peek(|it| it.imagine(description))
+    let (facts, subject) = peek(|it| it.imagine(description))?;
+    Some((Facts { tables: rule_facts::tables(description.identity.tables), ..facts }, subject))
 }

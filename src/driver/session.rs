@@ -28,6 +28,7 @@ fn look_up((role, standard_strings): (Oid, bool)) {
     let login = session::login();
     let (username, role_name) = (session::name_of(login), session::name_of(role));
     let superuser = session::is_superuser(login);
+    let member_of = super::rule_facts::roles_of(login);
     state::with(|it| {
         it.change_session(|known| {
             let (facts, syntax) = (&mut known.facts, &mut known.syntax);
@@ -37,7 +38,7 @@ fn look_up((role, standard_strings): (Oid, bool)) {
             if !username.is_empty() {
                 facts.username = username;
             }
-            (facts.role, facts.superuser) = (role_name, superuser);
+            (facts.role, facts.superuser, facts.member_of) = (role_name, superuser, member_of);
             facts.application_name =
                 syntax.charset.decode(&session::application_name()).into_owned();
             syntax.standard_conforming_strings = standard_strings;

@@ -23,6 +23,7 @@ pub mod portal;
 pub mod postmaster;
 pub mod process;
 pub mod raw;
+pub mod relations;
 pub mod report;
 pub mod session;
 pub mod shared_memory;

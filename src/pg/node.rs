@@ -37,6 +37,11 @@ macro_rules! tagged {
 }
 
 tagged! {
+    IndexStmt: T_IndexStmt; ReindexStmt: T_ReindexStmt; ClusterStmt: T_ClusterStmt;
+    RefreshMatViewStmt: T_RefreshMatViewStmt; AlterTableStmt: T_AlterTableStmt;
+    RenameStmt: T_RenameStmt; AlterObjectSchemaStmt: T_AlterObjectSchemaStmt;
+    CreateTrigStmt: T_CreateTrigStmt; TruncateStmt: T_TruncateStmt; LockStmt: T_LockStmt;
+    VacuumStmt: T_VacuumStmt; DropStmt: T_DropStmt;
     Append: T_Append; MergeAppend: T_MergeAppend; SubqueryScan: T_SubqueryScan;
     FunctionScan: T_FunctionScan; Result: T_Result; Limit: T_Limit;
     FieldSelect: T_FieldSelect; RelabelType: T_RelabelType; CoerceViaIO: T_CoerceViaIO;

@@ -25,6 +25,7 @@ unsafe extern "C-unwind" {
     pub fn internalerrquery(query: *const c_char) -> c_int;
     pub fn pg_re_throw() -> !;
     pub fn ProcessInterrupts();
+    pub fn get_partition_ancestors(relation: Oid) -> *mut List;
     pub fn ParamsErrorCallback(data: *mut c_void);
 
     pub fn standard_planner(

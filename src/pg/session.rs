@@ -16,6 +16,10 @@ pub fn has_changed() -> bool {
     HAS_CHANGED.get()
 }
 
+pub fn note_change() {
+    HAS_CHANGED.set(true);
+}
+
 pub fn forget_changes() {
     HAS_CHANGED.set(false);
 }

@@ -5,6 +5,7 @@ use super::rules::{exists, listing};
 use crate::pg::report::{Fallible, Report};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
+use std::collections::HashMap;
 use traffic_control_core::policy::{self, Severity};
 
 pub fn validate(call: &Call) -> Fallible<Datum> {
@@ -45,6 +46,12 @@ pub fn reset(call: &Call) -> Fallible<Datum> {
     let (policy, shared) = (call.policy(), &call.segment.shared);
     let only = call.text(0).map(|name| budget_named(&policy, Some(&name))).transpose()?;
     shared.reset(&policy, only.map(|position| policy.budgets[position].id));
+    let mut rules = listing(call)?;
+    rules.retain(|rule| {
+        only.is_none_or(|it| rule.budget.as_ref() == Some(&policy.budgets[it].spec.name))
+    });
+    let counters: HashMap<_, _> = policy.rules.counters().collect();
+    shared.clear_matched(rules.iter().filter_map(|rule| counters.get(&rule.id).copied()));
     if only.is_none() {
         call.segment.events.with(|events| events.clear());
     }

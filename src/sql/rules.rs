@@ -7,6 +7,7 @@ use crate::policy;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
 use serde_json::Value;
+use std::collections::HashMap;
 use traffic_control_core::config;
 use traffic_control_core::policy::{ListedRule, Object, Warnings};
 use traffic_control_core::time::iso_8601;
@@ -33,6 +34,8 @@ pub fn rules(call: &Call) -> Fallible<Datum> {
     let policy = call.policy();
     let budgets = policy.budgets.iter().map(|budget| &budget.spec);
     let warnings = Warnings::new(budgets, &exists);
+    let counters: HashMap<_, _> = policy.rules.counters().collect();
+    let counts = call.segment.shared.matched(counters.values().copied());
     let date = clock::date();
     call.return_rows(listing.into_iter().zip(1_usize..).map(|(rule, position)| {
         let parsed = config::parse_rule(&rule.json).unwrap_or_default();
@@ -45,6 +48,7 @@ pub fn rules(call: &Call) -> Fallible<Datum> {
             problem: rule.problem,
             expires_at: rule.expires_at.and_then(iso_8601),
             source: rule.source.name(),
+            matched: counters.get(&rule.id).and_then(|counter| counts.get(counter)).unwrap_or(&0),
             warning: Some(warnings.about(&parsed).join("; ")).filter(|text| !text.is_empty()),
             description: config::description(&parsed),
         }

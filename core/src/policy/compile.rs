@@ -4,7 +4,7 @@ use super::sources::Part;
 use super::{ListedRule, MetricLimit, Policy, PolicyHash, Setting, known_metrics};
 use crate::config::{self, Budget, CustomMetric, EachKey, Rule};
 use crate::health::board::Metric;
-use crate::rules::RuleSet;
+use crate::rules::{RuleId, RuleSet};
 use crate::time::UnixMicros;
 use std::collections::HashMap;
 
@@ -67,6 +67,7 @@ pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compi
 
     let mut listing: Vec<_> = (rules.into_iter().zip(&rule_sources))
         .map(|(rule, &(source, _))| ListedRule {
+            id: RuleId::of(&rule),
             source,
             problem: (rule.budget.as_ref()).and_then(|name| flawed_budgets.get(name).cloned()),
             budget: rule.budget,

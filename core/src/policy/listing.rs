@@ -1,11 +1,13 @@
 //! Rules as the `rules` view shows them. Statements do not need these, so they travel apart.
 
 use super::Setting;
+use crate::rules::RuleId;
 use crate::time::UnixMicros;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ListedRule {
+    pub id: RuleId,
     pub source: Setting,
     pub budget: Option<String>,
     pub json: String,

@@ -4,6 +4,7 @@ use crate::config::EachKey;
 use crate::tags::Tags;
 use std::fmt::Write;
 use std::net::IpAddr;
+use std::rc::Rc;
 
 /// Meant to be reused from one statement to the next.
 #[derive(Clone, Debug, Default)]
@@ -23,7 +24,7 @@ pub struct Facts {
     pub via_execute: bool,
     pub superuser: bool,
     /// What the statement reads or writes, with the views on the way and the parents of partitions.
-    pub tables: Vec<Table>,
+    pub tables: Rc<[Table]>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

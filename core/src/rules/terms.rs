@@ -153,7 +153,7 @@ impl Terms {
         };
         facts.member_of.iter().for_each(|role| look_up(Field::MemberOf, "", role));
         facts.tags.comments().for_each(|comment| look_up(Field::Comment, "", comment));
-        for table in &facts.tables {
+        for table in facts.tables.iter() {
             look_up(Field::Table, "", &table.name);
             look_up(Field::Table, &table.schema, &table.name);
         }

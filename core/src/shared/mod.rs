@@ -13,6 +13,7 @@ pub mod counters;
 pub mod events;
 pub mod process;
 pub mod queue;
+pub mod rule_counts;
 pub mod text;
 pub mod usage;
 
@@ -47,6 +48,7 @@ pub trait Host {
 pub struct Fixed {
     pub counters: Counters,
     pub guards: GuardCounters,
+    pub rule_totals: rule_counts::RuleTotals,
     pub rates: ServerRates,
     pub health: Board,
     pub totals: Totals,

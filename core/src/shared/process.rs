@@ -14,4 +14,5 @@ pub struct Process {
     pub worker_cpu: AtomicI64,
     /// The last reading of its CPU clock, up to which its use is settled. Zero while ungoverned.
     pub cpu_settled: AtomicI64,
+    pub rule_counts: super::rule_counts::OwnCounts,
 }

@@ -67,6 +67,7 @@ impl<B: Backend> Connection<B> {
             Start::Piece { .. } | Start::Late => return self.resume(start, now),
         }
         self.classify();
+        self.count_matches();
         match self.classifier.claims() {
             claims if claims.is_empty() => self.open(now),
             claims if claims.has_session_throttle => self.throttle(now),
@@ -95,6 +96,13 @@ impl<B: Backend> Connection<B> {
             self.facts();
             self.statement.description.source =
                 self.statement.description.source.without_prepared();
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn count_matches(&self) {
+        for &counter in self.classifier.claims().matches().counters() {
+            self.server.me.rule_counts.count(counter, &self.server.shared.fixed.rule_totals);
         }
     }
 

@@ -4,10 +4,11 @@ use super::{Identity, Text};
 use crate::gate::Claims;
 use crate::model::{Forecast, Subject};
 use crate::policy::Policy;
-use crate::rules::Facts;
+use crate::rules::{Facts, Table};
 use crate::shared::Shared;
 use crate::tags::{Comments, Syntax, Tags};
 use crate::time::{Nanos, UnixMicros};
+use std::rc::Rc;
 
 const MEMOS: usize = 64;
 /// A longer text is not remembered, except from one of its statements to the next.
@@ -75,6 +76,11 @@ impl Classifier {
     pub fn change_session(&mut self, change: impl FnOnce(&mut Session)) {
         change(&mut self.session);
         self.epoch += 1;
+    }
+
+    /// Those of the next statement. Its identity tells whether they have changed.
+    pub fn set_tables(&mut self, tables: Rc<[Table]>) {
+        self.session.facts.tables = tables;
     }
 
     pub fn follow(&mut self, policy: &Policy) {
@@ -165,6 +171,7 @@ impl Classifier {
     pub fn classify_by_facts(&mut self, policy: &Policy, facts: &Facts, date: UnixMicros) {
         let own = &mut self.session.facts;
         own.tags.clone_from(&facts.tags);
+        own.tables.clone_from(&facts.tables);
         (own.query_id, own.command) = (facts.query_id, facts.command);
         (self.current, self.is_described) = (MEMOS, true);
         self.memos[MEMOS].claims.find(policy, facts, date);

@@ -97,6 +97,9 @@ impl<B: Backend> Connection<B> {
             }
             None => self.classify(),
         }
+        if start == Start::Late {
+            self.count_matches();
+        }
         let (gate, grant) = (self.server.gate(), &mut self.grant);
         let cursor = portal.and_then(|portal| self.cursors.open.get_mut(&portal));
         let warned = cursor.as_ref().map_or(&[][..], |cursor| &cursor.warned);

@@ -41,13 +41,16 @@ pub struct Identity {
     pub query_id: i64,
     pub command: &'static str,
     pub via_execute: bool,
+    /// Equal only for statements with the same tables. Zero while no rule asks for them.
+    pub tables: u64,
 }
 
 impl Identity {
     /// May take equal commands for different ones, which is cheaper than comparing them.
     #[inline]
     pub(super) fn is_surely(&self, other: &Self) -> bool {
-        (self.query_id, self.via_execute) == (other.query_id, other.via_execute)
+        (self.query_id, self.via_execute, self.tables)
+            == (other.query_id, other.via_execute, other.tables)
             && std::ptr::eq(self.command, other.command)
     }
 }

@@ -27,7 +27,7 @@ use crate::limits::refusal_delay::Streak;
 use crate::limits::{Objection, session_throttle};
 use crate::model::Subject;
 use crate::policy::{BudgetId, Policy};
-use crate::rules::Facts;
+use crate::rules::{Facts, Table};
 use crate::shared::process::Process;
 use crate::shared::{ProcessId, Shared};
 use crate::time::Nanos;
@@ -226,6 +226,10 @@ impl<B: Backend> Connection<B> {
 
     pub fn change_session(&mut self, change: impl FnOnce(&mut Session)) {
         self.classifier.change_session(change);
+    }
+
+    pub fn set_tables(&mut self, tables: Rc<[Table]>) {
+        self.classifier.set_tables(tables);
     }
 
     /// The facts of the statement that is open, or was last.

@@ -119,7 +119,7 @@ impl Source for Sql {
 }
 
 pub fn describe(sql: &'static str) -> Description<Sql> {
-    let identity = Identity { query_id: 7, command: "SELECT", via_execute: false };
+    let identity = Identity { query_id: 7, command: "SELECT", via_execute: false, tables: 0 };
     Description { portal: 1, source: Sql(sql), identity, plan_cost: 1.0, may_probe: true }
 }
 
