@@ -33,6 +33,10 @@ unsafe extern "C-unwind" fn analyzed(
         }
         &*state
     };
+    // SAFETY: the same.
+    if unsafe { !(*query).utilityStmt.is_null() } && is_from_client(state.p_sourcetext) {
+        utility::install();
+    }
     // A Query message allows no parameters. Its parsing needs no timing, as its portal has its time.
     let is_parse_message = state.p_paramref_hook.is_some() && is_from_client(state.p_sourcetext);
     if is_parse_message && !driver::is_switched_off() {

@@ -15,14 +15,35 @@ use std::cell::Cell;
 use std::ffi::c_char;
 use traffic_control_core::statement::End;
 
-static NEXT: Next<pg_sys::ProcessUtility_hook_type> = Next::none();
+/// A library that hooks in after us may run a statement itself, so we hook in again on top of it.
+/// Each time takes an entry point of its own, to know which hook comes next.
+static LAYERS: [pg_sys::ProcessUtility_hook_type; 6] = [
+    Some(process::<0>),
+    Some(process::<1>),
+    Some(process::<2>),
+    Some(process::<3>),
+    Some(process::<4>),
+    Some(process::<5>),
+];
+static NEXT: [Next<pg_sys::ProcessUtility_hook_type>; 6] = [const { Next::none() }; 6];
+static LAYERS_USED: Local<Cell<usize>> = Local(Cell::new(0));
+/// The layer that governs. Those below it pass statements on.
+static OUTERMOST: Local<Cell<usize>> = Local(Cell::new(0));
 
 /// A statement whose admission waits for its plan, with the portal and error context that it began in.
 type Awaiting = (Utility, Portal<'static>, *mut ErrorContextCallback);
 static AWAITING_PLAN: Local<Cell<Option<Awaiting>>> = Local(Cell::new(None));
 
+/// Makes us the first to see a utility statement, unless we are. No statement may be running.
 pub fn install() {
-    hook!(ProcessUtility_hook, process, NEXT);
+    let address = |hook: pg_sys::ProcessUtility_hook_type| hook.map(|it| it as usize);
+    let (first, used) = (address(global!(ProcessUtility_hook)), LAYERS_USED.get());
+    if let Some(layer) = LAYERS[..used].iter().position(|&ours| address(ours) == first) {
+        OUTERMOST.set(layer);
+    } else if let Some(&Some(entry)) = LAYERS.get(used) {
+        hook!(ProcessUtility_hook, entry, NEXT[used]);
+        OUTERMOST.set(LAYERS_USED.replace(used + 1));
+    }
 }
 
 #[inline]
@@ -43,7 +64,7 @@ pub fn begin_if_its_plan(query: Query) -> Fallible<()> {
 }
 
 #[allow(clippy::too_many_arguments)]
-unsafe extern "C-unwind" fn process(
+unsafe extern "C-unwind" fn process<const LAYER: usize>(
     planned: *mut PlannedStmt,
     text: *const c_char,
     read_only_tree: bool,
@@ -54,7 +75,7 @@ unsafe extern "C-unwind" fn process(
     completion: *mut QueryCompletion,
 ) {
     let is_top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
-    let next = NEXT.get().unwrap_or(raw::standard_ProcessUtility);
+    let next = NEXT[LAYER].get().unwrap_or(raw::standard_ProcessUtility);
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
     unsafe {
         let next = || {
@@ -69,6 +90,9 @@ unsafe extern "C-unwind" fn process(
                 completion,
             )
         };
+        if LAYER != OUTERMOST.get() {
+            return next();
+        }
         govern(Node::new(planned).filter(|_| is_top_level), text, || {
             let statement = Node::new((*planned).utilityStmt);
             match statement.is_some_and(|it| commands::is_explain_with(it, b"verbose")) {

@@ -116,13 +116,19 @@ pub fn compute_utility_id(statement: Node<PlannedStmt>, text: *const std::ffi::c
 }
 
 /// Raises the error that executing the plan would, if the user may not use its tables.
+///
+/// Other libraries are not asked: they take the question for the start of a query. pgaudit would log
+/// it, and keep pointers into the plan.
 pub fn check_permissions(plan: &PlannedStmt) -> Fallible<bool> {
-    // SAFETY: the lists belong to a whole plan, and the closure owns nothing.
+    // SAFETY: the lists belong to a whole plan, the closure owns nothing, and the hook is put back.
     unsafe {
+        let hook = (&raw mut pg_sys::ExecutorCheckPerms_hook).replace(None);
         #[cfg(feature = "pg15")]
-        return catch(|| ExecCheckRTPerms(plan.rtable, true));
+        let allowed = catch(|| ExecCheckRTPerms(plan.rtable, true));
         #[cfg(not(feature = "pg15"))]
-        return catch(|| ExecCheckPermissions(plan.rtable, plan.permInfos, true));
+        let allowed = catch(|| ExecCheckPermissions(plan.rtable, plan.permInfos, true));
+        pg_sys::ExecutorCheckPerms_hook = hook;
+        allowed
     }
 }
 

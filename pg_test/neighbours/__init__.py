@@ -1,0 +1,1 @@
+"""Other extensions in the same server."""
