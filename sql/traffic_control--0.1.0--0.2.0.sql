@@ -195,6 +195,63 @@ REVOKE ALL ON FUNCTION publish(text), publish(jsonb), _superusers_only, _announc
 GRANT EXECUTE ON FUNCTION _published TO pg_read_all_settings;
 GRANT SELECT ON published TO pg_read_all_settings;
 
+-- usage
+
+ALTER FUNCTION _usage RENAME TO _usage_replaced;
+CREATE FUNCTION _usage() RETURNS TABLE (
+    kind text,
+    key text,
+    value text,
+    statements bigint,
+    used_ms float8,
+    share float8,
+    rule jsonb,
+    wall_ms float8,
+    server_share float8,
+    server_share_now float8,
+    peak_server_share float8,
+    peak_concurrency integer,
+    wal_bytes bigint,
+    read_bytes bigint,
+    query text
+) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_usage';
+CREATE OR REPLACE VIEW usage AS SELECT * FROM _usage();
+
+COMMENT ON FUNCTION _usage IS 'The rows of the usage view.';
+COMMENT ON COLUMN usage.kind IS 'query_id, tag, application_name, username, remote_address or database.';
+COMMENT ON COLUMN usage.value IS 'What its statements have in common: the value of the tag, or else of the kind.';
+COMMENT ON COLUMN usage.statements IS 'Statements that have ended. The other columns count running ones too.';
+COMMENT ON COLUMN usage.server_share_now IS 'Their server_share in the last five seconds.';
+COMMENT ON COLUMN usage.peak_server_share IS 'Their server_share in their busiest second.';
+COMMENT ON COLUMN usage.peak_concurrency IS 'The most of them that ran at once.';
+COMMENT ON COLUMN usage.wal_bytes IS 'WAL that they wrote.';
+COMMENT ON COLUMN usage.read_bytes IS 'Data that they read from outside shared buffers.';
+COMMENT ON COLUMN usage.query IS 'For a query_id, the start of its text without literals. For the role that ran it, and pg_read_all_stats.';
+
+-- patterns
+
+ALTER FUNCTION _patterns RENAME TO _patterns_replaced;
+CREATE FUNCTION _patterns() RETURNS TABLE (
+    user_id oid,
+    database_id oid,
+    query_id bigint,
+    calls bigint,
+    avg_cpu_ms float8,
+    avg_wall_ms float8,
+    avg_plan_cost float8,
+    k float8,
+    query text
+) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_patterns';
+CREATE OR REPLACE VIEW patterns AS
+    SELECT r.rolname::text AS username, d.datname::text AS database,
+           p.query_id, p.calls, p.avg_cpu_ms, p.avg_wall_ms, p.avg_plan_cost, p.k, p.query
+    FROM _patterns() p
+    LEFT JOIN pg_catalog.pg_roles r ON r.oid = p.user_id
+    LEFT JOIN pg_catalog.pg_database d ON d.oid = p.database_id;
+
+COMMENT ON FUNCTION _patterns IS 'The rows of the patterns view.';
+COMMENT ON COLUMN patterns.query IS 'The start of its text without literals. For the role that ran it, and pg_read_all_stats.';
+
 -- The replaced functions. Keep this last.
 
 DO $$

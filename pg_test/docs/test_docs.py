@@ -28,7 +28,7 @@ def test_readme(stock):
 
         culprit, tag = stock.connect(), "/*job='export'*/"
         culprit.execute(f"SELECT count(*) FROM generate_series(1, 2000000) {tag}")
-        rule, percent, statements = reader.psql()[0]
+        rule, percent, statements, _ = reader.psql()[0]
         assert (rule, statements) == ('{"tags": {"job": "export"}}', "1")
         assert int(percent) > 50
         reader.psql()

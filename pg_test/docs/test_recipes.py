@@ -101,7 +101,10 @@ def test_an_incident(make_cluster, recipe):
     app, culprit = cluster.connect(), cluster.connect(application_name="exporter")
     culprit.execute("SELECT count(*) FROM generate_series(1, 2000000)")
     with recipe(cluster) as reader:
-        assert reader.psql()[0][0] == '{"application_name": "exporter"}'
+        [percent] = [
+            row[1] for row in reader.psql() if row[0] == '{"application_name": "exporter"}'
+        ]
+        assert int(percent) > 50
         with hold_slot(cluster, connection=culprit) as already_running:
             assert reader.psql() == [["incident"]]
             assert reader.psql() == [["t"]]

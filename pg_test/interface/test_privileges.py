@@ -42,6 +42,28 @@ def test_reading_all_data_does_not_open_the_views(cluster):
     assert [v for v in VIEWS if not denied(reader, f"SELECT * FROM traffic_control.{v}")] == []
 
 
+def test_texts_are_for_those_who_may_see_them_in_pg_stat_statements(cluster, app):
+    cluster.sql("CREATE ROLE viewer LOGIN")
+    cluster.sql("GRANT SELECT ON traffic_control.usage, traffic_control.patterns TO viewer")
+    cluster.sql("GRANT EXECUTE ON FUNCTION traffic_control._usage TO viewer")
+    cluster.sql("GRANT EXECUTE ON FUNCTION traffic_control._patterns TO viewer")
+    viewer = cluster.connect("viewer")
+    theirs = "SELECT count(*) FROM generate_series(?, ?) theirs"
+    own = "SELECT sum(own) FROM generate_series(?, ?) own"
+    app.execute(theirs.replace("?, ?", "1, 1000000"))
+    viewer.execute(own.replace("?, ?", "1, 1000000"))
+
+    def texts(view):
+        return {row["query"] for row in rows(viewer, f"SELECT query FROM traffic_control.{view}")}
+
+    for view in ("usage", "patterns"):
+        assert {own, "<insufficient privilege>"} <= texts(view), view
+        assert theirs not in texts(view), view
+    cluster.sql("GRANT pg_read_all_stats TO viewer")
+    for view in ("usage", "patterns"):
+        assert {own, theirs} <= texts(view), view
+
+
 def test_functions(cluster, app):
     cluster.set_policy([{"name": "open"}])
     monitor = member_of(cluster, "pg_monitor")

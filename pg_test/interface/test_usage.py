@@ -33,12 +33,13 @@ def test_the_heaviest_comes_first_before_any_rule_exists(server):
 
     usage = server.view("usage")
     assert [row["used_ms"] for row in usage] == sorted((r["used_ms"] for r in usage), reverse=True)
-    assert [(row["kind"], row["key"], row["value"], row["rule"]) for row in usage[:3]] == [
+    rows = [row for row in usage if row["kind"] in ("username", "tag", "application_name")]
+    assert [(row["kind"], row["key"], row["value"], row["rule"]) for row in rows[:3]] == [
         ("username", "username", "app", {"username": "app"}),
         ("tag", "job", "report", {"tags": {"job": "report"}}),
         ("application_name", "application_name", "worker", {"application_name": "worker"}),
     ]
-    report = usage[1]
+    report = rows[1]
     assert report["statements"] == 15
     assert report["used_ms"] == pytest.approx(by_kernel, rel=0.2, abs=20)
     assert 50 < report["share"] < 100
@@ -82,16 +83,49 @@ def test_tags_with_endless_values_crowd_out_nothing(server):
 
 def test_the_rule_of_each_row_matches_its_statements(server):
     server.sql('CREATE ROLE "Zoë O\'Neil" LOGIN')
-    client = server.connect("Zoë O'Neil", application_name='my "app" + \\')
+    server.sql('CREATE DATABASE "Shop 2"')
+    client = server.connect("Zoë O'Neil", dbname="Shop 2", application_name='my "app" + \\')
     statement = f"{HEAVY} /*route='%2Fa+b%2F%3Aid',team%20name='caf%C3%A9'*/"
     client.execute(statement)
-    ours = [row for row in server.view("usage") if row["value"] not in ("postgres", "harness")]
-    assert len(ours) == 4
+    usage = [row for row in server.view("usage") if row["kind"] != "remote_address"]
+    [user] = [row for row in usage if row["value"] == "Zoë O'Neil"]
+    ours = [row for row in usage if row["used_ms"] == user["used_ms"]]
+    narrowest_first = ["tag", "tag", "query_id", "application_name", "username", "database"]
+    assert [row["kind"] for row in ours] == narrowest_first
     for row in ours:
         closed = {"name": "closed", "mode": "enforce", "max_concurrency": 0}
         server.set_policy([closed], [{"budget": "closed", **row["rule"]}])
         assert attempt(client, statement), row
         assert not attempt(server.connect(), "SELECT 1"), row
+
+
+def test_the_rule_of_an_address_matches_its_clients(server):
+    over_tcp, local = server.connect(), server.connect(host=str(server.directory))
+    clients = {"127.0.0.1": over_tcp, "local": local}
+    for address, client in clients.items():
+        client.execute(HEAVY)
+        assert server.view("usage", kind="remote_address", value=address)
+    for row in server.view("usage", kind="remote_address"):
+        closed = {"name": "closed", "mode": "enforce", "max_concurrency": 0}
+        server.set_policy([closed], [{"budget": "closed", **row["rule"]}])
+        refused = [address for address, client in clients.items() if attempt(client, "SELECT 1")]
+        assert refused == [row["value"]]
+
+
+def test_peak_concurrency_is_the_most_that_ran_at_once(server):
+    clients = [server.connect() for _ in range(4)]
+    for client in clients:
+        client.execute("SELECT pg_sleep(0.01) /*job=in_turn*/")
+    server.sql("SELECT pg_advisory_lock(1)")
+    statement = "SELECT pg_advisory_xact_lock_shared(1), pg_sleep(0.01) /*job=together*/"
+    running = [Background(client, statement) for client in clients]
+    waiting = "SELECT count(*) FROM pg_locks WHERE NOT granted"
+    wait_until(lambda: server.scalar(waiting) == 4, "all four to wait")
+    server.sql("SELECT pg_advisory_unlock(1)")
+    for each in running:
+        each.result()
+    assert tag_row(server, "job", "in_turn")["peak_concurrency"] == 1
+    assert tag_row(server, "job", "together")["peak_concurrency"] == 4
 
 
 def test_a_value_too_long_to_keep_has_no_rule(server):

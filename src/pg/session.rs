@@ -70,6 +70,12 @@ pub fn is_superuser(role: Oid) -> bool {
     unsafe { pg_sys::superuser_arg(role) }
 }
 
+/// Whether `role` has the privileges of `pg_read_all_stats`.
+pub fn may_read_all_stats(role: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::has_privs_of_role(role, Oid::from(pg_sys::ROLE_PG_READ_ALL_STATS)) }
+}
+
 pub fn database_name() -> String {
     // SAFETY: a catalog lookup, which gives null or a C string.
     unsafe { from_database(pg_sys::get_database_name(global!(MyDatabaseId))) }

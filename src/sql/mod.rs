@@ -5,6 +5,7 @@ mod cooperate;
 mod explain;
 mod manage;
 mod publish;
+mod reader;
 mod rules;
 mod status;
 mod throttle;

@@ -1,6 +1,7 @@
 //! The `usage` view: the statements that have ended, and the long ones that are still running.
 
 use super::call::{Call, row};
+use super::reader::Reader;
 use crate::pg::encoding::{database_charset, from_database};
 use crate::pg::report::Fallible;
 use crate::pg::{bytes, clock, compat, global, process};
@@ -8,7 +9,7 @@ use pgrx::pg_sys::{self, BackendState, Datum, PgBackendStatus};
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::model::Cost;
 use traffic_control_core::rules::Facts;
-use traffic_control_core::shared::usage::{Load, Usage};
+use traffic_control_core::shared::usage::{Entry, Load, Report, Usage};
 use traffic_control_core::tags::Syntax;
 use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos, as_millis};
 
@@ -22,23 +23,28 @@ pub fn usage(call: &Call) -> Fallible<Datum> {
     // SAFETY: drops this transaction's copy of the statuses, to which nothing of ours refers.
     unsafe { pg_sys::pgstat_clear_backend_activity_snapshot() };
     for (facts, load) in compat::backends().filter_map(|backend| running(call, backend)) {
-        table.add(&facts, load, now);
+        table.add(&Entry::new(&facts, load, now - load.cost.wall, now));
     }
-    let report = table.report(now);
-    let span = report.span.min(now - call.segment.created_at);
-    let capacity = call.policy().settings.cpus * span as f64;
+    let (cpus, started) = (call.policy().settings.cpus, call.segment.created_at);
+    let (report, reader) = (Report::read(|read| read(&table), cpus, started, now), Reader::new());
     call.return_rows(report.rows.iter().map(|entry| {
-        let cpu = entry.load.cost.cpu;
+        let load = entry.load();
         row! {
             kind: entry.kind.name(),
-            key: entry.key,
-            value: entry.value,
-            statements: entry.load.statements,
-            used_ms: as_millis(cpu),
-            wall_ms: as_millis(entry.load.cost.wall),
-            share: 100.0 * cpu as f64 / report.total.cost.cpu.max(cpu).max(1) as f64,
-            server_share: 100.0 * cpu as f64 / capacity,
+            key: entry.key(),
+            value: entry.value(),
+            statements: load.statements,
+            used_ms: as_millis(load.cost.cpu),
+            wall_ms: as_millis(load.cost.wall),
+            share: report.share(entry),
+            server_share: report.server_share(entry),
             rule: entry.rule(),
+            server_share_now: report.server_share_now(entry),
+            peak_server_share: report.peak_server_share(entry),
+            peak_concurrency: entry.peak_concurrency(),
+            wal_bytes: load.wal_bytes,
+            read_bytes: load.read_bytes,
+            query: entry.query.as_ref().and_then(|query| reader.see(query)),
         }
     }))
 }
@@ -71,5 +77,5 @@ fn running(call: &Call, backend: &PgBackendStatus) -> Option<(Facts, Load)> {
         facts.application_name = from_database(backend.st_appname);
         facts.tags.scan(bytes(backend.st_activity_raw), syntax);
     }
-    Some((facts, Load { statements: 1, cost: Cost { cpu, wall } }))
+    Some((facts, Load { statements: 1, cost: Cost { cpu, wall }, ..Load::default() }))
 }

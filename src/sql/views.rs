@@ -1,6 +1,7 @@
 //! The rows of the views.
 
 use super::call::{Call, row};
+use super::reader::Reader;
 use crate::pg::clock;
 use crate::pg::report::Fallible;
 use pgrx::pg_sys::Datum;
@@ -68,6 +69,7 @@ pub fn buckets(call: &Call) -> Fallible<Datum> {
 }
 
 pub fn patterns(call: &Call) -> Fallible<Datum> {
+    let reader = Reader::new();
     call.return_rows(call.segment.shared.patterns.list().map(|pattern| {
         let (key, averages) = (pattern.key(), pattern.averages());
         let cpu_ms = averages.cpu / MILLISECOND as f64;
@@ -81,6 +83,7 @@ pub fn patterns(call: &Call) -> Fallible<Datum> {
             avg_wall_ms: averages.wall / MILLISECOND as f64,
             avg_plan_cost: plan_cost,
             k: plan_cost.map(|cost| cpu_ms / cost),
+            query: reader.see(&pattern.query(call.segment)),
         }
     }))
 }

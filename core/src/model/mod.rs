@@ -100,16 +100,22 @@ impl Shared<'_> {
         Forecast { estimate, short }
     }
 
-    pub fn learn(&self, observation: &Observation, now: Nanos, host: &impl Host) {
+    /// Returns the pattern that has learned, if any.
+    pub fn learn(
+        &self,
+        observation: &Observation,
+        now: Nanos,
+        host: &impl Host,
+    ) -> Option<PatternRef> {
         let Observation { subject, used, .. } = observation;
         let found = self.patterns.find(&subject.key);
         let mut used = *used;
         match observation.kind {
-            Ending::Trivial if found.is_none() => return,
+            Ending::Trivial if found.is_none() => return None,
             Ending::Failed => {
                 let expected = self.forecast(subject).estimate;
                 if used.cpu <= expected.cpu.max(SHORT) && used.wall <= expected.wall.max(SHORT) {
-                    return;
+                    return None;
                 }
                 used.cpu = used.cpu.max(expected.cpu);
                 used.wall = used.wall.max(expected.wall);
@@ -122,5 +128,6 @@ impl Shared<'_> {
         if observation.kind != Ending::Failed {
             self.fixed.rates.vote(found.identity, &averages);
         }
+        Some(found)
     }
 }

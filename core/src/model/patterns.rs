@@ -4,6 +4,7 @@
 //! lock, and harmless in an average.
 
 use super::{Cost, Ending, Observation};
+use crate::shared::text::{AtomicText, QUERY_BYTES, Query};
 use crate::shared::{Host, Totals, hasher, window};
 use crate::time::{MINUTE, Nanos};
 use bytemuck::Zeroable;
@@ -70,6 +71,9 @@ pub struct Pattern {
     user: AtomicU32,
     database: AtomicU32,
     by_text: AtomicBool,
+    has_query: AtomicBool,
+    /// Written and read under [`Host::inserting`], so that it is never shown as another role's.
+    query: AtomicText<QUERY_BYTES>,
 }
 
 impl Pattern {
@@ -80,6 +84,17 @@ impl Pattern {
             query_id: self.query_id.load(Relaxed),
             by_text: self.by_text.load(Relaxed),
         }
+    }
+
+    pub fn lacks_query(&self) -> bool {
+        !self.has_query.load(Relaxed)
+    }
+
+    pub fn query(&self, host: &impl Host) -> Query {
+        host.inserting(|| {
+            let text = if self.lacks_query() { String::new() } else { self.query.load() };
+            Query::new(&text, self.user.load(Relaxed))
+        })
     }
 
     pub fn averages(&self) -> Averages {
@@ -130,6 +145,7 @@ impl Pattern {
 
     fn forget(&self) {
         self.calls.store(0, Relaxed);
+        self.has_query.store(false, Relaxed);
         self.refused_since.store(0, Relaxed);
     }
 
@@ -205,6 +221,17 @@ impl<'a> PatternTable<'a> {
                 PatternRef { index, identity }
             })
         })
+    }
+
+    #[cold]
+    pub fn set_query(&self, found: PatternRef, query: &str, host: &impl Host) {
+        host.inserting(|| {
+            if self.identities[found.index].load(Relaxed) == found.identity {
+                let pattern = self.get(found);
+                pattern.query.store(query);
+                pattern.has_query.store(!query.is_empty(), Relaxed);
+            }
+        });
     }
 
     /// The patterns that have run.

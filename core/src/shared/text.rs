@@ -28,6 +28,30 @@ impl<const N: usize> Text<N> {
     }
 }
 
+pub const QUERY_BYTES: usize = 256;
+
+/// The start of a statement's text, without its literals. Empty if it is not known.
+#[derive(Clone, Copy, Zeroable)]
+pub struct Query {
+    text: Text<QUERY_BYTES>,
+    /// The oid of the role that ran it, which may see it.
+    pub role: u32,
+}
+
+impl Query {
+    pub fn new(text: &str, role: u32) -> Self {
+        Self { text: Text::new(text), role }
+    }
+
+    pub fn as_str(&self) -> &str {
+        self.text.as_str()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.text.len == 0
+    }
+}
+
 /// For data read without a lock. A read that overlaps a write may mix the two texts.
 #[derive(Zeroable)]
 pub struct AtomicText<const N: usize>([AtomicU8; N]);

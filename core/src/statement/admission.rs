@@ -94,6 +94,7 @@ impl<B: Backend> Connection<B> {
         if source.has_prepared() {
             std::hint::cold_path();
             self.facts();
+            self.keep_prepared_text();
             self.statement.description.source =
                 self.statement.description.source.without_prepared();
         }

@@ -5,7 +5,9 @@ use crate::gate::{ProbeLimit, Reservation};
 use crate::model::{Cost, Ending, Observation};
 use crate::policy::BudgetId;
 use crate::rules::Facts;
+use crate::shared::text::Query;
 use crate::time::Nanos;
+use bytemuck::Zeroable;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -13,6 +15,8 @@ use std::rc::Rc;
 pub(super) struct Cursor {
     /// Those of the statement that opened it. A portal needs none, as each piece has the same text.
     facts: Option<Rc<Facts>>,
+    /// That statement's text, which is gone by the time the cursor closes.
+    query: Option<Query>,
     /// By all its pieces so far.
     used: Cost,
     probe: Option<ProbeLimit>,
@@ -44,10 +48,14 @@ impl<B: Backend> Connection<B> {
     fn cursor(&mut self, portal: PortalId, new: impl FnOnce(&mut Self) -> Cursor) -> &mut Cursor {
         if !self.knows_cursor(portal) {
             let expected_rows = self.server.backend.watch_cursor(portal);
-            let cursor = Cursor { expected_rows, ..new(self) };
+            let cursor = Cursor { expected_rows, query: Some(self.query()), ..new(self) };
             self.cursors.open.insert(portal, cursor);
         }
         self.cursors.open.entry(portal).or_default()
+    }
+
+    pub(super) fn query_of_cursor(&self) -> Option<&Query> {
+        self.cursors.open.get(&self.statement.cursor?)?.query.as_ref()
     }
 
     fn shared_facts(&mut self) -> Option<Rc<Facts>> {
@@ -156,7 +164,7 @@ impl<B: Backend> Connection<B> {
             let is_whole = is_at_end || rows_read as f64 >= cursor.expected_rows;
             let kind = if is_whole { first.kind } else { Ending::Failed };
             let whole = Observation { used: cursor.used, kind, ..first };
-            self.server.shared.learn(&whole, now, self.server.backend.host());
+            self.learn(&whole, now, || cursor.query.unwrap_or_else(Query::zeroed));
         }
     }
 

@@ -224,6 +224,7 @@ impl Meter {
         Load {
             statements: batch.statements.into(),
             cost: Cost { cpu: cpu(batch), wall: batch.wall },
+            ..Load::default()
         }
     }
 }

@@ -13,6 +13,7 @@ mod cursors;
 mod description;
 pub mod meter;
 mod notice;
+mod records;
 mod settlement;
 pub mod usage_sampler;
 
@@ -84,6 +85,8 @@ struct Statement<T> {
     may_defer: bool,
     /// The cursor that it opens or is a piece of.
     cursor: Option<PortalId>,
+    /// For `EXECUTE`, the start of the text of its `PREPARE`.
+    prepared_text: Vec<u8>,
 }
 
 /// What a gate is made of, apart so that it can be borrowed beside the rest of a connection.

@@ -103,7 +103,7 @@ impl<B: Backend> Connection<B> {
         let observation = Observation { subject: self.statement.subject, runs: 1, used, kind };
         match goes_on {
             true => self.keep_for_cursor(observation, still_reserved),
-            false => self.server.shared.learn(&observation, now, self.server.backend.host()),
+            false => self.learn(&observation, now, || self.query()),
         }
     }
 
@@ -114,24 +114,23 @@ impl<B: Backend> Connection<B> {
     }
 
     fn enter_usage(&mut self, cost: Cost, measured: &Measured, now: Nanos) {
-        let (load, may_wait) = match self.usage.add(Load { statements: 1, cost }, measured, now) {
-            Some(Entry::Exact(load)) => (load, true),
-            Some(Entry::Sample(load)) => (load, false),
-            None => return,
-        };
+        let (load, may_wait) =
+            match self.usage.add(Load { statements: 1, cost, ..Load::default() }, measured, now) {
+                Some(Entry::Exact(load)) => (load, true),
+                Some(Entry::Sample(load)) => (load, false),
+                None => return,
+            };
         self.facts();
-        let facts = &self.classifier.session().facts;
-        if !self.server.backend.with_usage(may_wait, |usage| usage.add(facts, load, now)) {
+        if !self.write_usage(load, may_wait, now) {
             self.usage.add_batch(load);
         }
     }
 
     /// At exit, what was never sampled is put down to the last statement whose tags were read.
     pub(super) fn enter_remaining_usage(&mut self) {
-        let (load, backend) = (self.usage.take_all(), &self.server.backend);
+        let load = self.usage.take_all();
         if load.statements > 0 {
-            let (facts, now) = (&self.classifier.session().facts, backend.now());
-            backend.with_usage(true, |usage| usage.add(facts, load, now));
+            self.write_usage(load, true, self.server.backend.now());
         }
     }
 }

@@ -22,6 +22,7 @@ struct Sum {
 pub struct UsageSampler {
     batched: Sum,
     measured: Sum,
+    busy_until: Nanos,
 }
 
 pub enum Entry {
@@ -50,6 +51,12 @@ impl UsageSampler {
         }
         sum.entered_at = now;
         Some(Entry::Sample(std::mem::take(&mut sum.load)))
+    }
+
+    /// When a load that ends now began. A sum is taken to have run in one stretch, but never during
+    /// the one before, or a single connection would seem to run several statements at once.
+    pub fn busy_since(&mut self, load: Load, now: Nanos) -> Nanos {
+        (now - load.cost.wall).max(std::mem::replace(&mut self.busy_until, now))
     }
 
     pub fn take_all(&mut self) -> Load {

@@ -90,7 +90,7 @@ impl Shape {
 }
 
 /// Letters are taken too, for exponents and for numbers such as `0x1F`.
-fn number_end(code: &[u8], start: usize) -> usize {
+pub(super) fn number_end(code: &[u8], start: usize) -> usize {
     let end = skip(code, start, |byte| is_alphanumeric(byte) || byte == b'.');
     match code[end - 1..] {
         [b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => {

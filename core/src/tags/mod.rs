@@ -9,6 +9,7 @@ mod fingerprint;
 mod json;
 mod lexer;
 mod pairs;
+mod redact;
 mod shapes;
 mod store;
 mod texts;
@@ -17,6 +18,7 @@ mod words;
 pub use comments::Comments;
 pub use escapes::canonical_value;
 pub use fingerprint::fingerprint;
+pub use redact::{MOST_READ, redact};
 
 use crate::charset::Charset;
 use escapes::Unescaper;
