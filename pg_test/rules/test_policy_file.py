@@ -5,7 +5,7 @@ import json
 import psycopg
 import pytest
 
-from pg_test.harness import attempt
+from pg_test.harness import attempt, wait_until
 
 COMMENTED = """\
 # Ask the data team before changing this.
@@ -69,6 +69,15 @@ def test_the_text_replaces_the_file_and_stands_beside_the_settings(cluster):
         [(setting, problem, line, _)] = validate(cluster, policy)
         assert (setting, line) == ("policy_file", 1)
         assert words in problem
+
+
+def test_the_text_may_use_a_published_budget_or_hide_it(make_cluster):
+    cluster = make_cluster()
+    shared = {"name": "shared", "max_concurrency": 1}
+    cluster.sql("SELECT traffic_control.publish(%s)", [json.dumps({"budgets": shared})])
+    wait_until(lambda: cluster.view("budgets"), "the published policy")
+    assert validate(cluster, {"rules": {"budget": "shared"}}) == []
+    assert validate(cluster, {"budgets": shared, "rules": {"budget": "shared"}}) == []
 
 
 def test_it_is_for_superusers_and_needs_a_text(cluster, app):

@@ -5,7 +5,7 @@ use super::sources::Part;
 use super::warnings::Exists;
 use super::{ListedRule, Policy, Setting, Warnings};
 use crate::config::{self, Budget, MAX_PROBLEMS, PolicyFile, Position};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Severity {
@@ -54,12 +54,12 @@ fn check(
         .collect();
     let is_whole = findings.is_empty();
     let kept_budgets: HashMap<&str, Setting> = (in_force.budgets.iter())
-        .filter(|budget| budget.source != Setting::PolicyFile)
+        .filter(|budget| budget.source != Setting::PolicyFile && !budget.source.is_published())
         .map(|budget| (budget.spec.name.as_str(), budget.source))
         .collect();
-    let compiled = compile(Setting::ALL.map(|setting| match setting {
+    let compiled = compile(sources().map(|setting| match setting {
         Setting::PolicyFile => (setting, offered(&file)),
-        _ => (setting, kept(setting, in_force, rules_in_force)),
+        _ => (setting, kept(setting, in_force, rules_in_force, &file)),
     }));
 
     let mut note = |severity, entry, key: &str, message| {
@@ -100,6 +100,11 @@ fn check(
     findings
 }
 
+/// In the order in which a reload joins them.
+fn sources() -> impl Iterator<Item = Setting> {
+    Setting::ALL.into_iter().chain([Setting::Published, Setting::PublishedThrottles])
+}
+
 fn in_file(severity: Severity, at: Position, message: String) -> Finding {
     Finding { severity, setting: Setting::PolicyFile, at: Some(at), message }
 }
@@ -114,9 +119,13 @@ fn offered(file: &PolicyFile) -> Part {
     part
 }
 
-fn kept(setting: Setting, in_force: &Policy, rules: &[ListedRule]) -> Part {
+fn kept(setting: Setting, in_force: &Policy, rules: &[ListedRule], file: &PolicyFile) -> Part {
     let mut part = Part::default();
-    let budgets = in_force.budgets.iter().filter(|budget| budget.source == setting);
+    // A server's own budget hides a published one.
+    let own: HashSet<_> = file.budgets.iter().map(|(_, budget)| &budget.name).collect();
+    let budgets = (in_force.budgets.iter())
+        .filter(|budget| budget.source == setting)
+        .filter(|budget| !setting.is_published() || !own.contains(&budget.spec.name));
     part.document.budgets = budgets.map(|budget| budget.spec.clone()).collect();
     part.document.rules = (rules.iter().filter(|rule| rule.source == setting))
         .map(|rule| config::parse_rule(&rule.json).unwrap_or_default())
@@ -129,7 +138,7 @@ fn kept(setting: Setting, in_force: &Policy, rules: &[ListedRule]) -> Part {
 
 /// The rules of other settings that work now, and would not beside the new file.
 fn newly_inert(before: &[ListedRule], after: &[&ListedRule]) -> impl Iterator<Item = Finding> {
-    Setting::ALL.into_iter().flat_map(move |setting| {
+    sources().flat_map(move |setting| {
         let before = before.iter().filter(move |rule| rule.source == setting);
         let after = after.iter().filter(move |rule| rule.source == setting);
         (before.zip(after).zip(1..)).filter_map(move |((before, after), number)| {
