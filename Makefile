@@ -4,7 +4,7 @@
 export PG_CONFIG DESTDIR PYTEST_ARGS PG_SOURCE PG_VERSIONS PG_PREFIX
 
 .NOTPARALLEL:
-.PHONY: build console install uninstall demo lint test test-versions regress bench package clean help
+.PHONY: build console install uninstall demo lint test test-versions test-failover regress bench package clean help
 
 build: ## Build the library for the Postgres that PG_CONFIG names
 	@scripts/build
@@ -29,6 +29,9 @@ test: lint ## Lint, then run the core tests and pg_test/ (PYTEST_ARGS go to pyte
 
 test-versions: ## Run pg_test/ on Postgres 16, 17 and 18 (or PG_VERSIONS), from conda-forge
 	@scripts/test-versions
+
+test-failover: ## Take a published policy through failovers, with Patroni, etcd and PgBouncer
+	@scripts/test-failover
 
 regress: ## Compare Postgres's own suites, from the tree PG_SOURCE, with and without us
 	@scripts/regress $(REGRESS)

@@ -16,6 +16,7 @@ BENCHMARKS = {
     "rules": "the cost of up to 100,000 rules",
     "tables": "the cost of a new tenant in a full bucket table",
     "lag": "an import held back by replication lag",
+    "publish": "how soon a published policy is in force on replicas",
     "micro": "tag scan, match, decision and eviction, without Postgres",
 }
 

@@ -95,3 +95,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The servers of {{ $labels.cluster }} have different policies. Compare their traffic_control.rules views."
+
+      # Needs the same label.
+      - alert: TrafficControlPublishedBehind
+        expr: |
+          traffic_control_status_published_version{cluster!=""}
+            < on (cluster) group_left max by (cluster) (traffic_control_status_published_version)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "This server lacks the newest published policy. See its replication lag, and config_error in traffic_control.status."

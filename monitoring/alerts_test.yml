@@ -198,3 +198,19 @@ tests:
           - exp_labels: {cluster: shop, severity: warning}
             exp_annotations:
               summary: "The servers of shop have different policies. Compare their traffic_control.rules views."
+
+  - name: a replica that stays behind its own cluster's published version
+    interval: 1m
+    input_series:
+      - {series: 'traffic_control_status_published_version{cluster="shop",instance="1"}', values: 3x20}
+      - {series: 'traffic_control_status_published_version{cluster="shop",instance="2"}', values: 2x2 3x17}
+      - {series: 'traffic_control_status_published_version{cluster="shop",instance="3"}', values: 2x20}
+      - {series: 'traffic_control_status_published_version{cluster="blog",instance="4"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: TrafficControlPublishedBehind, eval_time: 2m, exp_alerts: []}
+      - alertname: TrafficControlPublishedBehind
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {cluster: shop, instance: "3", severity: warning}
+            exp_annotations:
+              summary: "This server lacks the newest published policy. See its replication lag, and config_error in traffic_control.status."

@@ -16,13 +16,13 @@ traffic_control_status:
            buckets_evicted AS buckets_evicted_total,
            buckets_unavailable AS buckets_unavailable_total,
            patterns_evicted AS patterns_evicted_total,
-           faults AS faults_total
+           faults AS faults_total, coalesce(published_version, 0) AS published_version
     FROM traffic_control.status
   metrics:
     - enabled: {usage: GAUGE, description: "0 if every statement is admitted"}
     - cpus: {usage: GAUGE, description: "The CPUs that make 100% of the server"}
-    - config_error: {usage: GAUGE, description: "1 if a setting was rejected at the last reload or start"}
-    - config_warning: {usage: GAUGE, description: "1 if postgresql.auto.conf hides a value in postgresql.conf"}
+    - config_error: {usage: GAUGE, description: "1 if a setting or a published version is not in force"}
+    - config_warning: {usage: GAUGE, description: "1 if a value or a budget is hidden by another, or is probably a mistake"}
     - policy_problems: {usage: GAUGE, description: "Budgets and rules that are ignored, wholly or in part"}
     - buckets_used: {usage: GAUGE, description: "Buckets in the shared table"}
     - max_buckets: {usage: GAUGE, description: "The size of the bucket table"}
@@ -32,6 +32,7 @@ traffic_control_status:
     - buckets_unavailable_total: {usage: COUNTER, description: "Times that a full table let a statement through"}
     - patterns_evicted_total: {usage: COUNTER, description: "Patterns that were replaced"}
     - faults_total: {usage: COUNTER, description: "Internal faults, each of which let a statement through"}
+    - published_version: {usage: GAUGE, description: "The published version in force; 0 if there is none"}
 
 traffic_control_policy:
   master: true

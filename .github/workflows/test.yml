@@ -38,6 +38,18 @@ jobs:
       - uses: mamba-org/setup-micromamba@v2
       - run: make test-versions PG_VERSIONS=18
 
+  failover:
+    name: Patroni
+    runs-on: ubuntu-24.04
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
+      - uses: ./.github/actions/postgres
+        with:
+          version: 16
+      - run: make test-failover
+
   regress:
     name: Postgres's ${{ matrix.suite }} suite
     runs-on: ubuntu-24.04

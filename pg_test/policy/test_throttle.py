@@ -51,6 +51,13 @@ def test_from_a_row_of_usage_to_a_limit_in_one_call(cluster, app):
     assert "traffic_control" not in stored(cluster)
 
 
+def test_without_a_budget_it_gives_low_priority_and_refuses_nothing(cluster, app):
+    name = cluster.scalar("SELECT traffic_control.throttle(%s)", [Jsonb(REPORT)])
+    app.execute(STATEMENT)
+    assert cluster.view("budgets", name=name, mode="enforce", admitted=1)
+    assert '"priority":"low"' in stored(cluster)
+
+
 def test_a_given_name_and_mode_are_kept(cluster, app):
     assert throttle(cluster, budget={"name": "trial", "mode": "warn", **CLOSED}) == "trial"
     app.execute(STATEMENT)

@@ -106,6 +106,9 @@ def test_a_servers_own_budget_hides_a_published_one(server):
     assert server.view("budgets", name="report", source="budgets", admitted=1)
     server.set_policy()
     assert refuses(server, "report")
+    own = '{"name": "report"}'
+    for check in (f"validate('{own}', '')", f"""validate_policy('{{"budgets": {own}}}')"""):
+        assert server.sql(f"SELECT * FROM traffic_control.{check}") == []
     assert server.status()["config_warning"] is None
 
 

@@ -151,6 +151,9 @@ pub fn validate(budgets: Option<&str>, rules: &str, in_force: &Policy) -> Vec<(S
         }
         let name = &live.spec.name;
         if new_budgets.iter().any(|budget| budget.name == *name) {
+            if live.source.is_published() {
+                continue;
+            }
             let source = live.source.name();
             let problem = format!("budget name \"{name}\" is repeated: {source} has it too");
             problems.push((Setting::Budgets, problem));
