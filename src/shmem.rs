@@ -15,6 +15,7 @@ use traffic_control_core::config::MAX_CUSTOM_METRICS;
 use traffic_control_core::gate::Gate;
 use traffic_control_core::health::commits::CommitTimer;
 use traffic_control_core::health::lanes::{Lanes, Running};
+use traffic_control_core::logins::Login;
 use traffic_control_core::model::PatternTable;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::shared::bucket_table::BucketTable;
@@ -27,7 +28,7 @@ use traffic_control_core::shared::{Fixed, Host, ProcessId, Shared};
 use traffic_control_core::time::Nanos;
 
 const NAME: &CStr = c"traffic_control";
-const LOCKS: i32 = 4;
+const LOCKS: i32 = 5;
 const CACHE_LINE: usize = 128;
 
 /// Written seldom, and read by every statement.
@@ -71,6 +72,7 @@ pub struct Segment {
     pub shared: Shared<'static>,
     pub commit_timers: &'static [CommitTimer],
     pub workers: &'static Workers,
+    pub logins: Locked<[Login]>,
     pub events: Locked<Events>,
     pub usage: Locked<Usage>,
     pub created_at: Nanos,
@@ -145,6 +147,7 @@ struct Layout {
     commit_timers: *mut [CommitTimer],
     workers: *mut [Workers],
     waiters: *mut [Waiter],
+    logins: *mut [Login],
     events: *mut [Events],
     usage: *mut [Usage],
     size: usize,
@@ -171,6 +174,7 @@ impl Layout {
             commit_timers: next(end, process::count()),
             workers: next(end, 1),
             waiters: next(end, process::count() * PLACES_PER_PROCESS),
+            logins: next(end, process::count()),
             events: next(end, 1),
             usage: next(end, 1),
             size: end.addr() - start.addr(),
@@ -206,6 +210,7 @@ impl Layout {
                 created_at: clock::now(),
                 inserts: Locked::new(lock(0), std::ptr::dangling_mut()),
                 waiters: Locked::new(lock(1), parts.waiters),
+                logins: Locked::new(lock(4), parts.logins),
                 events: Locked::new(lock(2), parts.events.cast()),
                 usage: Locked::new(lock(3), parts.usage.cast()),
             }

@@ -1,5 +1,6 @@
 //! The logic of traffic_control, free of Postgres. Time is always an argument.
 
+pub mod blockers;
 mod cgroup;
 pub mod charset;
 pub mod config;
@@ -11,6 +12,7 @@ pub mod health;
 pub mod holdings;
 pub mod limits;
 pub mod log_limit;
+pub mod logins;
 pub mod model;
 pub mod policy;
 pub mod rules;

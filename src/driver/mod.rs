@@ -3,6 +3,7 @@
 mod backend;
 pub mod check_calls;
 pub mod describe;
+pub mod login;
 mod obey;
 mod rule_facts;
 mod session;
@@ -41,15 +42,6 @@ pub fn running_portal() -> Option<PortalId> {
 #[inline(always)]
 pub fn is_switched_off() -> bool {
     peek(Connection::is_switched_off).unwrap_or(true)
-}
-
-/// The first commit ends the login.
-#[cold]
-pub fn logged_in() {
-    if process::serves_a_client() {
-        state::start();
-        quietly(Connection::follow_settings);
-    }
 }
 
 /// Whether no statement is running, and the next is governed.

@@ -14,6 +14,7 @@ use std::cell::{LazyCell, RefCell};
 use std::ffi::c_void;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::log_limit::{Line, LogLimit};
+use traffic_control_core::logins::Login;
 use traffic_control_core::statement;
 
 pub type Connection = statement::Connection<Backend>;
@@ -45,6 +46,9 @@ pub fn start() {
 
 /// `FATAL` does not unwind, and outside a transaction it aborts nothing.
 extern "C-unwind" fn exit(_: i32, _: Datum) {
+    if let Some(segment) = shmem::segment() {
+        segment.logins.with(|table| table.get_mut(process::me() as usize).map(Login::leave));
+    }
     quietly(Connection::exit);
 }
 

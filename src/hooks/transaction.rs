@@ -22,6 +22,10 @@ extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
     health::commits::observe(event);
     match event {
         // SAFETY: an error is allowed here, and this frame owns nothing.
+        XACT_EVENT_PRE_COMMIT if process::is_logging_in() => unsafe {
+            shielded(driver::login::admit)
+        },
+        // SAFETY: the same.
         XACT_EVENT_PRE_COMMIT => unsafe { shielded(cancel::before_commit) },
         XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => ended(false),
         XACT_EVENT_ABORT => ended(has_failed()),
@@ -60,9 +64,6 @@ fn statement_goes_on() -> bool {
 #[inline]
 fn ended(failed: bool) {
     cancel::after_commit_or_abort();
-    if driver::peek(|_| ()).is_none() {
-        return driver::logged_in();
-    }
     let is_owed = !statement_goes_on()
         && quietly(|connection| {
             connection.abandon();

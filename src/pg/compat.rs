@@ -210,6 +210,21 @@ pub fn reserved_connections() -> i32 {
     return global!(SuperuserReservedConnections) + global!(ReservedConnections);
 }
 
+/// The slots that are not reserved, or `None` for a member of `pg_use_reserved_connections` who can
+/// have more. Needs a transaction.
+pub fn slots_open_to(_user: pg_sys::Oid) -> Option<u32> {
+    #[cfg(not(feature = "pg15"))]
+    {
+        const MAY_USE_RESERVED: pg_sys::Oid = pg_sys::Oid::from_u32(4550);
+        // SAFETY: a catalog lookup.
+        let may_use = || unsafe { pg_sys::has_privs_of_role(_user, MAY_USE_RESERVED) };
+        if global!(ReservedConnections) > 0 && may_use() {
+            return None;
+        }
+    }
+    u32::try_from(global!(MaxConnections) - reserved_connections()).ok()
+}
+
 pub type Visitor = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool;
 
 // From 16 these are macros around functions of a longer name.

@@ -73,6 +73,11 @@ pub fn serves_a_client() -> bool {
 }
 
 #[inline]
+pub fn is_logging_in() -> bool {
+    global!(Mode) == pg_sys::ProcessingMode::InitProcessing
+}
+
+#[inline]
 pub fn has_written() -> bool {
     // SAFETY: reads a variable.
     unsafe { raw::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId }

@@ -21,6 +21,8 @@ pub struct Claims {
     /// Those that are enforced come first.
     pub(super) list: Vec<Claim>,
     pub has_session_throttle: bool,
+    /// That, or some budget has `max_blocking`.
+    pub is_unusual: bool,
 }
 
 impl Claims {
@@ -34,6 +36,7 @@ impl Claims {
                     let (budget, bucket) = (matched.budget, Cell::default());
                     self.list.push(Claim { budget, is_enforced, bucket });
                     self.has_session_throttle |= spec.session_throttle.is_some();
+                    self.is_unusual |= self.has_session_throttle || spec.max_blocking.is_some();
                 }
             }
         }
@@ -42,7 +45,7 @@ impl Claims {
     pub fn clear(&mut self) {
         self.matches.clear();
         self.list.clear();
-        self.has_session_throttle = false;
+        (self.has_session_throttle, self.is_unusual) = (false, false);
     }
 
     #[inline]

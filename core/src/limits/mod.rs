@@ -1,7 +1,9 @@
 //! The limits of a budget. Each has a file with its check and its words; `config::budget` has its key.
 
 mod cancel_after;
+mod max_blocking;
 mod max_concurrency;
+mod max_connections;
 mod objection;
 mod per_query_limit;
 pub mod refusal_delay;
@@ -91,6 +93,14 @@ pub enum Cause {
     CancelAfter {
         ran: Nanos,
     },
+    Connections {
+        open: u32,
+    },
+    /// `waiter` is the pid of one that it keeps waiting.
+    Blocking {
+        waiter: i32,
+        lasted: Nanos,
+    },
     /// The connection is over `max_qps`, and has been for this long.
     Throttled {
         lasted: Nanos,
@@ -170,6 +180,8 @@ impl Cause {
                 Explanation { value: None, detail, retry, ..of_the_first.explain(budget) }
             }
             Self::CancelAfter { ran } => cancel_after::explain(budget, ran),
+            Self::Connections { open } => max_connections::explain(budget, open),
+            Self::Blocking { waiter, lasted } => max_blocking::explain(budget, waiter, lasted),
             Self::Throttled { lasted } => session_throttle::explain(budget, lasted),
         }
     }

@@ -4,7 +4,7 @@
 //!
 //! - Buckets, patterns, counters and health samples are atomics, read and updated without a lock.
 //! - [`Host::inserting`] serialises the processes that add a bucket or a pattern. Readers ignore it.
-//! - The waiters, the events and the usage table are plain data, each behind a lock of its own.
+//! - The waiters, the logins, the events and the usage table are plain data, each behind a lock of its own.
 //! - No process holds two of these locks at once, or calls into Postgres under one.
 
 pub mod bucket;

@@ -1,5 +1,6 @@
 //! What each backend makes known to the others.
 
+use crate::blockers::Transaction;
 use bytemuck::Zeroable;
 use std::sync::atomic::{AtomicBool, AtomicI64};
 
@@ -14,5 +15,6 @@ pub struct Process {
     pub worker_cpu: AtomicI64,
     /// The last reading of its CPU clock, up to which its use is settled. Zero while ungoverned.
     pub cpu_settled: AtomicI64,
+    pub transaction: Transaction,
     pub rule_counts: super::rule_counts::OwnCounts,
 }

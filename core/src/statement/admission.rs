@@ -70,8 +70,17 @@ impl<B: Backend> Connection<B> {
         self.count_matches();
         match self.classifier.claims() {
             claims if claims.is_empty() => self.open(now),
-            claims if claims.has_session_throttle => self.throttle(now),
+            claims if claims.is_unusual => self.arrive_unusually(now),
             _ => self.arrive(now),
+        }
+    }
+
+    #[inline(never)]
+    fn arrive_unusually(&mut self, now: Nanos) -> Next {
+        self.join_buckets();
+        match self.classifier.claims().has_session_throttle {
+            true => self.throttle(now),
+            false => self.arrive(now),
         }
     }
 

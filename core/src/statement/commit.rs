@@ -36,6 +36,7 @@ impl<B: Backend> Connection<B> {
     #[inline]
     pub fn transaction_ended(&mut self, failed: bool) -> bool {
         self.preparing.wall = 0;
+        self.server.me.transaction.end();
         let may_owe = self.is_governed && !failed;
         self.unsettled.has_writer &= may_owe;
         may_owe && (self.unsettled.is_owed || self.unsettled.has_writer)

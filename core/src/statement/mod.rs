@@ -7,6 +7,7 @@
 
 mod admission;
 mod backend;
+mod blocker;
 pub mod classifier;
 mod commit;
 mod cursors;
@@ -20,7 +21,7 @@ pub mod usage_sampler;
 pub use admission::Start;
 pub use backend::{Backend, Fault};
 pub use description::{Description, Identity, PortalId, Source, Text};
-pub use notice::{Notice, Severity};
+pub use notice::{Notice, Severity, Verdict};
 pub use settlement::End;
 
 use crate::gate::{Attempt, Gate, Grant};
@@ -135,6 +136,7 @@ pub struct Connection<B: Backend> {
     blocking_checks: BlockingChecks,
     throttle_windows: session_throttle::Windows,
     usage: UsageSampler,
+    blocker: blocker::Blocker,
 }
 
 impl<B: Backend> Connection<B> {
@@ -159,6 +161,7 @@ impl<B: Backend> Connection<B> {
             blocking_checks: BlockingChecks::default(),
             throttle_windows: session_throttle::Windows::default(),
             usage: UsageSampler::default(),
+            blocker: Default::default(),
         }
     }
 
@@ -225,6 +228,15 @@ impl<B: Backend> Connection<B> {
         self.throttle_windows.follow(policy);
         // Reading a large policy is no statement's doing.
         self.meter.leave_out(backend.cpu_clock() - cpu_before);
+    }
+
+    /// The one that it has taken up, which may not be the newest.
+    pub fn policy(&self) -> &Rc<Policy> {
+        &self.server.policy
+    }
+
+    pub fn session(&self) -> &Session {
+        self.classifier.session()
     }
 
     pub fn change_session(&mut self, change: impl FnOnce(&mut Session)) {

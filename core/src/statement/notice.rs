@@ -50,6 +50,22 @@ pub struct Notice {
     pub is_logged: bool,
 }
 
+/// A decision that is made apart from any statement's claims.
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    OfBudget { objection: Objection, key: Option<String>, severity: Severity },
+    OfGuard(Action),
+}
+
+impl Verdict {
+    pub fn is_enforced(&self) -> bool {
+        match self {
+            Self::OfBudget { severity, .. } => *severity != Severity::Warning,
+            Self::OfGuard(action) => action.mode == Mode::Enforce,
+        }
+    }
+}
+
 impl<B: Backend> Connection<B> {
     /// The error for the running statement, which the timer has cancelled by this measure.
     pub fn cut_off(&mut self, measure: Measure) -> Next {
@@ -65,9 +81,27 @@ impl<B: Backend> Connection<B> {
     #[cold]
     #[inline(never)]
     pub(super) fn tell(&mut self, objection: Objection, severity: Severity) -> Next {
+        let key = self.classifier.claims().key(objection.budget).map(str::to_owned);
+        self.tell_of_bucket(objection, key.as_deref(), severity)
+    }
+
+    pub fn announce(&mut self, verdict: Verdict) -> Next {
+        match verdict {
+            Verdict::OfBudget { objection, key, severity } => {
+                self.tell_of_bucket(objection, key.as_deref(), severity)
+            }
+            Verdict::OfGuard(action) => self.tell_guard(action),
+        }
+    }
+
+    fn tell_of_bucket(
+        &mut self,
+        objection: Objection,
+        key: Option<&str>,
+        severity: Severity,
+    ) -> Next {
         let (about, backend) = (self.event_about_me(), &self.server.backend);
         let budget = &self.server.policy.budgets[objection.budget];
-        let key = self.classifier.claims().key(objection.budget);
         let Explanation { reason, value, threshold, .. } = objection.cause.explain(budget);
         let outcome = severity.outcome();
         backend.record(&Event {
