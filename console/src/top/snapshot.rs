@@ -2,6 +2,7 @@
 
 use crate::server::{Connection, Row, query};
 use anyhow::{Result, bail};
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
@@ -139,16 +140,26 @@ impl Snapshot {
         let status = self.status();
         let mut alerts = Vec::new();
         if status.get("enabled").is_some_and(|enabled| enabled == false) {
-            alerts.push("traffic_control.enabled is off: nothing is limited or counted".to_owned());
+            alerts.push(
+                "Disabled, by disable() or the setting enabled: nothing is limited or counted."
+                    .to_owned(),
+            );
         }
         alerts.extend(self.problems.iter().cloned());
         alerts.extend(["config_error", "config_warning"].map(|column| status.text(column)));
         let (library, extension) = (status.text("version"), self.server.text("extension"));
-        if self.has("status") && library != extension {
-            alerts.push(format!(
-                "The views are {extension}'s. Run ALTER EXTENSION traffic_control UPDATE."
-            ));
-        }
+        let numbers = |version: &str| {
+            version.split('.').map(|part| part.parse().ok()).collect::<Vec<Option<u32>>>()
+        };
+        alerts.push(match numbers(&library).cmp(&numbers(&extension)) {
+            Ordering::Greater => {
+                format!("The views are {extension}'s. Run ALTER EXTENSION traffic_control UPDATE.")
+            }
+            Ordering::Less if self.has("status") => {
+                format!("The library is still {library}. Install {extension} and restart Postgres.")
+            }
+            _ => String::new(),
+        });
         alerts.retain(|alert| !alert.is_empty());
         alerts
     }
