@@ -12,6 +12,12 @@ from .terminal import Terminal, environment
 
 
 @pytest.fixture
+def cluster(make_cluster: Callable[[], Cluster]) -> Cluster:
+    """A server of its own, since `usage` would still show the load of earlier tests."""
+    return make_cluster()
+
+
+@pytest.fixture
 def top() -> Iterator[Callable[..., Terminal]]:
     """Starts `top` on a server, in a terminal of 80 by 24, and waits for its first screen."""
     with ExitStack() as stack:

@@ -63,10 +63,7 @@ def test_a_superusers_console_cannot_be_locked_out(cluster):
 def test_one_view_that_fails_does_not_hide_the_others(cluster):
     cluster.sql("CREATE ROLE watcher LOGIN IN ROLE pg_monitor")
     cluster.sql("REVOKE EXECUTE ON FUNCTION traffic_control._events FROM pg_monitor")
-    try:
-        views = reading(env=environment(cluster, "watcher"))
-    finally:
-        cluster.sql("GRANT EXECUTE ON FUNCTION traffic_control._events TO pg_monitor")
+    views = reading(env=environment(cluster, "watcher"))
     assert views["alerts"] == ["events: permission denied for function _events"]
     assert views["budgets"] == []
 
@@ -104,8 +101,7 @@ def test_options_a_url_a_socket_and_a_service(cluster, tmp_path):
         assert reading(*arguments, env=nowhere)["server"] == server
 
 
-def test_tls_and_passwords(make_cluster, tmp_path):
-    cluster = make_cluster()
+def test_tls_and_passwords(cluster, tmp_path):
     key, certificate = tmp_path / "key", tmp_path / "certificate"
     request = "openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256"
     names = ["-subj", f"/CN={cluster.host}", "-keyout", key, "-out", certificate]

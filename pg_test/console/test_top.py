@@ -59,6 +59,27 @@ def test_limits_are_set_replaced_and_lifted(cluster, app, top):
     assert cluster.view("budgets") == []
 
 
+def test_two_keys_lower_the_priority_of_the_heaviest_query(cluster, app, top):
+    app.execute("SELECT max(n) AS heavy FROM generate_series(1, 1000000) n")
+    app.execute(WORK)
+    terminal = top(cluster)
+    terminal.press("l")
+    terminal.wait_for("this query alone", "AS heavy")
+    terminal.press("Enter")
+    terminal.wait_for("In force")
+    [heavy] = [row for row in cluster.view("usage") if "AS heavy" in (row["query"] or "")]
+    [rule], [budget] = cluster.view("rules"), cluster.view("budgets")
+    assert str(rule["rule"]["query_id"]) == heavy["value"]
+    assert (budget["priority"], budget["server_share"]) == ("low", None)
+
+
+def test_the_guards_that_are_on_are_listed(cluster, top):
+    terminal = top(cluster)
+    terminal.wait_for("Guards  off")
+    cluster.set_policy(protect="locks, disk")
+    terminal.wait_for("Guards  locks 0  disk 0")
+
+
 def test_the_preview_shows_what_else_a_rule_would_catch(cluster, top):
     reports, shop = (cluster.connect(application_name=name) for name in ("reports", "shop"))
     reports.execute(WORK)
@@ -150,8 +171,7 @@ def test_it_answers_keys_while_the_server_does_not(cluster, app, top):
     assert cluster.view("budgets") == [], "a change that was taken back was applied"
 
 
-def test_it_reconnects_and_keeps_no_change_for_later(make_cluster, top):
-    cluster = make_cluster()
+def test_it_reconnects_and_keeps_no_change_for_later(cluster, top):
     cluster.connect().execute(f"{WORK} {EXPORT}")
     terminal = top(cluster)
     cluster.stop()

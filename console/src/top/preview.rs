@@ -14,8 +14,8 @@ const NAMES_SHOWN: usize = 8;
 /// In at most `room` lines, if that is four or more.
 pub fn lines(watch: &Watch, conditions: &Conditions, room: usize) -> Vec<Line<'static>> {
     let queries = queries(watch, conditions);
-    let mut lines = vec![verdict(conditions, queries.len())];
-    lines.extend(totals(watch, conditions));
+    let mut lines = Vec::from_iter(totals(watch, conditions));
+    lines.push(verdict(conditions, queries.len()));
     let others = others(watch, conditions);
     let for_queries = room.saturating_sub(lines.len() + others.len()).max(2);
     let shown = if queries.len() > for_queries { for_queries - 1 } else { queries.len() };

@@ -9,6 +9,9 @@ use unicode_truncate::{Alignment, UnicodeTruncateStr};
 
 /// The least room for a column that stretches.
 const STRETCHED: usize = 26;
+/// Columns that are this expendable also go to give it so much more.
+const LUXURY: u8 = 4;
+const COMFORT: usize = 16;
 /// From this width, columns are two spaces apart.
 const WIDE: usize = 100;
 
@@ -106,10 +109,11 @@ impl Table {
         let needed = |widths: &[Option<usize>]| -> usize {
             widths.iter().flatten().map(|width| gap + width).sum()
         };
-        while needed(&widths) > total {
+        loop {
             let shown = (0..widths.len()).filter(|&at| widths[at].is_some());
-            match shown.max_by_key(|&at| self.columns[at].expendability) {
-                Some(at) if self.columns[at].expendability > 0 => widths[at] = None,
+            match shown.map(|at| (self.columns[at].expendability, at)).max() {
+                Some((LUXURY.., at)) if needed(&widths) + COMFORT > total => widths[at] = None,
+                Some((1.., at)) if needed(&widths) > total => widths[at] = None,
                 _ => break,
             }
         }

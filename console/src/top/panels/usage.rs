@@ -27,6 +27,8 @@ pub static KINDS: [Kind; 6] = [
 ];
 /// The others say little until there are several of them.
 const ALWAYS_SHOWN: usize = 4;
+/// A percentage of the server.
+const AT_REST: f64 = 0.1;
 
 #[derive(Clone, Copy)]
 pub struct View {
@@ -64,7 +66,8 @@ pub fn table(watch: &Watch, view: View) -> Table {
     Table { columns, entries, if_empty: "Nothing in the last five minutes." }
 }
 
-/// Deals the room out to the kinds in turn, two at a time to queries. Throttled rows come first.
+/// Deals the room out to the kinds in turn, two at a time to queries. Throttled rows come first,
+/// and those at rest last.
 fn heaviest_of_each(watch: &Watch, room: usize) -> Vec<(&'static Kind, &Row)> {
     let mut dealt = Vec::new();
     for (order, kind) in KINDS.iter().enumerate() {
@@ -74,7 +77,9 @@ fn heaviest_of_each(watch: &Watch, room: usize) -> Vec<(&'static Kind, &Row)> {
             let late = usize::from(order >= ALWAYS_SHOWN);
             let ranked = rows.into_iter().enumerate();
             dealt.extend(ranked.map(|(rank, row)| {
-                let turn = if throttles(watch, row).is_empty() { turn(rank) + late } else { 0 };
+                let is_at_rest = rank > 0 && watch.share_now(row) < Some(AT_REST);
+                let is_throttled = !throttles(watch, row).is_empty();
+                let turn = if is_throttled { (false, 0) } else { (is_at_rest, turn(rank) + late) };
                 (turn, order, rank, kind, row)
             }));
         }
