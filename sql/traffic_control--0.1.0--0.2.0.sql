@@ -195,6 +195,57 @@ REVOKE ALL ON FUNCTION publish(text), publish(jsonb), _superusers_only, _announc
 GRANT EXECUTE ON FUNCTION _published TO pg_read_all_settings;
 GRANT SELECT ON published TO pg_read_all_settings;
 
+-- events
+
+ALTER FUNCTION _events RENAME TO _events_replaced;
+CREATE FUNCTION _events() RETURNS TABLE (
+    at timestamptz,
+    pid integer,
+    budget text,
+    key text,
+    outcome text,
+    reason text,
+    value float8,
+    threshold float8,
+    username text,
+    query_id bigint,
+    tags jsonb,
+    application_name text,
+    database text,
+    query text
+) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_events';
+CREATE OR REPLACE VIEW events AS SELECT * FROM _events();
+
+COMMENT ON FUNCTION _events IS 'The rows of the events view.';
+COMMENT ON VIEW events IS 'The last 1,000 things that budgets and guards did, oldest first.';
+COMMENT ON COLUMN events.budget IS 'The budget that objected; null for a guard.';
+COMMENT ON COLUMN events.outcome IS 'refused, warned, cancelled, paused or stepped_aside.';
+COMMENT ON COLUMN events.reason IS 'The limit, metric or guard.';
+COMMENT ON COLUMN events.value IS 'What was measured or estimated; times in milliseconds, sizes in bytes.';
+COMMENT ON COLUMN events.application_name IS 'The application_name of the connection.';
+COMMENT ON COLUMN events.database IS 'The database of the connection.';
+COMMENT ON COLUMN events.query IS 'The start of the statement without literals; null if none was open. For the role that ran it, and pg_read_all_stats.';
+
+CREATE FUNCTION _event_counts() RETURNS TABLE (
+    budget text,
+    outcome text,
+    reason text,
+    events bigint,
+    last_at timestamptz
+) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_event_counts';
+CREATE VIEW event_counts AS SELECT * FROM _event_counts();
+REVOKE ALL ON FUNCTION _event_counts FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION _event_counts TO pg_monitor;
+GRANT SELECT ON event_counts TO pg_monitor;
+
+COMMENT ON FUNCTION _event_counts IS 'The rows of the event_counts view.';
+COMMENT ON VIEW event_counts IS 'All events since the server started or reset(), for each guard and each budget in force.';
+COMMENT ON COLUMN event_counts.budget IS 'The name of the budget; null for a guard.';
+COMMENT ON COLUMN event_counts.outcome IS 'As in events.';
+COMMENT ON COLUMN event_counts.reason IS 'The limit, metric or guard.';
+COMMENT ON COLUMN event_counts.events IS 'How many there have been.';
+COMMENT ON COLUMN event_counts.last_at IS 'When the last one happened.';
+
 -- usage
 
 ALTER FUNCTION _usage RENAME TO _usage_replaced;

@@ -5,7 +5,9 @@ mod server;
 use bytemuck::{Zeroable, zeroed_box};
 use serde_json::{Value, json};
 use server::facts;
+use traffic_control_core::shared::event_counts::EventCount;
 use traffic_control_core::shared::events::{Event, Events, tags_as_json};
+use traffic_control_core::shared::text::Text;
 
 #[test]
 fn the_last_thousand_events_are_kept_in_order() {
@@ -21,4 +23,18 @@ fn an_event_keeps_the_tags_that_fit_as_valid_json() {
     let tags = facts(&format!(r#"a='"',long={},z=1"#, "x".repeat(2000))).tags;
     let kept: Value = serde_json::from_str(tags_as_json(&tags).as_str()).unwrap();
     assert_eq!(kept, json!({"a": "\"", "z": "1"}));
+}
+
+#[test]
+fn a_count_that_moves_outlasts_any_number_of_old_budgets() {
+    let mut events: Box<Events> = zeroed_box();
+    for at in 0..10_000 {
+        for budget in ["busy", &format!("old {at}")] {
+            events.record(&Event { at, budget: Text::new(budget), ..Event::zeroed() });
+        }
+    }
+    let counts = events.counts.list();
+    let (busy, old): (Vec<_>, Vec<_>) = counts.iter().partition(|it| it.budget.as_str() == "busy");
+    assert_eq!(busy.iter().map(|it: &&EventCount| it.count).collect::<Vec<_>>(), [10_000]);
+    assert!(old.iter().all(|it| it.count == 1));
 }

@@ -5,7 +5,17 @@ import pytest
 
 from pg_test.harness import refusal, rows, scalar
 
-VIEWS = ("budgets", "buckets", "rules", "patterns", "metrics", "events", "usage", "status")
+VIEWS = (
+    "budgets",
+    "buckets",
+    "rules",
+    "patterns",
+    "metrics",
+    "events",
+    "usage",
+    "status",
+    "event_counts",
+)
 FOR_EVERYONE = ("check('open')", "wait('open')", "explain('SELECT 1')")
 FOR_SUPERUSERS = (
     "validate('[]', '[]')",
@@ -44,9 +54,11 @@ def test_reading_all_data_does_not_open_the_views(cluster):
 
 def test_texts_are_for_those_who_may_see_them_in_pg_stat_statements(cluster, app):
     cluster.sql("CREATE ROLE viewer LOGIN")
-    cluster.sql("GRANT SELECT ON traffic_control.usage, traffic_control.patterns TO viewer")
-    cluster.sql("GRANT EXECUTE ON FUNCTION traffic_control._usage TO viewer")
-    cluster.sql("GRANT EXECUTE ON FUNCTION traffic_control._patterns TO viewer")
+    views = ("usage", "patterns", "events")
+    for view in views:
+        cluster.sql(f"GRANT SELECT ON traffic_control.{view} TO viewer")
+        cluster.sql(f"GRANT EXECUTE ON FUNCTION traffic_control._{view} TO viewer")
+    cluster.set_policy([{"name": "warns", "max_concurrency": 0}], [{"budget": "warns"}])
     viewer = cluster.connect("viewer")
     theirs = "SELECT count(*) FROM generate_series(?, ?) theirs"
     own = "SELECT sum(own) FROM generate_series(?, ?) own"
@@ -56,11 +68,11 @@ def test_texts_are_for_those_who_may_see_them_in_pg_stat_statements(cluster, app
     def texts(view):
         return {row["query"] for row in rows(viewer, f"SELECT query FROM traffic_control.{view}")}
 
-    for view in ("usage", "patterns"):
+    for view in views:
         assert {own, "<insufficient privilege>"} <= texts(view), view
         assert theirs not in texts(view), view
     cluster.sql("GRANT pg_read_all_stats TO viewer")
-    for view in ("usage", "patterns"):
+    for view in views:
         assert {own, theirs} <= texts(view), view
 
 

@@ -54,9 +54,12 @@ pub fn sleep_held_back(until: Nanos) -> Fallible<()> {
     slept
 }
 
-fn tell(Notice { severity, message, is_logged }: Notice) -> Fallible<()> {
+fn tell(Notice { severity, message, is_logged, subject }: Notice) -> Fallible<()> {
     let Message { text, detail, hint } = message;
-    let report = |code| Report::new(code, text).detail(detail).hint(hint).origin(ORIGIN);
+    let in_log = subject.map(|subject| format!("{detail} {subject}"));
+    let report = |code| {
+        Report::new(code, text).detail(detail).detail_in_log(in_log).hint(hint).origin(ORIGIN)
+    };
     IS_LOGGED.set(is_logged);
     match severity {
         Severity::Silent => Ok(()),

@@ -97,6 +97,7 @@ pub struct Report {
     code: PgSqlErrorCode,
     text: String,
     detail: Option<String>,
+    detail_in_log: Option<String>,
     hint: Option<String>,
     /// Shown as the function that raised it.
     origin: &'static CStr,
@@ -104,7 +105,14 @@ pub struct Report {
 
 impl Report {
     pub fn new(code: PgSqlErrorCode, text: impl Into<String>) -> Self {
-        Self { code, text: text.into(), detail: None, hint: None, origin: c"report" }
+        Self {
+            code,
+            text: text.into(),
+            detail: None,
+            detail_in_log: None,
+            hint: None,
+            origin: c"report",
+        }
     }
 
     /// For a warning or the log.
@@ -125,6 +133,11 @@ impl Report {
     pub fn detail(mut self, detail: impl Into<String>) -> Self {
         self.detail = Some(detail.into());
         self
+    }
+
+    /// What the server log has in place of the detail.
+    pub fn detail_in_log(self, detail_in_log: Option<String>) -> Self {
+        Self { detail_in_log, ..self }
     }
 
     pub fn hint(mut self, hint: impl Into<String>) -> Self {
@@ -163,8 +176,9 @@ impl Report {
     }
 
     fn emit(self, level: u32) -> Fallible<()> {
-        let [text, detail, hint] = [Some(self.text), self.detail, self.hint]
-            .map(|part| part.as_deref().map(encoding::for_message));
+        let [text, detail, in_log, hint] =
+            [Some(self.text), self.detail, self.detail_in_log, self.hint]
+                .map(|part| part.as_deref().map(encoding::for_message));
         let plain = c"%s".as_ptr();
         let emit = || {
             // SAFETY: the sequence of `ereport`, with C strings that outlive it.
@@ -173,6 +187,7 @@ impl Report {
                     raw::errcode(self.code as c_int);
                     text.as_ref().map(|text| raw::errmsg_internal(plain, text.as_ptr()));
                     detail.as_ref().map(|text| raw::errdetail_internal(plain, text.as_ptr()));
+                    in_log.as_ref().map(|text| raw::errdetail_log(plain, text.as_ptr()));
                     hint.as_ref().map(|text| raw::errhint(plain, text.as_ptr()));
                     raw::errfinish(c"traffic_control".as_ptr(), 0, self.origin.as_ptr());
                 }

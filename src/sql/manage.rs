@@ -52,9 +52,8 @@ pub fn reset(call: &Call) -> Fallible<Datum> {
     });
     let counters: HashMap<_, _> = policy.rules.counters().collect();
     shared.clear_matched(rules.iter().filter_map(|rule| counters.get(&rule.id).copied()));
-    if only.is_none() {
-        call.segment.events.with(|events| events.clear());
-    }
+    let name = only.map(|position| policy.budgets[position].spec.name.as_str());
+    call.segment.events.with(|events| events.clear(name));
     call.gate(&policy).queue().wake_every_first();
     Ok(Datum::null())
 }

@@ -41,6 +41,7 @@ export! {
     traffic_control_rules => rules::rules,
     traffic_control_patterns => views::patterns,
     traffic_control_metrics => views::metrics,
+    traffic_control_event_counts => views::event_counts,
     traffic_control_events => views::events,
     traffic_control_guards => views::guards,
     traffic_control_usage => usage::usage,

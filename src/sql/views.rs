@@ -125,6 +125,7 @@ pub fn guards(call: &Call) -> Fallible<Datum> {
 
 pub fn events(call: &Call) -> Fallible<Datum> {
     let events = call.segment.events.with(|events| events.oldest_first());
+    let reader = Reader::new();
     call.return_rows(events.iter().map(|event| {
         row! {
             at: iso_8601(event.at),
@@ -138,6 +139,25 @@ pub fn events(call: &Call) -> Fallible<Datum> {
             username: event.username.as_str(),
             query_id: Some(event.query_id).filter(|&id| id != 0),
             tags: event.tags.as_str(),
+            application_name: event.application_name.as_str(),
+            database: event.database.as_str(),
+            query: reader.see(&event.query),
         }
+    }))
+}
+
+pub fn event_counts(call: &Call) -> Fallible<Datum> {
+    let (policy, counts) = (call.policy(), call.segment.events.with(|it| it.counts.list()));
+    call.return_rows(counts.iter().filter_map(|counted| {
+        let budget = Some(counted.budget.as_str()).filter(|name| !name.is_empty());
+        budget.is_none_or(|name| policy.position_of(name).is_some()).then(|| {
+            row! {
+                budget: budget,
+                outcome: counted.outcome.name(),
+                reason: counted.reason.as_str(),
+                events: counted.count,
+                last_at: iso_8601(counted.last_at),
+            }
+        })
     }))
 }

@@ -69,7 +69,7 @@ impl Action {
         let message = Message { text, detail, hint };
         Recorded {
             event: Event { outcome, reason: Text::new(name), value, threshold, ..about },
-            notice: Notice { severity, message, is_logged: line == Some(Line::Write) },
+            notice: Notice::new(severity, message, line == Some(Line::Write), &about),
             is_first_left_out: line == Some(Line::LeaveOut { first: true }),
         }
     }

@@ -1,7 +1,8 @@
-//! The last refusals, warnings and cancels.
+//! The last things that budgets and guards did.
 
 use super::bucket_table::KEY_BYTES;
-use super::text::Text;
+use super::event_counts::EventCounts;
+use super::text::{Query, Text};
 use crate::config::MAX_NAME_BYTES;
 use crate::tags::Tags;
 use crate::time::UnixMicros;
@@ -50,6 +51,29 @@ pub struct Event {
     /// Zero where there is none.
     pub query_id: i64,
     pub tags: Text<TAGS_BYTES>,
+    pub application_name: Text<128>,
+    pub database: Text<128>,
+    pub query: Query,
+}
+
+impl Event {
+    /// Says whom and what it was for. Postgres logs the statement of an error, but not of a warning.
+    pub fn subject(&self) -> String {
+        let quoted = |name: &Text<128>| serde_json::json!(name.as_str());
+        let (user, database) = (quoted(&self.username), quoted(&self.database));
+        let application = quoted(&self.application_name);
+        let mut subject = format!("User {user}, database {database}, application {application}");
+        if self.tags.as_str().len() > "{}".len() {
+            subject += &format!(", tags {}", self.tags.as_str());
+        }
+        if self.query_id != 0 {
+            subject += &format!(", query id {}", self.query_id);
+        }
+        if !self.query.is_empty() {
+            subject += &format!(", statement: {}", self.query.as_str());
+        }
+        subject
+    }
 }
 
 /// A JSON object of the tags that fit.
@@ -73,12 +97,14 @@ pub fn tags_as_json(tags: &Tags) -> Text<TAGS_BYTES> {
 pub struct Events {
     recorded: usize,
     ring: [Event; KEPT],
+    pub counts: EventCounts,
 }
 
 impl Events {
     pub fn record(&mut self, event: &Event) {
         self.ring[self.recorded % KEPT] = *event;
         self.recorded += 1;
+        self.counts.add(event);
     }
 
     pub fn oldest_first(&self) -> Vec<Event> {
@@ -86,7 +112,11 @@ impl Events {
         kept.map(|number| self.ring[number % KEPT]).collect()
     }
 
-    pub fn clear(&mut self) {
-        self.recorded = 0;
+    /// Clears the counts of one budget, or else everything.
+    pub fn clear(&mut self, only: Option<&str>) {
+        self.counts.clear(only);
+        if only.is_none() {
+            self.recorded = 0;
+        }
     }
 }

@@ -10,6 +10,7 @@
 pub mod bucket;
 pub mod bucket_table;
 pub mod counters;
+pub mod event_counts;
 pub mod events;
 pub mod process;
 pub mod queue;

@@ -256,10 +256,9 @@ impl<B: Backend> Connection<B> {
                 }
                 self.ask_again(now)
             }
-            Phase::Refused { until, objection } => self.sleep_on(until, now).unwrap_or_else(|| {
-                self.phase = Phase::Idle;
-                self.tell(objection, Severity::Refusal)
-            }),
+            Phase::Refused { until, objection } => self
+                .sleep_on(until, now)
+                .unwrap_or_else(|| self.tell_at_end(objection, Severity::Refusal)),
         }
     }
 

@@ -1,12 +1,12 @@
 //! Makes a decision known: to the client, the counters, the `events` view and the server log.
 
-use super::{Backend, Connection, Next};
+use super::{Backend, Connection, Next, Phase};
 use crate::config::{Measure, Mode};
 use crate::guards::{Action, Guard, Recorded};
 use crate::limits::{Explanation, Message, Objection};
 use crate::log_limit::Line;
 use crate::shared::events::{self, Event, Outcome};
-use crate::shared::text::Text;
+use crate::shared::text::{Query, Text};
 use bytemuck::Zeroable;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -48,6 +48,15 @@ pub struct Notice {
     pub message: Message,
     /// False once its budget has had its share of the log.
     pub is_logged: bool,
+    /// Whom and what it is for, if the log would not say.
+    pub subject: Option<String>,
+}
+
+impl Notice {
+    pub fn new(severity: Severity, message: Message, is_logged: bool, about: &Event) -> Self {
+        let needs_subject = is_logged && matches!(severity, Severity::Warning | Severity::Log);
+        Self { severity, message, is_logged, subject: needs_subject.then(|| about.subject()) }
+    }
 }
 
 /// A decision that is made apart from any statement's claims.
@@ -124,7 +133,16 @@ impl<B: Backend> Connection<B> {
         }
         let message = objection.message(&self.server.policy, key);
         let is_logged = !matches!(line, Some(Line::LeaveOut { .. }));
-        self.deliver(Notice { severity, message, is_logged })
+        self.deliver(Notice::new(severity, message, is_logged, &about))
+    }
+
+    /// Tells of the statement while it is still open, and then closes it.
+    #[cold]
+    pub(super) fn tell_at_end(&mut self, objection: Objection, severity: Severity) -> Next {
+        self.phase = Phase::Running;
+        let told = self.tell(objection, severity);
+        self.phase = Phase::Idle;
+        told
     }
 
     /// Whether guards cover the statement that is open, or was last.
@@ -161,6 +179,10 @@ impl<B: Backend> Connection<B> {
             username: Text::new(&facts.username),
             query_id: facts.query_id.unwrap_or(0),
             tags: events::tags_as_json(&facts.tags),
+            application_name: Text::new(&facts.application_name),
+            database: Text::new(&facts.database),
+            // Between statements, the text of the last one is gone.
+            query: if self.phase == Phase::Idle { Query::zeroed() } else { self.query() },
             ..Event::zeroed()
         }
     }

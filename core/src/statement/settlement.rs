@@ -46,7 +46,7 @@ impl<B: Backend> Connection<B> {
         }
         match &self.grant.warn_after {
             Some(cutoff) if ran > cutoff.after => {
-                self.tell(cutoff.objection(&self.server.policy, ran), Severity::Warning)
+                self.tell_at_end(cutoff.objection(&self.server.policy, ran), Severity::Warning)
             }
             _ => Next::Run,
         }
