@@ -17,7 +17,7 @@ groups:
         expr: increase(traffic_control_budget_cancelled_total[15m]) > 0
         labels: {severity: info}
         annotations:
-          summary: "Budget {{ $labels.budget }} stopped statements at cancel_after. See traffic_control.events."
+          summary: "Budget {{ $labels.budget }} stopped statements or closed connections. See traffic_control.events."
 
       # Seconds waited in a second are the average length of the queue.
       - alert: TrafficControlQueueing
@@ -27,12 +27,34 @@ groups:
         annotations:
           summary: "Budget {{ $labels.budget }} keeps {{ $value | humanize }} connections waiting. See traffic_control.buckets."
 
+      - alert: TrafficControlPausing
+        expr: rate(traffic_control_budget_paused_seconds_total[5m]) > 5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Budget {{ $labels.budget }} keeps {{ $value | humanize }} statements paused, with their snapshots. See traffic_control.activity."
+
       - alert: TrafficControlWarning
         expr: rate(traffic_control_budget_warned_total[5m]) > 0
         for: 30m
         labels: {severity: info}
         annotations:
           summary: "Budget {{ $labels.budget }} is near or past a limit, and only warns. See traffic_control.events."
+
+  # Taking turns on busy CPUs is routine, so the cpu guard is left out.
+  - name: traffic_control_guards
+    rules:
+      - alert: TrafficControlGuardActed
+        expr: increase(traffic_control_guard_actions_total{guard!="cpu"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.guard }} guard had to protect the server. See traffic_control.events."
+
+      - alert: TrafficControlGuardWarned
+        expr: increase(traffic_control_guard_warned_total{guard!="cpu"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.guard }} guard would have acted, but only warns. See traffic_control.events."
 
   - name: traffic_control_protection
     rules:

@@ -34,7 +34,7 @@ tests:
         exp_alerts:
           - exp_labels: {budget: slow, severity: info}
             exp_annotations:
-              summary: "Budget slow stopped statements at cancel_after. See traffic_control.events."
+              summary: "Budget slow stopped statements or closed connections. See traffic_control.events."
 
   - name: a long queue, not a short one
     interval: 1m
@@ -214,3 +214,40 @@ tests:
           - exp_labels: {cluster: shop, instance: "3", severity: warning}
             exp_annotations:
               summary: "This server lacks the newest published policy. See its replication lag, and config_error in traffic_control.status."
+
+  - name: many paused statements, not a few
+    interval: 1m
+    input_series:
+      - {series: 'traffic_control_budget_paused_seconds_total{budget="many"}', values: 0+480x30}
+      - {series: 'traffic_control_budget_paused_seconds_total{budget="few"}', values: 0+120x30}
+    alert_rule_test:
+      - {alertname: TrafficControlPausing, eval_time: 10m, exp_alerts: []}
+      - alertname: TrafficControlPausing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {budget: many, severity: warning}
+            exp_annotations:
+              summary: "Budget many keeps 8 statements paused, with their snapshots. See traffic_control.activity."
+
+  - name: a guard's new action or warning, but not turns
+    interval: 1m
+    input_series:
+      - {series: 'traffic_control_guard_actions_total{guard="memory"}', values: 0x9 1x9}
+      - {series: 'traffic_control_guard_actions_total{guard="locks"}', values: 3x19}
+      - {series: 'traffic_control_guard_actions_total{guard="cpu"}', values: 0+50x19}
+      - {series: 'traffic_control_guard_warned_total{guard="disk"}', values: 0x9 1x9}
+      - {series: 'traffic_control_guard_warned_total{guard="cpu"}', values: 0+50x19}
+    alert_rule_test:
+      - {alertname: TrafficControlGuardActed, eval_time: 5m, exp_alerts: []}
+      - alertname: TrafficControlGuardActed
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {guard: memory, severity: warning}
+            exp_annotations:
+              summary: "The memory guard had to protect the server. See traffic_control.events."
+      - alertname: TrafficControlGuardWarned
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {guard: disk, severity: warning}
+            exp_annotations:
+              summary: "The disk guard would have acted, but only warns. See traffic_control.events."

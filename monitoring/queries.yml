@@ -46,15 +46,18 @@ traffic_control_budget:
   master: true
   query: |
     SELECT name AS budget, (mode = 'enforce')::int AS enforced,
-           running, waiting, max_concurrency,
+           running, waiting, max_concurrency, max_connections,
+           wal_rate AS allowed_wal_bytes_per_second, read_rate AS allowed_read_bytes_per_second,
+           max_blocking_ms / 1000 AS max_blocking_seconds,
            server_share / 100 * (SELECT cpus FROM traffic_control.status) AS allowed_cpus,
-           coalesce(fullest, 0) AS fullest_bucket_ratio,
+           coalesce(fullest, 0) AS fullest_bucket_ratio, coalesce(keys, 0) AS keys,
            admitted AS admitted_total, refused AS refused_total,
            warned AS warned_total, cancelled AS cancelled_total,
            admitted_over_limit AS admitted_over_limit_total,
-           used_ms / 1000 AS used_seconds_total, waited_ms / 1000 AS waited_seconds_total
+           used_ms / 1000 AS used_seconds_total, waited_ms / 1000 AS waited_seconds_total,
+           paused AS paused_total, paused_ms / 1000 AS paused_seconds_total
     FROM traffic_control.budgets
-    LEFT JOIN (SELECT budget AS name, max(debt_ms / nullif(burst_limit_ms, 0)) AS fullest
+    LEFT JOIN (SELECT budget AS name, max(debt_ms / nullif(burst_limit_ms, 0)) AS fullest, count(key) AS keys
                FROM traffic_control.buckets GROUP BY budget) buckets USING (name)
   metrics:
     - budget: {usage: LABEL, description: "The name of the budget"}
@@ -62,15 +65,42 @@ traffic_control_budget:
     - running: {usage: GAUGE, description: "Statements that hold a slot"}
     - waiting: {usage: GAUGE, description: "Statements in its queues"}
     - max_concurrency: {usage: GAUGE, description: "Slots in one bucket; NaN if unlimited"}
+    - max_connections: {usage: GAUGE, description: "Connections of one bucket; NaN if unlimited"}
+    - allowed_wal_bytes_per_second: {usage: GAUGE, description: "wal_rate of one bucket; NaN if unlimited"}
+    - allowed_read_bytes_per_second: {usage: GAUGE, description: "read_rate of one bucket; NaN if unlimited"}
+    - max_blocking_seconds: {usage: GAUGE, description: "How long it may keep others waiting for a lock; NaN if unlimited"}
     - allowed_cpus: {usage: GAUGE, description: "server_share of one bucket, in CPUs; NaN if unlimited"}
     - fullest_bucket_ratio: {usage: GAUGE, description: "The debt of its fullest bucket, over the burst limit"}
+    - keys: {usage: GAUGE, description: "Values of each that have a bucket; 0 without each"}
     - admitted_total: {usage: COUNTER, description: "Statements that ran"}
     - refused_total: {usage: COUNTER, description: "Statements refused"}
     - warned_total: {usage: COUNTER, description: "Warnings given"}
-    - cancelled_total: {usage: COUNTER, description: "Statements stopped by cancel_after"}
+    - cancelled_total: {usage: COUNTER, description: "Statements stopped, and connections closed"}
     - admitted_over_limit_total: {usage: COUNTER, description: "Statements let in because others were blocked on them"}
     - used_seconds_total: {usage: COUNTER, description: "Time used, by the measure of the budget"}
-    - waited_seconds_total: {usage: COUNTER, description: "Time that statements were held back"}
+    - waited_seconds_total: {usage: COUNTER, description: "Time that statements were held back before they ran"}
+    - paused_total: {usage: COUNTER, description: "Statements that paused while they ran"}
+    - paused_seconds_total: {usage: COUNTER, description: "Time that they spent paused"}
+
+traffic_control_guard:
+  master: true
+  query: |
+    SELECT guard, (mode = 'enforce')::int AS enforced, actions AS actions_total, warned AS warned_total
+    FROM traffic_control.guards
+  metrics:
+    - guard: {usage: LABEL, description: "cpu, locks, memory, disk or connections"}
+    - enforced: {usage: GAUGE, description: "1 if protect has it on"}
+    - actions_total: {usage: COUNTER, description: "Times that it acted"}
+    - warned_total: {usage: COUNTER, description: "Times that it would have, in warn mode"}
+
+traffic_control_reason:
+  master: true
+  query: SELECT budget, outcome, reason, events AS events_total FROM traffic_control.event_counts
+  metrics:
+    - budget: {usage: LABEL, description: "The name of the budget; empty for a guard"}
+    - outcome: {usage: LABEL, description: "What was done"}
+    - reason: {usage: LABEL, description: "The limit, metric or guard"}
+    - events_total: {usage: COUNTER, description: "Events of this budget, outcome and reason"}
 
 traffic_control_recent:
   master: true
@@ -79,9 +109,9 @@ traffic_control_recent:
     FROM traffic_control.events WHERE at > now() - interval '1 min'
     GROUP BY budget, outcome, reason
   metrics:
-    - budget: {usage: LABEL, description: "The name of the budget"}
-    - outcome: {usage: LABEL, description: "refused, warned or cancelled"}
-    - reason: {usage: LABEL, description: "The limit or metric"}
+    - budget: {usage: LABEL, description: "The name of the budget; empty for a guard"}
+    - outcome: {usage: LABEL, description: "What was done"}
+    - reason: {usage: LABEL, description: "The limit, metric or guard"}
     - events: {usage: GAUGE, description: "Those of the last 1,000 events that are from the last minute"}
 
 traffic_control_health:
@@ -89,14 +119,19 @@ traffic_control_health:
   query: SELECT name AS metric, value, stale::int FROM traffic_control.metrics
   metrics:
     - metric: {usage: LABEL, description: "The name of the health metric"}
-    - value: {usage: GAUGE, description: "The latest sample; durations in milliseconds"}
+    - value: {usage: GAUGE, description: "The latest sample; durations in milliseconds, sizes in bytes"}
     - stale: {usage: GAUGE, description: "1 if the sample failed or is too old to use"}
 
 traffic_control_usage:
   master: true
   query: |
-    SELECT value AS username, server_share / 100 AS server_ratio
+    SELECT value AS username, server_share / 100 AS server_ratio,
+           peak_server_share / 100 AS peak_server_ratio, peak_concurrency, wal_bytes, read_bytes
     FROM traffic_control.usage WHERE kind = 'username' ORDER BY used_ms DESC LIMIT 10
   metrics:
     - username: {usage: LABEL, description: "One of the ten heaviest login users"}
     - server_ratio: {usage: GAUGE, description: "The part of all CPUs that the user took in the last five minutes"}
+    - peak_server_ratio: {usage: GAUGE, description: "The same in its busiest second of those minutes"}
+    - peak_concurrency: {usage: GAUGE, description: "The most statements that it ran at once in them"}
+    - wal_bytes: {usage: GAUGE, description: "WAL that it wrote in them"}
+    - read_bytes: {usage: GAUGE, description: "What it read from outside shared buffers in them"}

@@ -25,6 +25,7 @@ TARGETS = [target for panel in DASHBOARD["panels"] for target in panel["targets"
 GUIDE = (PROJECT_ROOT / "docs/monitoring.md").read_text()
 # Prometheus adds these to what it scrapes.
 TARGET_LABELS = {"job", "instance", "cluster"}
+RATES = {"wal_rate": "1MB/s", "read_rate": "2kB/s"}
 
 
 class Scrape:
@@ -97,9 +98,11 @@ def busy(cluster, app, scrape):
         [
             {"name": "jobs", "mode": "enforce", "max_concurrency": 1, "server_share": 25},
             {"name": "healthy", "thresholds": {"connection_usage": 99}},
+            {"name": "others", "max_connections": 7, "max_blocking": "500ms"} | RATES,
         ],
         [{"budget": "jobs"}, {"budget": "typo"}],
         cpus=8,
+        protect="memory",
     )
     app.execute("SELECT count(*) FROM generate_series(1, 200000)")
     wait_until(lambda: cluster.view("metrics", stale=False), "a sample")
@@ -126,6 +129,15 @@ def test_the_metrics_say_what_the_views_say(cluster, busy):
         assert busy.value(f"budget_{name}", budget="jobs") == expected, name
     assert math.isnan(busy.value("budget_allowed_cpus", budget="healthy"))
     assert busy.value("recent_events", outcome="refused", reason="max_concurrency") == 1
+    assert busy.value("reason_events_total", budget="jobs", reason="max_concurrency") == 1
+    for name, expected in {
+        "max_connections": 7,
+        "max_blocking_seconds": 0.5,
+        "allowed_wal_bytes_per_second": 1 << 20,
+        "allowed_read_bytes_per_second": 2048,
+    }.items():
+        assert busy.value(f"budget_{name}", budget="others") == expected, name
+    assert [busy.value("guard_enforced", guard=name) for name in ("memory", "disk")] == [1, 0]
     assert 0 < busy.value("health_value", metric="connection_usage") < 99
     assert 0 < busy.value("usage_server_ratio", username="app") < 1
     assert busy.value("policy_info", hash=cluster.status()["policy_hash"]) == 1
@@ -157,11 +169,13 @@ def test_alerts_dashboard_and_guide_use_only_what_is_exported(busy):
         names = re.findall(r"\b(?:traffic_control|pg)_\w+", text)
         assert names, text
         assert set(names) <= set(labels_of), text
-        places = r"(?:by|on) \(([^)]*)\)|(\w+)(?:=~|!?=)\"|\$labels\.(\w+)|\{\{(\w+)\}\}"
+        places = r"(?:by|on) \(([^)]*)\)|(\w+)(?:[=!]~|!?=)\"|\$labels\.(\w+)|\{\{(\w+)\}\}"
         used = set(re.findall(r"\w+", " ".join(map(" ".join, re.findall(places, text)))))
         assert all(used <= labels_of[name] for name in names), text
 
-    in_guide = re.findall(r"`((?:budget|recent|health|usage|status|policy)_\w+)`", GUIDE)
+    in_guide = re.findall(
+        r"`((?:budget|guard|reason|recent|health|usage|status|policy)_\w+)`", GUIDE
+    )
     assert in_guide
     assert {f"traffic_control_{name}" for name in in_guide} <= set(labels_of)
 
@@ -177,6 +191,7 @@ def test_clients_cannot_create_series(cluster, scrape):
     assert len(cluster.view("buckets")) == 100
     result = scrape()
     assert "chosen_by_client" not in result.text
+    assert result.value("budget_keys", budget="tenants") == 100
     series = [labels for _, labels, _ in result.ours if labels.get("budget") == "tenants"]
     assert f"A budget is {len(series)} series" in GUIDE
 
@@ -186,6 +201,12 @@ def test_budget_names_stay_text(cluster, scrape):
     cluster.set_policy([{"name": name} for name in names])
     result = scrape()
     assert [result.value("budget_running", budget=name) for name in names] == [0] * len(names)
+
+
+def test_the_published_version_shows(cluster, scrape):
+    assert scrape().value("status_published_version") == 0
+    version = cluster.scalar("SELECT traffic_control.publish('{}')")
+    wait_until(lambda: scrape().value("status_published_version") == version, "the version")
 
 
 def test_a_rejected_setting_shows(cluster, scrape):
@@ -211,3 +232,46 @@ def test_the_dashboard_queries_are_valid_promql(tmp_path):
     file = tmp_path / "rules.yml"
     file.write_text(yaml.safe_dump({"groups": [{"name": "dashboard", "rules": rules}]}))
     promtool("check", "rules", file)
+
+
+def check_panels(tmp_path, series, expected):
+    """Evaluates the dashboard's own queries, each found by its legend and a metric in it."""
+    cases = []
+    for (legend, metric), samples in expected.items():
+        [query] = [
+            t["expr"] for t in TARGETS if t["legendFormat"] == legend and metric in t["expr"]
+        ]
+        query = re.sub(r"\$(instance|budget)", ".*", query)
+        samples = [{"labels": labels, "value": value} for labels, value in samples.items()]
+        cases.append({"expr": query, "eval_time": "1m", "exp_samples": samples})
+    inputs = [
+        {"series": f"traffic_control_{name}", "values": f"{v}x2"} for name, v in series.items()
+    ]
+    test = {"interval": "1m", "input_series": inputs, "promql_expr_test": cases}
+    (tmp_path / "test.yml").write_text(yaml.safe_dump({"tests": [test]}))
+    promtool("test", "rules", tmp_path / "test.yml")
+
+
+def test_the_dashboard_draws_no_buckets_allowance_against_the_total_of_many(tmp_path):
+    series = {
+        'budget_allowed_cpus{budget="jobs"}': 2,
+        'budget_keys{budget="jobs"}': 0,
+        'budget_allowed_cpus{budget="tenants"}': 1,
+        'budget_keys{budget="tenants"}': 40,
+    }
+    check_panels(tmp_path, series, {("{{budget}} allowed", "cpus"): {'{budget="jobs"}': 2}})
+
+
+def test_each_health_metric_has_one_panel_in_its_own_unit():
+    units = {"replication_lag": "ms", "commit_delay": "ms", "archive_backlog": "bytes"}
+    units |= {"slot_backlog": "bytes", "disk_usage": "percent", "connection_usage": "percent"}
+    drawn = [
+        (name, panel["fieldConfig"]["defaults"]["unit"])
+        for panel in DASHBOARD["panels"]
+        for names in re.findall(r'metric=~"([\w|]+)"', panel["targets"][0]["expr"])
+        for name in names.split("|")
+    ]
+    assert sorted(drawn) == sorted(units.items())
+    [others] = [v["query"] for v in DASHBOARD["templating"]["list"] if v["name"] == "metric"]
+    assert set(re.findall(r'metric!~"(.*?)"', others)[0].split("|")) == set(units)
+    assert [panel["repeat"] for panel in DASHBOARD["panels"] if "repeat" in panel] == ["metric"]
