@@ -6,6 +6,7 @@ reset() leaves usage alone, so each test has a server of its own.
 import psycopg
 import pytest
 
+from pg_test.docs.examples import Reader
 from pg_test.harness import Background, attempt, wait_until
 from pg_test.one_budget import kernel_cpu_ms
 
@@ -147,3 +148,17 @@ def test_a_runaway_shows_while_it_runs_and_once_after_it_is_cancelled(server):
     assert ended["used_ms"] == pytest.approx(
         kernel_cpu_ms(client.info.backend_pid), rel=0.2, abs=30
     )
+
+
+def test_the_page_on_choosing_numbers(server):
+    shop = server.connect(application_name="shop")
+    shop.execute(HEAVY)
+    with Reader(server, "docs/numbers.md") as reader:
+        [(_, share, concurrency, *_)] = [row for row in reader.psql() if "shop" in row[0]]
+        assert (float(share) > 0, concurrency) == (True, "1")
+        server.set_policy(
+            [{"name": "shop", "max_concurrency": 0}],
+            [{"budget": "shop", "application_name": "shop"}],
+        )
+        shop.execute(HEAVY)
+        assert [row[:3] for row in reader.psql()] == [["shop", "max_concurrency", "1"]]
