@@ -28,6 +28,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert_eq!(found.get(key), Some(value));
         assert_eq!(tags::canonical_value(value), value);
     }
+    assert!(found.comments().all(|comment| comment.len() <= tags::MAX_VALUE_BYTES));
     if let Err(problem) = tags::check_setting(sql) {
         assert!(!problem.is_empty());
     }
