@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from psycopg.sql import SQL, Identifier
 
-from pg_test.harness import hold_slot, refusal, wait_until
+from pg_test.harness import Background, hold_slot, refusal, wait_until
 
 # The first test to run may have to build the console.
 pytestmark = pytest.mark.timeout(900)
@@ -73,6 +73,22 @@ def test_two_keys_lower_the_priority_of_the_heaviest_query(cluster, app, top):
     assert (budget["priority"], budget["server_share"]) == ("low", None)
 
 
+def test_the_preview_warns_of_a_row_that_is_not_the_load(cluster, app, top):
+    app.execute(f"{WORK} {EXPORT}")
+    hog = Background(cluster.connect(), "SELECT count(*) FROM (SELECT generate_series(1, 1e12)) n")
+    terminal = top(cluster)
+    terminal.select("tag   job=export")
+    terminal.press("l")
+    terminal.wait_for("Most of the load is elsewhere")
+    terminal.press("Escape")
+    terminal.wait_for("q quit")
+    terminal.select("user  app")
+    terminal.press("l")
+    assert "elsewhere" not in terminal.wait_for("priority of username=app")
+    hog.connection.cancel()
+    hog.join()
+
+
 def test_the_guards_that_are_on_are_listed(cluster, top):
     terminal = top(cluster)
     terminal.wait_for("Guards  off")
@@ -91,7 +107,7 @@ def test_the_preview_shows_what_else_a_rule_would_catch(cluster, top):
     terminal.select("user  app")
     terminal.press("s")
     screen = terminal.wait_for("Set limits on username=app", "AS checkout", "reports, shop")
-    assert "elsewhere" not in screen
+    assert "AS elsewhere" not in screen
     terminal.press("Escape")
     terminal.wait_for("q quit")
     assert cluster.view("budgets") == []

@@ -10,11 +10,14 @@ use ratatui::text::Line;
 use std::collections::{BTreeMap, BTreeSet};
 
 const NAMES_SHOWN: usize = 8;
+/// A row with less than this part of the load is not its cause.
+const MINOR: f64 = 0.1;
 
 /// In at most `room` lines, if that is four or more.
 pub fn lines(watch: &Watch, conditions: &Conditions, room: usize) -> Vec<Line<'static>> {
     let queries = queries(watch, conditions);
     let mut lines = Vec::from_iter(totals(watch, conditions));
+    lines.extend(doubt(watch, conditions));
     lines.push(verdict(conditions, queries.len()));
     let others = others(watch, conditions);
     let for_queries = room.saturating_sub(lines.len() + others.len()).max(2);
@@ -45,6 +48,14 @@ fn verdict(conditions: &Conditions, queries: usize) -> Line<'static> {
         }
     };
     line.into()
+}
+
+/// The first row is not always the culprit, and two keys are soon pressed.
+fn doubt(watch: &Watch, conditions: &Conditions) -> Option<Line<'static>> {
+    let (share, total) = (watch.share_now(watch.usage_row(conditions)?)?, watch.total_now()?);
+    let doubt =
+        format!("Most of the load is elsewhere: all statements use {}.", text::percent(total));
+    (total >= 1.0 && share < MINOR * total).then(|| span(doubt, style::BAD).into())
 }
 
 fn totals(watch: &Watch, conditions: &Conditions) -> Option<Line<'static>> {

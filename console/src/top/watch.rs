@@ -54,6 +54,12 @@ impl Watch {
         row.number("server_share_now").or_else(|| self.history.share_now(&Series::of_usage(row)))
     }
 
+    /// The same for all statements.
+    pub fn total_now(&self) -> Option<f64> {
+        let shares = self.snapshot.usage_of("username").map(|row| self.share_now(row));
+        shares.sum::<Option<f64>>().map(|share| share.min(100.0))
+    }
+
     /// The rows of `usage` of one kind, heaviest now first.
     pub fn heaviest<'a>(&'a self, kind: &'a str) -> Vec<&'a Row> {
         let weighed = |row| (self.share_now(row).unwrap_or_default(), row);

@@ -29,8 +29,7 @@ fn server(watch: &Watch) -> Line<'static> {
 }
 
 fn load(watch: &Watch, sparkline: usize) -> Line<'static> {
-    let shares = watch.snapshot.usage_of("username").map(|row| watch.share_now(row));
-    let share = shares.sum::<Option<f64>>().map(|share| share.min(100.0));
+    let share = watch.total_now();
     let load = style::load(share.unwrap_or_default());
     let cpus = watch.snapshot.status().number("cpus").unwrap_or_default();
     let filled = (share.unwrap_or_default() / 100.0 * GAUGE as f64).round() as usize;
