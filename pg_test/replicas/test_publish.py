@@ -1,6 +1,7 @@
 """publish() and throttle(everywhere => true), on one server."""
 
 import json
+from pathlib import Path
 
 import psycopg
 import pytest
@@ -240,3 +241,16 @@ def test_it_wakes_a_queue_and_keeps_counters(server):
     server.wait_for_budget("report", running=1, admitted=2)
     holder.connection.cancel()
     assert isinstance(holder.error(), psycopg.errors.QueryCanceled)
+
+
+def test_a_new_connection_inherits_it_from_the_postmaster(server):
+    def bytes_read_by_a_new_backend():
+        with server.connect() as app:
+            app.execute("SELECT 1")
+            return int(Path(f"/proc/{app.info.backend_pid}/io").read_text().split()[1])
+
+    wait_for_version(publish(server, closing("small")), server)
+    before = min(bytes_read_by_a_new_backend() for _ in range(2))
+    wait_for_version(publish(server, closing(*(f"{n:0100}" for n in range(5000)))), server)
+    names = 5000 * 100
+    assert bytes_read_by_a_new_backend() < before + names
