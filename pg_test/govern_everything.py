@@ -79,7 +79,6 @@ class Setup:
         return sum(it["statements"] for it in cluster.view("usage", kind="username"))
 
 
-# Each takes another way through the hooks: a timer catches every error, and rules out passes.
 _TIMED = {**_GENEROUS, "cancel_after": "1 h"}
 SETUPS = {
     "no rules": Setup(None),

@@ -14,8 +14,9 @@ TAGGED = f"SELECT 1 {TAG}"
 RULE = {"budget": "b", "tags": {"job": "b"}}
 EVERYTHING = {"budget": "b"}
 
-#: On one CPU this drains 0.1 ms a second, so for a test's purposes debt stays where it is.
-SLOW_DRAIN = {"server_share": 0.01}
+#: On one CPU this drains 0.1 ms a second, so for a test's purposes debt stays where it is. A
+#: statement that paused for it would never end.
+SLOW_DRAIN = {"server_share": 0.01, "overrun": "allow"}
 #: Longer than any test runs: a wait this long must be ended by something else.
 FOREVER = "1 h"
 

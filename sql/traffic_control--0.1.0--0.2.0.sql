@@ -4,6 +4,50 @@
 -- grows is renamed to *_replaced, its view is pointed at a new one, and the end of this script gives
 -- it the old one's privileges and drops that.
 
+-- activity
+
+CREATE FUNCTION _activity() RETURNS TABLE (
+    pid integer,
+    username text,
+    database text,
+    application_name text,
+    query_id bigint,
+    tags jsonb,
+    budgets text[],
+    priority text,
+    state text,
+    reason text,
+    cpu_ms float8,
+    paused_ms float8,
+    wal_bytes bigint,
+    read_bytes bigint,
+    memory_bytes bigint,
+    temp_bytes bigint
+) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_activity';
+CREATE VIEW activity AS SELECT * FROM _activity();
+REVOKE ALL ON FUNCTION _activity FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION _activity TO pg_monitor;
+GRANT SELECT ON activity TO pg_monitor;
+
+COMMENT ON FUNCTION _activity IS 'The rows of the activity view.';
+COMMENT ON VIEW activity IS 'Each governed statement that is open now.';
+COMMENT ON COLUMN activity.pid IS 'The backend that runs it.';
+COMMENT ON COLUMN activity.username IS 'The user that logged in.';
+COMMENT ON COLUMN activity.database IS 'Its database.';
+COMMENT ON COLUMN activity.application_name IS 'As it was when the statement began.';
+COMMENT ON COLUMN activity.query_id IS 'As in pg_stat_statements.';
+COMMENT ON COLUMN activity.tags IS 'Its tags.';
+COMMENT ON COLUMN activity.budgets IS 'The budgets that apply to it.';
+COMMENT ON COLUMN activity.priority IS 'high, normal or low; null if it takes no part in turns.';
+COMMENT ON COLUMN activity.state IS 'running, queued or paused.';
+COMMENT ON COLUMN activity.reason IS 'The limit or metric that it is queued or paused for; priority or cpu for a turn.';
+COMMENT ON COLUMN activity.cpu_ms IS 'The CPU that it and its parallel workers have used.';
+COMMENT ON COLUMN activity.paused_ms IS 'Time that it has spent paused.';
+COMMENT ON COLUMN activity.wal_bytes IS 'The WAL that it has written.';
+COMMENT ON COLUMN activity.read_bytes IS 'What it has read from outside shared buffers.';
+COMMENT ON COLUMN activity.memory_bytes IS 'The memory that it and its parallel workers have taken.';
+COMMENT ON COLUMN activity.temp_bytes IS 'The temporary files that they hold.';
+
 -- budgets
 
 ALTER FUNCTION _budgets RENAME TO _budgets_replaced;
@@ -130,13 +174,15 @@ CREATE FUNCTION _status() RETURNS TABLE (
     buckets_unavailable bigint,
     faults bigint,
     version text,
-    published_version bigint
+    published_version bigint,
+    pause_error text
 ) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_status';
 CREATE OR REPLACE VIEW status AS SELECT * FROM _status();
 
 COMMENT ON FUNCTION _status IS 'The rows of the status view.';
 COMMENT ON COLUMN status.config_error IS 'Why a setting or a published version is not in force, or reloads fail.';
 COMMENT ON COLUMN status.config_warning IS 'Values and budgets that others hide, and other likely mistakes in the configuration.';
+COMMENT ON COLUMN status.pause_error IS 'Why running statements cannot be paused. Admission works all the same.';
 COMMENT ON COLUMN status.published_version IS 'The published version that is in force on this server.';
 
 -- throttle and the off switch

@@ -10,6 +10,7 @@ mod publishing;
 mod settings;
 mod shmem;
 mod sql;
+mod watch;
 
 use pg::report::{Report, boundary};
 

@@ -3,7 +3,7 @@
 
 use crate::pg::locks::Locked;
 use crate::pg::shared_memory::{self, Fresh, Request};
-use crate::pg::{Local, clock, process};
+use crate::pg::{Local, checkpoint, clock, process};
 use crate::settings;
 use bytemuck::Zeroable;
 use std::cell::Cell;
@@ -26,9 +26,10 @@ use traffic_control_core::shared::text::AtomicText;
 use traffic_control_core::shared::usage::Usage;
 use traffic_control_core::shared::{Fixed, Host, ProcessId, Shared};
 use traffic_control_core::time::Nanos;
+use traffic_control_core::turns::{Scheduler, Seat};
 
 const NAME: &CStr = c"traffic_control";
-const LOCKS: i32 = 5;
+const LOCKS: i32 = 6;
 const CACHE_LINE: usize = 128;
 
 /// Written seldom, and read by every statement.
@@ -78,6 +79,8 @@ pub struct Segment {
     pub created_at: Nanos,
     inserts: Locked<()>,
     waiters: Locked<[Waiter]>,
+    /// Both are behind one lock.
+    turns: (Locked<Scheduler>, *mut [Seat]),
 }
 
 static SEGMENT: Local<Cell<Option<&'static Segment>>> = Local(Cell::new(None));
@@ -106,6 +109,10 @@ impl Segment {
     /// Asks for the counts of messages left out of the log.
     pub fn wake_sampler(&self) {
         self.workers.has_news_for_log.store(true, Relaxed);
+        self.wake_watch();
+    }
+
+    pub fn wake_watch(&self) {
         if let Some(sampler) = self.header.sampler.load(Relaxed).checked_sub(1) {
             process::wake(sampler);
         }
@@ -121,12 +128,25 @@ impl Host for Segment {
         self.waiters.with(change)
     }
 
+    fn with_scheduler<R>(&self, change: impl FnOnce(&mut Scheduler, &mut [Seat]) -> R) -> R {
+        // SAFETY: we hold the lock that guards the seats.
+        self.turns.0.with(|scheduler| change(scheduler, unsafe { &mut *self.turns.1 }))
+    }
+
+    fn prod(&self, process: ProcessId) {
+        checkpoint::prod(process);
+    }
+
     fn wake(&self, process: ProcessId) {
         process::wake(process);
     }
 
     fn waits_for_a_lock(&self, process: ProcessId) -> bool {
         process::waits_for_a_lock(process)
+    }
+
+    fn blocks_by_a_session_lock(&self, process: ProcessId) -> bool {
+        crate::pg::locks::blocks_by_an_advisory_lock(process)
     }
 
     fn is_standby(&self) -> bool {
@@ -148,6 +168,8 @@ struct Layout {
     workers: *mut [Workers],
     waiters: *mut [Waiter],
     logins: *mut [Login],
+    scheduler: *mut [Scheduler],
+    seats: *mut [Seat],
     events: *mut [Events],
     usage: *mut [Usage],
     size: usize,
@@ -175,6 +197,8 @@ impl Layout {
             workers: next(end, 1),
             waiters: next(end, process::count() * PLACES_PER_PROCESS),
             logins: next(end, process::count()),
+            scheduler: next(end, 1),
+            seats: next(end, process::count()),
             events: next(end, 1),
             usage: next(end, 1),
             size: end.addr() - start.addr(),
@@ -211,6 +235,7 @@ impl Layout {
                 inserts: Locked::new(lock(0), std::ptr::dangling_mut()),
                 waiters: Locked::new(lock(1), parts.waiters),
                 logins: Locked::new(lock(4), parts.logins),
+                turns: (Locked::new(lock(5), parts.scheduler.cast()), parts.seats),
                 events: Locked::new(lock(2), parts.events.cast()),
                 usage: Locked::new(lock(3), parts.usage.cast()),
             }

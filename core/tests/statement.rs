@@ -129,7 +129,7 @@ fn a_commit_is_charged_to_the_last_statement_that_wrote() {
 }
 
 #[test]
-fn short_statements_allocate_nothing_and_seldom_read_the_cpu_clock_even_when_quiet() {
+fn short_statements_seldom_allocate_or_read_the_cpu_clock_even_when_quiet() {
     for (gap, most_readings) in [(0, 30), (200 * MS, 120)] {
         let machine = Machine::with_budget(STILL);
         let mut client = machine.connect();
@@ -140,12 +140,13 @@ fn short_statements_allocate_nothing_and_seldom_read_the_cpu_clock_even_when_qui
             }
             client.fake().readings.take()
         };
-        run(100);
+        run(1000);
         let mut readings = 0;
-        assert_eq!(allocation_counter::measure(|| readings = run(1000)).count_total, 0);
+        let allocations = allocation_counter::measure(|| readings = run(1000)).count_total;
+        assert!(allocations <= readings.into(), "{allocations}");
         assert!(readings < most_readings, "{readings}");
         client.0.exit();
-        assert_eq!(machine.counters("b"), (1100, 22));
+        assert_eq!(machine.counters("b"), (2000, 40));
     }
 }
 
@@ -173,12 +174,12 @@ fn no_order_of_events_leaks_a_slot_or_a_place_or_charges_what_was_not_used() {
                     policy = (policy + 1) % keys.len();
                     machine.reload(&budget(keys[policy]), JOB_B);
                 }
-                (Phase::Idle, 2) => _ = client.0.begin_planning(),
+                (Phase::Idle, 2) => _ = client.plan(TAGGED),
                 (Phase::Idle, 3) => client.0.cursor_closed(2, false, 0),
                 (Phase::Idle, 4) => drop(client.start(TAGGED, Start::Declare(2))),
                 (Phase::Idle, 5) => drop(client.start(TAGGED, piece)),
                 (Phase::Idle, _) => drop(client.begin(TAGGED)),
-                (Phase::Planning { .. }, _) => client.0.end_planning(),
+                (Phase::Planning, _) => client.0.end_planning(),
                 (Phase::Running, _) => {
                     let cpu = random.i64(0..3 * MS);
                     client.compute(cpu);

@@ -52,7 +52,7 @@ def test_a_table_full_of_running_statements_fails_open_and_counts_it(small):
 
 
 def test_a_flood_of_tenants_does_not_evict_the_heavy_debtor(small):
-    limit_each_tenant(small, server_share=0.001)
+    limit_each_tenant(small, server_share=0.001, overrun="allow")
     app = small.connect()
     app.execute(f"{BURN} /*tenant=heavy*/")
     for tenant in range(30 * SIZE):

@@ -314,3 +314,38 @@ def test_locks_that_nobody_wants_do_not_end_a_wait(cluster):
         assert not waiter.done()
     waiter.result()
     assert counters(cluster, "admitted_over_limit") == (0,)
+
+
+@pytest.mark.parametrize("max_wait", [0, FOREVER])
+def test_the_holder_of_a_session_lock_gets_past_those_that_wait_for_it(cluster, app, max_wait):
+    govern(cluster, max_concurrency=2, max_wait=max_wait)
+    app.execute(f"SELECT pg_advisory_lock(1) {TAG}")
+    waiters = [
+        Background(cluster.connect(), f"SELECT pg_advisory_xact_lock(1) {TAG}") for _ in range(2)
+    ]
+    wait_until(lambda: len(cluster.sql("SELECT 1 FROM pg_locks WHERE NOT granted")) == 2)
+    assert Background(app, f"SELECT pg_advisory_unlock(1) {TAG}").join() is None
+    assert [waiter.join() for waiter in waiters] == [None, None]
+    assert counters(cluster, "refused", "admitted_over_limit") == (0, 1)
+
+
+def test_a_bucket_with_no_waiter_always_gets_a_place(cluster, app):
+    limits = budget(max_concurrency=1, max_wait=FOREVER)
+    cluster.set_policy([limits], [{**RULE, "each": "tags.tenant"}], max_waiting=2)
+    greedy, other = f"{TAG} /*tenant=1*/", f"{TAG} /*tenant=2*/"
+    with hold_slot(cluster, greedy), hold_slot(cluster, other):
+        waiters = [enqueue(cluster, f"SELECT 1 {tags}") for tags in (greedy, greedy, other)]
+        for tags in (greedy, other):
+            refused = assert_refused(app, "max_concurrency", f"SELECT 1 {tags}")
+            assert "queue is full" in refused.message_detail
+    assert [waiter.join() for waiter in waiters] == [None] * 3
+
+
+def test_waited_ms_grows_while_a_statement_waits(cluster):
+    govern(cluster, max_concurrency=1, max_wait=FOREVER)
+    with hold_slot(cluster, TAG):
+        waiter = enqueue(cluster)
+        wait_until(lambda: cluster.budget("b")["waited_ms"] >= 300)
+        assert not waiter.done()
+    waiter.result()
+    assert cluster.budget("b")["waited_ms"] <= waiter.elapsed * 1000

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from pg_test.harness import hold_slot, scalar, wait_until
+from pg_test.harness import Background, hold_slot, scalar, wait_until
 from pg_test.one_budget import RULE, SLOW_DRAIN, TAG, TAGGED, budget, debt, govern, kernel_cpu_ms
 
 SCHEMA = """
@@ -204,3 +204,20 @@ def test_lowering_the_share_under_a_running_statement_adds_no_debt(cluster):
         # By the old rate, this much would have drained.
         cluster.sql("SELECT pg_sleep(0.3)")
     assert debt(cluster) <= cluster.budget("b")["used_ms"] + 0.01
+
+
+def test_a_wall_budget_is_charged_the_elapsed_time_of_a_commit(cluster, app):
+    app.execute("""
+        CREATE TABLE late (n int);
+        CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql
+            AS $$ BEGIN PERFORM pg_sleep(0.3); RETURN NEW; END $$;
+        CREATE CONSTRAINT TRIGGER linger AFTER INSERT ON late INITIALLY DEFERRED
+            FOR EACH ROW EXECUTE FUNCTION linger()
+    """)
+    govern(cluster, measure="wall")
+    app.execute(f"BEGIN; INSERT INTO late VALUES (1) {TAG}")
+    cluster.sql("SELECT pg_sleep(1)")
+    before = cluster.budget("b")["used_ms"]
+    commit = Background(app, "COMMIT")
+    commit.result()
+    assert 300 <= cluster.budget("b")["used_ms"] - before <= commit.elapsed * 1000 + 50

@@ -62,10 +62,10 @@ def test_a_users_cancel_keeps_its_own_message(cluster):
 
 
 def test_time_in_the_queue_does_not_count(cluster):
-    govern(cluster, max_concurrency=1, max_wait=FOREVER)
+    budgets = [budget(max_concurrency=1, max_wait=FOREVER), budget("t", cancel_after="300 ms")]
+    cluster.set_policy(budgets, [RULE, {"budget": "t", "tags": {"timed": 1}}])
     with hold_slot(cluster, TAG):
-        govern(cluster, max_concurrency=1, max_wait=FOREVER, cancel_after="300 ms")
-        waiter = enqueue(cluster, ENDLESS)
+        waiter = enqueue(cluster, f"{ENDLESS} /*timed=1*/")
         cluster.sql("SELECT pg_sleep(0.5)")
         assert not waiter.done()
     assert waiter.error().sqlstate == "57014"
@@ -116,3 +116,15 @@ def test_a_statement_that_caught_the_cancel_keeps_its_own_later_error(cluster, a
             "DO $$ BEGIN PERFORM pg_sleep(600); EXCEPTION WHEN query_canceled THEN"
             f" RAISE query_canceled USING message = 'mine'; END $$ {TAG}"
         )
+
+
+@pytest.mark.parametrize(
+    "query", ["COPY written FROM PROGRAM 'sleep 600'", "COPY (SELECT 1) TO PROGRAM 'sleep 600'"]
+)
+def test_it_interrupts_a_program_as_statement_timeout_does(cluster, app, query):
+    cluster.sql("GRANT pg_execute_server_program TO app")
+    app.execute("CREATE TABLE written (a int)")
+    govern(cluster, cancel_after="300ms")
+    error = Background(app, f"{query} {TAG}").error()
+    assert (error.sqlstate, error.diag.message_primary) == ("57014", message("cancel_after"))
+    assert scalar(app, "SELECT 1") == 1

@@ -48,7 +48,7 @@ def lasting_policy():
     )
     policy["budgets"] += [
         {"name": "tenants", "mode": "enforce", "max_concurrency": 1, "max_wait": "20ms"},
-        {"name": "visitors", "mode": "enforce", "server_share": 0.01},
+        {"name": "visitors", "mode": "enforce", "server_share": 0.01, "overrun": "allow"},
     ]
     policy["rules"] += [
         {"budget": "tenants", "tags": {"job": "tenants"}, "each": "tags.tenant"},

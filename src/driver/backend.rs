@@ -3,7 +3,9 @@
 use super::source::Source;
 use crate::pg::blocking::Watch;
 use crate::pg::portal::Portal;
-use crate::pg::{cancel, clock, global, locks, process};
+use crate::pg::{
+    blocking, cancel, checkpoint, clock, cpu_scheduling, global, locks, process, sleep,
+};
 use crate::shmem::{self, Segment};
 use crate::{policy, settings};
 use pgrx::pg_sys::TimestampTz;
@@ -14,6 +16,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use traffic_control_core::gate::Blocking;
 use traffic_control_core::policy::Policy;
+use traffic_control_core::resources::{Resource, Use};
 use traffic_control_core::shared::events::Event;
 use traffic_control_core::shared::usage::Usage;
 use traffic_control_core::statement::{self, Fault, PortalId};
@@ -52,8 +55,8 @@ impl Backend {
 }
 
 fn cpu_with_workers() -> Nanos {
-    let finished = shmem::segment().map_or(0, |it| it.my_process().worker_cpu.load(SeqCst));
-    clock::cpu() + finished + process::cpu_of_workers(process::me())
+    let workers = shmem::segment().map(|it| it.my_process().workers.load()[Resource::Cpu]);
+    clock::cpu() + workers.unwrap_or(0)
 }
 
 impl statement::Backend for Backend {
@@ -130,6 +133,67 @@ impl statement::Backend for Backend {
     #[inline]
     fn disarm(&self) {
         cancel::disarm();
+    }
+
+    fn cancel(&self) {
+        cancel::now();
+    }
+
+    fn end_if_abandoned_read(&self, portal: PortalId) {
+        // SAFETY: it is that of the running statement.
+        let portal = unsafe { Portal::new(std::ptr::with_exposed_provenance(portal)) };
+        if !process::has_written()
+            && sleep::has_client_gone()
+            && portal.is_some_and(Portal::only_reads)
+        {
+            sleep::note_client_gone();
+        }
+    }
+
+    #[inline(always)]
+    fn counters(&self) -> Use {
+        let (wal, read) = process::wal_and_reads();
+        Use::default().with(Resource::Wal, wal).with(Resource::Read, read)
+    }
+
+    fn time_waited_for_cpu(&self) -> Option<Nanos> {
+        cpu_scheduling::time_waited_for_cpu()
+    }
+
+    fn set_ticking(&self, is_ticking: bool) {
+        checkpoint::set_ticking(is_ticking);
+    }
+
+    fn checkpoint_at(&self, time: Nanos) {
+        checkpoint::request_at(time);
+    }
+
+    fn is_needed(&self) -> bool {
+        let has_rare_wait = self.segment.shared.fixed.watch.has_rare_wait.load(SeqCst);
+        blocking::running_statement_blocks_others(has_rare_wait)
+    }
+
+    fn make_way(&self) {
+        cpu_scheduling::make_way();
+    }
+
+    fn set_unhurried(&self, is_unhurried: bool) {
+        cpu_scheduling::set_unhurried(is_unhurried);
+    }
+
+    fn wake_workers(&self) {
+        if process::leader().is_some() {
+            process::workers_of(process::me()).for_each(process::wake);
+        }
+    }
+
+    fn wake_watch(&self) {
+        self.segment.wake_watch();
+    }
+
+    #[inline]
+    fn forces_pauses(&self) -> bool {
+        settings::forces_pauses()
     }
 
     fn watch_cursor(&self, cursor: PortalId) -> f64 {

@@ -6,7 +6,7 @@ use crate::pg::node::Node;
 use crate::pg::portal::{Portal, Query};
 use crate::pg::{commands, compat, plan_cost};
 use pgrx::pg_sys::NodeTag::*;
-use pgrx::pg_sys::{self, CommandTag, PlannedStmt};
+use pgrx::pg_sys::{self, CmdType, CommandTag, PlannedStmt};
 use std::ffi::c_char;
 use std::ptr::null;
 use traffic_control_core::statement::{self, Identity};
@@ -38,6 +38,21 @@ pub fn plans<'a, Plans: Iterator<Item = Node<'a, PlannedStmt>>>(
         plan_cost: plan_cost::of(plans()),
         may_probe: main.utilityStmt.is_null(),
     }
+}
+
+/// A query that is about to be planned.
+#[inline(always)]
+#[allow(clippy::unnecessary_cast)]
+pub fn unplanned(query: Node<pg_sys::Query>, sql: *const c_char) -> (Source, Identity) {
+    let command = match query.commandType {
+        CmdType::CMD_INSERT => "INSERT",
+        CmdType::CMD_UPDATE => "UPDATE",
+        CmdType::CMD_DELETE => "DELETE",
+        CmdType::CMD_MERGE => "MERGE",
+        _ => "SELECT",
+    };
+    let source = Source { sql, prepared: null(), span: (query.stmt_location, query.stmt_len) };
+    (source, Identity { query_id: query.queryId as i64, command, ..Identity::default() })
 }
 
 /// How a utility statement is governed.
@@ -106,6 +121,20 @@ impl Utility {
             description.identity.query_id = compat::compute_utility_id(planned, sql);
         }
         Self { description, treatment }
+    }
+
+    /// The statement, while the query in it is planned from `text`.
+    #[cold]
+    pub fn while_planning(
+        &self,
+        query: Node<pg_sys::Query>,
+        text: *const c_char,
+    ) -> (Source, Identity) {
+        let (source, identity) = unplanned(query, text);
+        let inner = Description { source, identity, ..self.description };
+        let prepared = if text == self.description.source.sql { null() } else { text };
+        let whole = self.around(Some(inner), 0.0, prepared);
+        (whole.source, whole.identity)
     }
 
     /// The statement, now that its plan is known.

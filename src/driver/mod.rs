@@ -2,6 +2,7 @@
 
 mod backend;
 pub mod check_calls;
+pub mod checkpoint;
 pub mod describe;
 pub mod login;
 mod obey;
@@ -11,6 +12,7 @@ mod source;
 mod state;
 
 pub use obey::{explain_error, is_left_out_of_log, sleep_held_back};
+pub use source::Source;
 pub use state::{Connection, peek, quietly, shielded};
 
 use crate::pg::portal::{Portal, Query};
@@ -20,7 +22,7 @@ use describe::{Description, Treatment, Utility};
 use pgrx::pg_sys::TimestampTz;
 use traffic_control_core::model::Subject;
 use traffic_control_core::rules::Facts;
-use traffic_control_core::statement::{End, PortalId, Start};
+use traffic_control_core::statement::{End, Identity, Phase, PortalId, Start};
 
 /// Whose a plan is.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -44,10 +46,22 @@ pub fn is_switched_off() -> bool {
     peek(Connection::is_switched_off).unwrap_or(true)
 }
 
-/// Whether no statement is running, and the next is governed.
+/// Whether no statement is open, and the next is governed.
 #[inline(always)]
 pub fn governs_next() -> bool {
-    state::with(|it| it.running_portal().is_none() && it.follow_settings()) == Some(true)
+    state::with(|it| matches!(it.phase(), Phase::Idle) && it.follow_settings()) == Some(true)
+}
+
+/// Returns whether [`Connection::end_planning`] must follow.
+#[inline(always)]
+pub fn begin_planning(source: Source, identity: Identity) -> Fallible<bool> {
+    let is_governed = governs_next();
+    if is_governed {
+        session::refresh();
+        checkpoint::force_another();
+        obey::event(|it| it.begin_planning(source, identity))?;
+    }
+    Ok(is_governed)
 }
 
 /// The one way in. Returns once the statement may run.
@@ -55,6 +69,7 @@ pub fn governs_next() -> bool {
 fn begin(description: &Description, start: Start, bound_at: TimestampTz) -> Fallible<()> {
     session::refresh();
     rule_facts::give_tables(description.identity.tables);
+    checkpoint::force_another();
     obey::event(|it| it.begin(description, start, it.backend().moment_of(bound_at)))
 }
 

@@ -52,7 +52,7 @@ extern "C-unwind" fn exit(_: i32, _: Datum) {
     quietly(Connection::exit);
 }
 
-unsafe extern "C-unwind" fn cursor_closed(portal: *mut c_void) {
+pub unsafe extern "C-unwind" fn cursor_closed(portal: *mut c_void) {
     // SAFETY: a portal is freed after its memory.
     if let Some(portal) = unsafe { Portal::new(portal.cast()) } {
         quietly(|it| it.cursor_closed(portal.id(), portal.atEnd, portal.portalPos));
@@ -79,8 +79,13 @@ pub unsafe fn shielded<T: Default>(body: impl FnOnce() -> Fallible<T>) -> T {
 /// Hands over an event where an error would do harm: in a commit, an abort or an exit.
 #[inline(always)]
 pub fn quietly<T: Default>(event: impl FnOnce(&mut Connection) -> T) -> T {
-    match contain(|| Ok(with(event))) {
-        Ok(Ok(answer)) => return answer.unwrap_or_default(),
+    contained(|| with(event).unwrap_or_default())
+}
+
+#[inline(always)]
+pub fn contained<T: Default>(body: impl FnOnce() -> T) -> T {
+    match contain(|| Ok(body())) {
+        Ok(Ok(answer)) => return answer,
         Ok(Err(thrown)) => thrown.discard(),
         Err(fault) => recover(fault),
     }

@@ -49,6 +49,7 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
     let mut builtin = builtin::Sampler::new(segment);
     let mut supervisor = custom::Supervisor::new(segment);
     let mut publishing = publishing::Supervisor::new(segment);
+    let mut watch = crate::watch::Watch::default();
     let (mut schedule, mut log_at) = (Schedule::default(), None);
     while !worker::is_told_to_stop() {
         let (version, policy) = (policy::version(segment), policy::current(segment));
@@ -69,7 +70,9 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
             log_at = Some(now + SECOND);
         }
         let wake_at = [next_round, next_look, next_listen, log_at].into_iter().flatten().min();
-        worker::rest_until(wake_at.unwrap_or(Nanos::MAX))?;
+        // A wake-up that comes just as the watch is due goes unnoticed, but not for long.
+        let deadline = wake_at.unwrap_or(Nanos::MAX).min(now + SECOND / 4);
+        watch.keep_until(segment, (&policy, version), deadline)?;
     }
     Ok(())
 }

@@ -19,4 +19,5 @@ pub fn install() {
     utility::install();
     transaction::install();
     log::install();
+    crate::driver::checkpoint::install();
 }

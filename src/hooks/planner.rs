@@ -1,7 +1,9 @@
-//! Times parsing and planning, so that a statement which is slow in them is not taken for a cheap one.
+//! Parsing and planning, so that a statement which is slow in them is not taken for a cheap one.
 
 use super::utility;
-use crate::driver::{self, Connection, quietly};
+use crate::driver::{self, Connection, describe, quietly, shielded};
+use crate::pg::node::Node;
+use crate::pg::report::{Fallible, catch};
 use crate::pg::{Next, clock, global, hook, raw};
 use pgrx::pg_sys::{self, JumbleState, ParamListInfo, ParseState, PlannedStmt, Query};
 use std::ffi::{c_char, c_int};
@@ -51,13 +53,26 @@ unsafe extern "C-unwind" fn plan(
     options: c_int,
     params: ParamListInfo,
 ) -> *mut PlannedStmt {
-    let is_timed =
-        (is_from_client(text) || utility::awaits_plan()) && quietly(Connection::begin_planning);
     let next = NEXT_PLANNER.get().unwrap_or(raw::standard_planner);
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
-    let plan = unsafe { next(query, text, options, params) };
-    if is_timed {
+    unsafe {
+        let is_a_statements = is_from_client(text) || utility::awaits_plan();
+        if !is_a_statements
+            || !shielded(|| Node::new(query).map_or(Ok(false), |it| begin(it, text)))
+        {
+            return next(query, text, options, params);
+        }
+        let plan = catch(|| next(query, text, options, params)).map_err(driver::explain_error);
         quietly(Connection::end_planning);
+        plan.unwrap_or_else(|thrown| thrown.rethrow())
     }
-    plan
+}
+
+#[inline(always)]
+fn begin(query: Node<Query>, text: *const c_char) -> Fallible<bool> {
+    let (source, identity) = match utility::awaiting_plan() {
+        Some(utility) => utility.while_planning(query, text),
+        None => describe::unplanned(query, text),
+    };
+    driver::begin_planning(source, identity)
 }

@@ -1,14 +1,13 @@
 //! The ends of transactions, where a statement is settled if nothing else did.
 
 use crate::driver::{self, Connection, quietly, shielded};
-use crate::pg::{Local, cancel, clock, global, process, raw};
-use crate::{health, shmem};
+use crate::health;
+use crate::pg::{Local, cancel, global, process, raw};
 use pgrx::pg_sys::XactEvent::*;
 use pgrx::pg_sys::{self, MemoryContextCallback, SubTransactionId, SubXactEvent, XactEvent};
 use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr::null_mut;
-use std::sync::atomic::Ordering::Relaxed;
 
 pub fn install() {
     // SAFETY: the callbacks are static, and children of the postmaster inherit them.
@@ -29,7 +28,7 @@ extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
         XACT_EVENT_PRE_COMMIT => unsafe { shielded(cancel::before_commit) },
         XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => ended(false),
         XACT_EVENT_ABORT => ended(has_failed()),
-        XACT_EVENT_PARALLEL_COMMIT | XACT_EVENT_PARALLEL_ABORT => report_to_leader(),
+        XACT_EVENT_PARALLEL_COMMIT | XACT_EVENT_PARALLEL_ABORT => driver::checkpoint::end_worker(),
         _ => {}
     }
 }
@@ -64,6 +63,7 @@ fn statement_goes_on() -> bool {
 #[inline]
 fn ended(failed: bool) {
     cancel::after_commit_or_abort();
+    driver::checkpoint::start_if_worker();
     let is_owed = !statement_goes_on()
         && quietly(|connection| {
             connection.abandon();
@@ -94,13 +94,5 @@ fn charge_after_cleanup() {
         CALLBACK.update(|callback| MemoryContextCallback { func: Some(charge), ..callback });
         // SAFETY: the callback is static, and in no list: Postgres unlinks one before it calls it.
         unsafe { raw::MemoryContextRegisterResetCallback(memory, CALLBACK.as_ptr()) };
-    }
-}
-
-/// A leader waits for its workers to exit before its statement ends, even after an error.
-fn report_to_leader() {
-    let leader = process::leader().zip(shmem::segment());
-    if let Some(leader) = leader.and_then(|(id, it)| it.shared.processes.get(id as usize)) {
-        leader.worker_cpu.fetch_add(clock::cpu(), Relaxed);
     }
 }

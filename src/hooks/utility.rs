@@ -51,6 +51,11 @@ pub fn awaits_plan() -> bool {
     AWAITING_PLAN.get().is_some()
 }
 
+#[inline]
+pub fn awaiting_plan() -> Option<Utility> {
+    AWAITING_PLAN.get().map(|(utility, ..)| utility)
+}
+
 /// Functions and triggers run their queries in an error context of their own, so a query that starts
 /// in the statement's context is the statement's plan.
 pub fn begin_if_its_plan(query: Query) -> Fallible<()> {

@@ -26,12 +26,42 @@ impl Watch {
     }
 }
 
+/// For a statement that is running, and so may have pinned a buffer too.
+pub fn running_statement_blocks_others(has_rare_wait: bool) -> bool {
+    let blocks_rare_wait =
+        || blocks_a_deferrable_reader() || replay_stalled_at().is_some() || holds_an_awaited_pin();
+    locks::blocks_others() || (has_rare_wait && blocks_rare_wait())
+}
+
+/// Postgres does not say who has pinned a buffer, so any statement on a vacuum's table may have.
+fn holds_an_awaited_pin() -> bool {
+    // SAFETY: reads shared state, and this backend's own pins.
+    (process::on_standby() && unsafe { pg_sys::HoldingBufferPinThatDelaysRecovery() })
+        || (0..process::count() as ProcessId)
+            .filter(|&it| waits_for_a_pin(it))
+            .any(locks::shares_a_table_with)
+}
+
+fn waits_for_a_pin(process: ProcessId) -> bool {
+    const BUFFER_PIN: u32 = 0x0400_0000;
+    process::wait_event_of(process) & EVENT_CLASS == BUFFER_PIN
+}
+
+/// Differs whenever the processes that wait for a buffer pin or a snapshot do. Zero if there are none.
+pub fn rare_waits() -> u64 {
+    let all = || 0..process::count_with_auxiliary();
+    let waiters = (all().filter(|&it| waits_for_a_pin(it)))
+        .chain(waiting_for(b"RecoveryConflictSnapshot", all()))
+        .chain(waiting_for(b"SafeSnapshot", all()));
+    waiters.fold(0, |sum, waiter| sum.rotate_left(13) ^ (u64::from(waiter) + 1))
+}
+
 fn waiting_for(event: &[u8], among: Range<ProcessId>) -> impl Iterator<Item = ProcessId> {
-    // SAFETY: reads one word of an entry that is never freed. The names of this class are constants.
-    among.filter(move |&other| unsafe {
-        let info = (&raw const (*process::entry(other)).wait_event_info).read_volatile();
+    among.filter(move |&other| {
+        let info = process::wait_event_of(other);
+        // SAFETY: the names of this class are constants.
         info & EVENT_CLASS == pg_sys::PG_WAIT_IPC
-            && bytes(pg_sys::pgstat_get_wait_event(info)) == event
+            && unsafe { bytes(pg_sys::pgstat_get_wait_event(info)) } == event
     })
 }
 
@@ -40,8 +70,7 @@ fn replay_stalled_at() -> Option<Lsn> {
     if !process::on_standby() {
         return None;
     }
-    // SAFETY: a constant. The startup process is among those that follow the backends.
-    let auxiliary = process::count() as ProcessId..unsafe { (*pg_sys::ProcGlobal).allProcCount };
+    let auxiliary = process::count() as ProcessId..process::count_with_auxiliary();
     waiting_for(b"RecoveryConflictSnapshot", auxiliary).next()?;
     // SAFETY: reads shared state under its own lock.
     Some(unsafe { pg_sys::GetXLogReplayRecPtr(std::ptr::null_mut()) })

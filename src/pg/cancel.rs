@@ -45,7 +45,7 @@ pub fn arm(deadline: Option<Nanos>, cpu_left: Option<Nanos>, cpu_clock: CpuClock
         std::hint::cold_path();
         // No timer counts the CPU of several processes, so that has to be looked at often.
         PERIOD.store((left / 20).clamp(MILLISECOND, LONGEST_PERIOD), Relaxed);
-        CPU_DEADLINE.store(clock::cpu() + left, Relaxed);
+        CPU_DEADLINE.store(cpu_clock() + left, Relaxed);
         first = first.min(clock::now() + PERIOD.load(Relaxed));
     }
     compiler_fence(SeqCst);
@@ -65,6 +65,19 @@ fn start_timer(time: Nanos, cpu_clock: CpuClock) {
         FIRES_AT.store(time, SeqCst);
         timer.set(time.max(1), 0);
     }
+}
+
+/// Cancels the statement now, unless it is committing.
+pub fn now() {
+    if !is_committing() {
+        IS_ARMED.set(true);
+        CANCELLED_AT.store(clock::now(), SeqCst);
+        signal_like_statement_timeout();
+    }
+}
+
+pub fn is_committing() -> bool {
+    IS_COMMITTING.load(Relaxed)
 }
 
 /// Also takes back a cancel of ours that came too late for this statement.

@@ -132,21 +132,6 @@ pub fn check_permissions(plan: &PlannedStmt) -> Fallible<bool> {
     }
 }
 
-/// The `procLink` of each lock that this backend has in a partition of the lock table.
-///
-/// # Safety
-/// The caller holds that partition's lock.
-pub unsafe fn my_lock_links(partition: usize) -> impl Iterator<Item = *const c_void> {
-    // SAFETY: a backend has a list for each partition. That of 15 has another type, but this layout.
-    let head: *const pg_sys::dlist_node =
-        unsafe { &raw const (*pg_sys::MyProc).myProcLocks[partition] }.cast();
-    let next = move |link: &*const pg_sys::dlist_node| {
-        // SAFETY: the caller's promise; the list is a ring through its head.
-        Some(unsafe { (**link).next }.cast_const()).filter(|&next| next != head && !next.is_null())
-    };
-    std::iter::successors(next(&head), next).map(<*const _>::cast)
-}
-
 /// A setting's record, or null.
 pub fn find_setting(name: &CStr) -> *mut pg_sys::config_generic {
     // SAFETY: searches the table of settings, which has that many entries.
@@ -242,4 +227,38 @@ unsafe extern "C-unwind" {
         visit: Visitor,
         state: *mut c_void,
     ) -> bool;
+}
+
+pub const PARALLEL_MESSAGE_CONTEXT: &[u8] =
+    if cfg!(feature = "pg18") { b"ProcessParallelMessages" } else { b"HandleParallelMessages" };
+
+/// Without parallel workers, it only creates or resets its memory context.
+pub fn handle_parallel_messages() {
+    // SAFETY: it needs nothing but the top memory context.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::HandleParallelMessages();
+        #[cfg(feature = "pg18")]
+        pg_sys::ProcessParallelMessages();
+    }
+}
+
+pub fn is_waiting_for_a_lock() -> bool {
+    // SAFETY: reads a variable.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return pg_sys::IsWaitingForLock();
+        #[cfg(feature = "pg18")]
+        return !pg_sys::GetAwaitedLock().is_null();
+    }
+}
+
+pub fn holds_lock(tag: &pg_sys::LOCKTAG, mode: i32) -> bool {
+    // SAFETY: searches this backend's own table of locks.
+    unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        return pg_sys::LockHeldByMe(tag, mode);
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        return pg_sys::LockHeldByMe(tag, mode, false);
+    }
 }

@@ -1,7 +1,8 @@
 //! Lightweight locks for our data, and what the lock manager knows about this backend.
 
 use super::{compat, global, process};
-use pgrx::pg_sys::{self, LWLock, LWLockMode, PROCLOCK};
+use pgrx::pg_sys::{self, LWLock, LWLockMode, LockTagType, PROCLOCK, dlist_node};
+use std::collections::BTreeSet;
 use std::mem::offset_of;
 use traffic_control_core::shared::ProcessId;
 
@@ -60,17 +61,94 @@ impl<T: ?Sized> Locked<T> {
 /// Whether another backend is waiting for a lock that this one holds. A fast-path lock is moved to
 /// the shared table by whoever wants a conflicting one, so the table tells all.
 pub fn blocks_others() -> bool {
-    (0..pg_sys::NUM_LOCK_PARTITIONS as usize).any(|partition| {
-        let offset = pg_sys::LOCK_MANAGER_LWLOCK_OFFSET as usize + partition;
-        let partition_lock = global!(MainLWLockArray).wrapping_add(offset).cast();
-        // SAFETY: this is `LockHashPartitionLockByIndex`.
-        let _held = unsafe { Held::acquire(partition_lock, LWLockMode::LW_SHARED) };
-        // SAFETY: the partition's lock keeps its list of our locks, and those locks, as they are.
+    any_lock_of(process::me(), |held| {
+        // SAFETY: its partition is locked.
+        unsafe { is_in_the_way(held) }
+    })
+}
+
+/// The same, for an advisory lock. That may be the session's, and then no abort releases it.
+pub fn blocks_by_an_advisory_lock(process: ProcessId) -> bool {
+    any_lock_of(process, |held| {
+        // SAFETY: its partition is locked.
         unsafe {
-            compat::my_lock_links(partition)
-                .any(|link| is_in_the_way(link.byte_sub(offset_of!(PROCLOCK, procLink)).cast()))
+            u32::from((*(*held).tag.myLock).tag.locktag_type) == LockTagType::LOCKTAG_ADVISORY
+                && is_in_the_way(held)
         }
     })
+}
+
+/// Whether this backend has any lock on a table that `vacuum` is vacuuming.
+pub fn shares_a_table_with(vacuum: ProcessId) -> bool {
+    any_lock_of(vacuum, |held| {
+        // SAFETY: its partition is locked.
+        let tag = unsafe { &(*(*held).tag.myLock).tag };
+        u32::from(tag.locktag_type) == LockTagType::LOCKTAG_RELATION
+            && (1..=pg_sys::AccessExclusiveLock as i32).any(|mode| compat::holds_lock(tag, mode))
+    })
+}
+
+fn lock_partition(partition: usize) -> Held {
+    let offset = pg_sys::LOCK_MANAGER_LWLOCK_OFFSET as usize + partition;
+    // SAFETY: this is `LockHashPartitionLockByIndex`.
+    unsafe {
+        Held::acquire(global!(MainLWLockArray).wrapping_add(offset).cast(), LWLockMode::LW_SHARED)
+    }
+}
+
+/// `is_it` gets each of the process's entries in the shared table, while that cannot change.
+fn any_lock_of(process: ProcessId, is_it: impl Fn(*const PROCLOCK) -> bool) -> bool {
+    (0..pg_sys::NUM_LOCK_PARTITIONS as usize).any(|partition| {
+        // SAFETY: the entry is never freed. A list of 15 has another type, but this layout.
+        let head = unsafe { &raw const (*process::entry(process)).myProcLocks[partition] }.cast();
+        // SAFETY: reads one link of the head, without following it.
+        if unsafe { links(head) }.next().is_none() {
+            return false;
+        }
+        let _held = lock_partition(partition);
+        // SAFETY: the partition's lock keeps the list, and the locks in it, as they are.
+        unsafe {
+            links(head).any(|link| is_it(link.byte_sub(offset_of!(PROCLOCK, procLink)).cast()))
+        }
+    })
+}
+
+/// # Safety
+/// `head` is that of a ring which does not change for as far as it is followed.
+unsafe fn links(head: *const dlist_node) -> impl Iterator<Item = *const dlist_node> {
+    let mut link = head;
+    std::iter::from_fn(move || {
+        // SAFETY: the caller's promise.
+        link = unsafe { (&raw const (*link).next).read_volatile() };
+        (link != head && !link.is_null()).then_some(link)
+    })
+}
+
+/// Gives `each` the processes that hold a lock in a mode which conflicts with one that is awaited.
+pub fn for_each_blocker(mut each: impl FnMut(ProcessId)) {
+    // SAFETY: reads one word of an entry that is never freed.
+    let awaited = |id| unsafe { (&raw const (*process::entry(id)).waitLock).read_volatile() };
+    let (mut seen, mut blockers) = (BTreeSet::new(), Vec::new());
+    for waiter in 0..process::count_with_auxiliary() {
+        let lock = awaited(waiter);
+        if lock.is_null() || !seen.insert(lock) {
+            continue;
+        }
+        // SAFETY: a lock's memory is never unmapped. Under its partition's lock, and with the waiter
+        // still waiting for the same tag, it is in use and its list of holders does not change.
+        unsafe {
+            let hash = || pg_sys::LockTagHashCode(&raw const (*lock).tag);
+            let before = hash();
+            let _held = lock_partition((before % pg_sys::NUM_LOCK_PARTITIONS) as usize);
+            if awaited(waiter) == lock && hash() == before {
+                let holders = links((&raw const (*lock).procLocks).cast())
+                    .map(|link| link.byte_sub(offset_of!(PROCLOCK, lockLink)).cast::<PROCLOCK>());
+                let in_the_way = holders.filter(|&held| is_in_the_way(held));
+                blockers.extend(in_the_way.map(|held| process::id_of((*held).tag.myProc)));
+            }
+        }
+    }
+    blockers.into_iter().for_each(&mut each);
 }
 
 /// # Safety

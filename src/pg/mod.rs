@@ -4,9 +4,11 @@ pub mod backends;
 pub mod blocking;
 pub mod cancel;
 pub mod catalog;
+pub mod checkpoint;
 pub mod clock;
 pub mod commands;
 pub mod compat;
+pub mod cpu_scheduling;
 pub mod data_file;
 pub mod encoding;
 pub mod functions;
@@ -67,7 +69,7 @@ pub(crate) use global;
 macro_rules! flag {
     ($name:ident) => {
         // SAFETY: a whole word, which a handler may change at any time.
-        (unsafe { (&raw const pgrx::pg_sys::$name).read_volatile() } != 0)
+        (i32::from(unsafe { (&raw const pgrx::pg_sys::$name).read_volatile() }) != 0)
     };
     ($name:ident = $value:expr) => {
         // SAFETY: the same.

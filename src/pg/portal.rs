@@ -79,6 +79,16 @@ impl<'a> Portal<'a> {
             && self.child(|it| it.queryDesc).is_none_or(|query| !query.already_executed)
     }
 
+    /// A function of the user's might be about to write, unless the transaction forbids that.
+    pub fn only_reads(self) -> bool {
+        let reads = |plan: Node<PlannedStmt>| {
+            plan.commandType == pg_sys::CmdType::CMD_SELECT
+                && !plan.hasModifyingCTE
+                && (plan.invalItems.is_null() || global!(XactReadOnly))
+        };
+        !self.stmts.is_null() && self.plans().all(reads)
+    }
+
     pub fn expected_rows(self) -> f64 {
         let tree = self.plans().next().and_then(|plan| plan.child(|it| it.planTree));
         tree.map_or(0.0, |tree| tree.plan_rows)

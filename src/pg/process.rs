@@ -1,9 +1,8 @@
 //! This process and the others of the server.
 
-use super::{clock, global, raw};
+use super::{global, raw};
 use pgrx::pg_sys::{self, PGPROC};
 use traffic_control_core::shared::ProcessId;
-use traffic_control_core::time::Nanos;
 
 /// The processes that can run statements or be workers; they come first in the process array.
 pub fn count() -> usize {
@@ -51,20 +50,25 @@ pub fn leader() -> Option<ProcessId> {
     (!leader.is_null()).then(|| id_of(leader))
 }
 
-/// The CPU that a backend's live parallel workers have used. Safe in a signal handler.
-pub fn cpu_of_workers(backend: ProcessId) -> Nanos {
-    let others = (0..count() as ProcessId).filter(|&other| other != backend).map(entry);
-    let pids = others.filter_map(|other| {
-        // SAFETY: reads two words without following them.
-        let (leader, pid) = unsafe {
-            (
-                (&raw const (*other).lockGroupLeader).read_volatile(),
-                (&raw const (*other).pid).read_volatile(),
-            )
-        };
-        (leader == entry(backend) && pid != 0).then_some(pid)
-    });
-    pids.map(clock::cpu_of).sum()
+pub fn workers_of(leader: ProcessId) -> impl Iterator<Item = ProcessId> {
+    (0..count() as ProcessId).filter(move |&other| {
+        // SAFETY: reads one word of an entry that is never freed, without following it.
+        let its_leader = unsafe { (&raw const (*entry(other)).lockGroupLeader).read_volatile() };
+        other != leader && its_leader == entry(leader)
+    })
+}
+
+/// What it waits for, as `pg_stat_activity` has it, or zero.
+pub fn wait_event_of(process: ProcessId) -> u32 {
+    // SAFETY: reads one word of an entry that is never freed.
+    unsafe { (&raw const (*entry(process)).wait_event_info).read_volatile() }
+}
+
+/// The bytes of WAL that this process has written, and of data that it has read into buffers.
+#[inline(always)]
+pub fn wal_and_reads() -> (i64, i64) {
+    let blocks = global!(pgBufferUsage).shared_blks_read + global!(pgBufferUsage).local_blks_read;
+    (global!(pgWalUsage).wal_bytes as i64, blocks * i64::from(pg_sys::BLCKSZ))
 }
 
 #[inline]
@@ -103,4 +107,10 @@ pub fn is_in_transaction_block() -> bool {
 pub fn on_exit(callback: extern "C-unwind" fn(i32, pg_sys::Datum)) {
     // SAFETY: the callback is static.
     unsafe { pg_sys::on_shmem_exit(Some(callback), pg_sys::Datum::null()) };
+}
+
+/// The startup process is among the auxiliary ones, which follow the backends.
+pub fn count_with_auxiliary() -> ProcessId {
+    // SAFETY: a constant.
+    unsafe { (*pg_sys::ProcGlobal).allProcCount }
 }

@@ -6,9 +6,10 @@
 //! frames that own nothing to drop.
 
 use pgrx::pg_sys::{
-    CommandTag, Datum, DestReceiver, HeapTuple, List, MemoryContext, MemoryContextCallback, Node,
-    Oid, ParamListInfo, PlannedStmt, ProcessUtilityContext, Query, QueryCompletion, QueryDesc,
-    QueryEnvironment, RawParseMode, RawStmt, SPIPlanPtr, TimestampTz, TransactionId, TupleDesc,
+    CommandTag, Datum, DestReceiver, HeapTuple, Latch, List, MemoryContext, MemoryContextCallback,
+    Node, Oid, ParamListInfo, PlannedStmt, ProcessUtilityContext, Query, QueryCompletion,
+    QueryDesc, QueryEnvironment, RawParseMode, RawStmt, SPIPlanPtr, TimestampTz, TransactionId,
+    TupleDesc,
 };
 use std::ffi::{c_char, c_int, c_long, c_void};
 
@@ -26,6 +27,15 @@ unsafe extern "C-unwind" {
     pub fn internalerrquery(query: *const c_char) -> c_int;
     pub fn pg_re_throw() -> !;
     pub fn ProcessInterrupts();
+    pub fn WaitLatch(latch: *mut Latch, events: c_int, timeout: c_long, wait_event: u32) -> c_int;
+    pub fn ResetLatch(latch: *mut Latch);
+    pub fn AllocSetContextCreateInternal(
+        parent: MemoryContext,
+        name: *const c_char,
+        least: usize,
+        first_block: usize,
+        largest_block: usize,
+    ) -> MemoryContext;
     pub fn get_partition_ancestors(relation: Oid) -> *mut List;
     pub fn ParamsErrorCallback(data: *mut c_void);
 

@@ -1,7 +1,7 @@
 //! Sleeping in a way that cancel, timeouts, shutdown and a closed client all interrupt.
 
 use super::report::{Fallible, check_for_interrupts};
-use super::{clock, compat, global};
+use super::{clock, compat, flag, global};
 use pgrx::pg_sys::{self, WL_EXIT_ON_PM_DEATH, WL_LATCH_SET, WL_SOCKET_CLOSED, WL_TIMEOUT};
 use std::ffi::{c_int, c_long};
 use traffic_control_core::time::{MILLISECOND, Nanos};
@@ -39,9 +39,22 @@ pub fn until(deadline: Nanos) -> Fallible<()> {
         // SAFETY: the same.
         unsafe { pg_sys::ResetLatch(latch) };
         if happened & WL_SOCKET_CLOSED as c_int != 0 {
-            // SAFETY: what Postgres sets when it finds the client gone.
-            unsafe { (pg_sys::ClientConnectionLost, pg_sys::InterruptPending) = (1, 1) };
+            note_client_gone();
         }
     }
     check_for_interrupts()
+}
+
+pub fn has_client_gone() -> bool {
+    client_socket().is_some_and(|fd| {
+        let mut socket = libc::pollfd { fd, events: libc::POLLRDHUP, revents: 0 };
+        // SAFETY: looks at one descriptor, without waiting.
+        unsafe { libc::poll(&raw mut socket, 1, 0) > 0 }
+    })
+}
+
+/// What Postgres does when it finds that out. The next check for interrupts ends the process.
+pub fn note_client_gone() {
+    flag!(ClientConnectionLost = true);
+    flag!(InterruptPending = true);
 }

@@ -61,6 +61,9 @@ pub enum Fault {
     Admit,
     #[name = c"settle"]
     Settle,
+    /// No panic, but a checkpoint and a pause as often as can be.
+    #[name = c"pauses"]
+    Pauses,
 }
 
 /// Returns what the server was started with for [`Setting::ALL`]: Postgres drops a bad value as its
@@ -147,6 +150,11 @@ pub fn bypass() -> bool {
 #[inline]
 pub fn fail_if_told(point: Fault) {
     assert!(define::peek(&FAULT) != point as c_int, "injected at {point:?}");
+}
+
+#[inline]
+pub fn forces_pauses() -> bool {
+    define::peek(&FAULT) == Fault::Pauses as c_int
 }
 
 /// Whether `traffic_control.tags` has been set since [`take_tags`].

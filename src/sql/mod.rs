@@ -1,5 +1,6 @@
 //! The functions behind the extension's SQL objects.
 
+mod activity;
 mod call;
 mod cooperate;
 mod explain;
@@ -37,6 +38,7 @@ macro_rules! export {
 
 export! {
     traffic_control_budgets => views::budgets,
+    traffic_control_activity => activity::activity,
     traffic_control_buckets => views::buckets,
     traffic_control_rules => rules::rules,
     traffic_control_patterns => views::patterns,

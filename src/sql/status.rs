@@ -2,6 +2,7 @@
 
 use super::call::{Call, row};
 use crate::pg::report::Fallible;
+use crate::pg::{checkpoint, clock};
 use crate::policy;
 use crate::settings::files;
 use pgrx::pg_sys::Datum;
@@ -19,7 +20,7 @@ pub fn status(call: &Call) -> Fallible<Datum> {
     call.return_rows([row! {
         enabled: policy.settings.enabled,
         cpus: policy.settings.cpus,
-        policy_hash: format!("{:016x}", policy.hash.at(crate::pg::clock::date())),
+        policy_hash: format!("{:016x}", policy.hash.at(clock::date())),
         config_error: errors.into_iter().flatten().reduce(|first, rest| first + "; " + &rest),
         config_warning: policy.config_warning,
         buckets_used: shared.buckets.list(&policy).count(),
@@ -29,6 +30,15 @@ pub fn status(call: &Call) -> Fallible<Datum> {
         patterns_evicted: totals.patterns_evicted.load(Relaxed),
         faults: totals.faults.load(Relaxed),
         version: env!("CARGO_PKG_VERSION"),
+        pause_error: why_nothing_pauses(call),
         published_version: policy.published_version,
     }])
+}
+
+fn why_nothing_pauses(call: &Call) -> Option<&'static str> {
+    if !checkpoint::is_available() {
+        return Some("this build of Postgres has no safe place to pause a statement");
+    }
+    let is_watched = call.segment.shared.fixed.watch.is_on_duty(clock::now());
+    (!is_watched).then_some("the sampler is not running; check max_worker_processes")
 }

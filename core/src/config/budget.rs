@@ -82,6 +82,19 @@ keys! {
     max_connections: Option<u32> = None, count => max_connections: same::<u32>;
 }
 
+impl Budget {
+    pub fn rates(&self) -> [Option<i64>; 2] {
+        [self.wal_rate, self.read_rate]
+    }
+
+    /// The one that it sets, or else the one that its share implies.
+    pub fn implied_priority(&self) -> Option<Priority> {
+        let is_paced = self.server_share.is_some()
+            && (self.measure, self.overrun) == (Measure::Cpu, Overrun::Slow);
+        self.priority.or(is_paced.then_some(Priority::Normal))
+    }
+}
+
 pub(super) fn read(json: Json) -> Parsed<Budget> {
     let fields = Fields::read(json, KEYS)?;
     if fields.optional("measure", measure)? != Some(Measure::Wall) {

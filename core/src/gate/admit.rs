@@ -225,9 +225,9 @@ impl<H: Host> Gate<'_, H> {
                 self.free_slot(slot);
                 Cause::Share { estimate, debt }
             })?;
-            (hold.account.debtor, hold.reserved) = (Some(slot), estimate);
+            (hold.account.has_share, hold.reserved) = (true, estimate);
         }
-        hold.slot = Some(slot);
+        (hold.slot, hold.account.bucket) = (Some(slot), Some(slot));
         grant.holds.push(hold);
         if budget.spec.warning_threshold.is_some() && within_limits {
             self.warn_if_near(terms, running, debt, grant);
@@ -242,7 +242,10 @@ impl<H: Host> Gate<'_, H> {
         let insert = || self.insert_bucket(terms.claims, terms.claim.budget, terms.now);
         for bucket in std::iter::from_fn(insert).take(8) {
             match self.shared.buckets.take_slot(bucket, limit) {
-                Ok(running) => return Ok(Some((bucket, running))),
+                Ok(running) => {
+                    terms.claim.bucket.set(Some(bucket));
+                    return Ok(Some((bucket, running)));
+                }
                 Err(EntryFailure::Full { running }) => return Err(Cause::Concurrency { running }),
                 Err(EntryFailure::Evicted) => {}
             }

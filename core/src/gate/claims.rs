@@ -1,7 +1,7 @@
 //! The budgets that apply to a statement, and where their buckets were last found.
 
-use crate::config::Mode;
-use crate::policy::Policy;
+use crate::config::{Mode, Priority};
+use crate::policy::{BudgetId, Policy};
 use crate::rules::{Facts, Matches};
 use crate::shared::bucket_table::BucketRef;
 use crate::time::UnixMicros;
@@ -23,6 +23,12 @@ pub struct Claims {
     pub has_session_throttle: bool,
     /// That, or some budget has `max_blocking`.
     pub is_unusual: bool,
+    /// Even a short statement needs a checkpoint: it has a rate to keep, or low priority.
+    pub starts_with_checkpoint: bool,
+    pub has_rate: bool,
+    pub limits_concurrency: bool,
+    /// With the position of the budget that gives it.
+    pub priority: Option<(Priority, usize)>,
 }
 
 impl Claims {
@@ -37,15 +43,27 @@ impl Claims {
                     self.list.push(Claim { budget, is_enforced, bucket });
                     self.has_session_throttle |= spec.session_throttle.is_some();
                     self.is_unusual |= self.has_session_throttle || spec.max_blocking.is_some();
+                    self.has_rate |= spec.rates() != [None; 2];
+                    self.limits_concurrency |= is_enforced && spec.max_concurrency.is_some();
                 }
             }
         }
+        // One that is set comes before one that is implied.
+        let priorities = self.enforced().filter_map(|claim| {
+            let spec = &policy.budgets[claim.budget].spec;
+            Some((spec.priority.is_none(), spec.implied_priority()?, claim.budget))
+        });
+        self.priority = priorities.min().map(|(_, priority, budget)| (priority, budget));
+        self.starts_with_checkpoint =
+            self.has_rate || matches!(self.priority, Some((Priority::Low, _)));
     }
 
     pub fn clear(&mut self) {
         self.matches.clear();
         self.list.clear();
         (self.has_session_throttle, self.is_unusual) = (false, false);
+        (self.starts_with_checkpoint, self.has_rate) = (false, false);
+        (self.limits_concurrency, self.priority) = (false, None);
     }
 
     #[inline]
@@ -61,6 +79,20 @@ impl Claims {
     /// The statement's value for the `each` key of the budget at this position.
     pub fn key(&self, budget: usize) -> Option<&str> {
         self.matches.iter().find(|matched| matched.budget == budget)?.key
+    }
+
+    /// Its budgets, and their buckets as far as they have been found.
+    pub fn buckets(&self, policy: &Policy) -> impl Iterator<Item = (BudgetId, Option<BucketRef>)> {
+        self.list.iter().map(|claim| (policy.budgets[claim.budget].id, claim.bucket.get()))
+    }
+
+    /// Names the bucket that it shares turns with: one with a key, if it has any.
+    pub fn workload(&self, policy: &Policy) -> Option<u64> {
+        let budgets = || self.enforced().map(|claim| claim.budget);
+        let keyed = budgets().find(|&budget| self.key(budget).is_some());
+        let budget = keyed.or(self.priority.map(|it| it.1)).or_else(|| budgets().next())?;
+        let key = self.key(budget).unwrap_or_default();
+        Some(xxhash_rust::xxh3::xxh3_64_with_seed(key.as_bytes(), policy.budgets[budget].id.0))
     }
 
     pub(super) fn enforced(&self) -> impl Iterator<Item = &Claim> {

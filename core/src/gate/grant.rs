@@ -3,8 +3,11 @@
 use super::Gate;
 use super::claims::Claim;
 use crate::config::{Measure, Mode};
+use crate::limits::rates::Rate;
 use crate::limits::{Cause, Circumstance, Objection};
 use crate::policy::{BudgetId, LiveBudget, Policy};
+use crate::resources::Use;
+use crate::shared::bucket::Bucket;
 use crate::shared::bucket_table::BucketRef;
 use crate::shared::{Host, Shared};
 use crate::time::Nanos;
@@ -15,9 +18,10 @@ use std::sync::atomic::Ordering::Relaxed;
 pub struct Account {
     pub(super) budget: BudgetId,
     pub measure: Measure,
-    /// `None` if the use is only counted: no share, or the statement was warned.
-    pub(super) debtor: Option<BucketRef>,
-    /// That of the debtor, when the estimate was added.
+    /// `None` if the use is only counted: the statement was warned, or the table had no room.
+    pub(super) bucket: Option<BucketRef>,
+    pub(super) has_share: bool,
+    /// That of the bucket, when the estimate was added.
     pub(super) era: u32,
     /// The budget only warns, and would have refused the statement.
     pub(super) warned: bool,
@@ -29,9 +33,18 @@ impl Account {
         self.warned.then_some(self.budget)
     }
 
+    fn debtor<'a>(&self, shared: &Shared<'a>) -> Option<&'a Bucket> {
+        shared.buckets.get_unless_evicted(self.bucket.filter(|_| self.has_share)?)
+    }
+
+    /// The bucket's era, if its debt has been forgiven since the estimate was added.
+    pub(super) fn newer_era(&self, shared: &Shared<'_>) -> Option<u32> {
+        Some(self.debtor(shared)?.era()).filter(|&era| era != self.era)
+    }
+
     /// Replaces an amount in its bucket's debt.
     pub fn correct_debt(&self, shared: &Shared<'_>, added: Nanos, right: Nanos) {
-        if let Some(bucket) = self.debtor.and_then(|at| shared.buckets.get_unless_evicted(at)) {
+        if let Some(bucket) = self.debtor(shared) {
             bucket.correct_debt(if bucket.era() == self.era { added } else { 0 }, right);
         }
     }
@@ -40,8 +53,10 @@ impl Account {
 #[derive(Clone, Copy, Debug)]
 pub struct Hold {
     pub account: Account,
-    /// The debt added on admission.
+    /// What is left of the debt added on admission.
     pub reserved: Nanos,
+    /// The part of the latest charge that this did not cover.
+    pub(super) overrun: Nanos,
     pub(super) slot: Option<BucketRef>,
     pub(super) overdraft: bool,
 }
@@ -50,8 +65,15 @@ impl Hold {
     #[inline(always)]
     pub(super) fn empty(budget: &LiveBudget) -> Self {
         let measure = budget.spec.measure;
-        let account = Account { budget: budget.id, measure, debtor: None, era: 0, warned: false };
-        Self { account, reserved: 0, slot: None, overdraft: false }
+        let account = Account {
+            budget: budget.id,
+            measure,
+            bucket: None,
+            has_share: false,
+            era: 0,
+            warned: false,
+        };
+        Self { account, reserved: 0, overrun: 0, slot: None, overdraft: false }
     }
 }
 
@@ -217,14 +239,18 @@ impl<H: Host> Gate<'_, H> {
         Some(Reservation { account: hold.account, amount, drained_at })
     }
 
-    /// Charges time just used for which nothing was reserved. The policy must be the one in force.
-    pub fn charge(&self, account: &Account, used: Nanos, now: Nanos) {
-        (self.shared.fixed.counters).count_use(account.budget, self.process, used);
-        if let Some(at) = account.debtor
-            && let Some(budget) = self.policy.budget_with_id(account.budget)
-            && let Some(bucket) = self.shared.buckets.get_unless_evicted(at)
-        {
-            let _always_fits = bucket.add_debt(used, &budget.drain, now - used, |_| true);
+    /// Charges what was just used and not reserved. The policy must be the one in force.
+    pub fn charge(&self, account: &Account, used: Use, now: Nanos) {
+        let time = used[account.measure.into()];
+        (self.shared.fixed.counters).count_use(account.budget, self.process, time);
+        let budget = self.policy.budget_with_id(account.budget);
+        let bucket = account.bucket.and_then(|at| self.shared.buckets.get_unless_evicted(at));
+        let Some((budget, bucket)) = budget.zip(bucket) else { return };
+        if account.has_share && time > 0 {
+            let _always_fits = bucket.add_debt(time, &budget.drain, now - time, |_| true);
+        }
+        for (rate, drain) in Rate::of(budget) {
+            bucket.add_rate_debt(rate as usize, used[rate.resource()], drain, now);
         }
     }
 

@@ -4,6 +4,7 @@ mod admit;
 mod claims;
 mod examine;
 mod grant;
+mod pace;
 mod wait;
 
 pub use admit::Step;

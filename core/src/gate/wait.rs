@@ -43,6 +43,8 @@ pub struct Attempt {
     pub(super) held_by_health: Option<(BudgetId, u8)>,
     /// When the gradual release will next let somebody go.
     release_at: Option<Nanos>,
+    /// Why it was last told to wait.
+    pub objection: Option<Objection>,
     /// As of its last look.
     pub blocking: Blocking,
 }
@@ -58,6 +60,7 @@ impl Attempt {
             probe: None,
             held_by_health: None,
             release_at: None,
+            objection: None,
             blocking: Blocking::Nobody,
         }
     }
@@ -79,9 +82,10 @@ impl Attempt {
 impl<H: Host> Gate<'_, H> {
     /// Whether the statement should run over the limit, since others cannot go on until it has.
     pub(super) fn may_go_over(&self, budget: &LiveBudget, cause: Cause, attempt: &Attempt) -> bool {
-        attempt.blocking != Blocking::Nobody
-            && !attempt.rank.read_only
-            && self.could_wait(budget, cause)
+        let is_writer = attempt.blocking != Blocking::Nobody && !attempt.rank.read_only;
+        (is_writer && self.could_wait(budget, cause))
+            // The slots may all be held by those that wait for its lock, which a refusal would not free.
+            || (cause.lack() == Some(Lack::Slot) && self.host.blocks_by_a_session_lock(self.process))
     }
 
     #[cold]
@@ -102,6 +106,7 @@ impl<H: Host> Gate<'_, H> {
                 step => step,
             };
         }
+        attempt.objection = Some(objection);
         match self.queue_up(objection, request, attempt, now) {
             Ok(until) => Step::Wait { until },
             Err(circumstance) => {
@@ -165,6 +170,8 @@ impl<H: Host> Gate<'_, H> {
             self.insert_bucket(request.claims, position, now).ok_or(Circumstance::QueueFull)?;
         match &mut attempt.place {
             Some(place) if place.bucket == bucket => {
+                self.count_wait(*place, now);
+                place.since = now;
                 if std::mem::replace(&mut place.lack, lack) != lack {
                     self.queue().note_lack(self.process, bucket, lack);
                     self.leave(attempt.kept_place.take());
@@ -180,7 +187,7 @@ impl<H: Host> Gate<'_, H> {
 
         let mut until = attempt.rank.arrived + budget.spec.max_wait;
         if attempt.blocking != Blocking::Nobody {
-            if attempt.rank.read_only {
+            if attempt.rank.read_only && !self.host.blocks_by_a_session_lock(self.process) {
                 return Err(Circumstance::BlockedOthers(waited));
             }
             until = until.min(now + OVERDRAFT_RETRY);

@@ -40,6 +40,15 @@ impl Metric {
         }
     }
 
+    pub fn recovers_in_a_pause(self, on_standby: bool) -> bool {
+        use BuiltinMetric::{ArchiveBacklog, CommitDelay, LoadAverage, ReplicationLag};
+        match self {
+            Self::Builtin(ReplicationLag) => !on_standby,
+            Self::Builtin(ArchiveBacklog | CommitDelay | LoadAverage) => true,
+            _ => false,
+        }
+    }
+
     fn place(self) -> (usize, u64) {
         match self {
             Self::Builtin(metric) => (metric as usize, 1),

@@ -5,14 +5,17 @@ mod max_blocking;
 mod max_concurrency;
 mod max_connections;
 mod objection;
+mod pace;
 mod per_query_limit;
+pub mod rates;
 pub mod refusal_delay;
 mod reject_percent;
 pub mod server_share;
 pub mod session_throttle;
-mod thresholds;
+pub mod thresholds;
 
 pub use objection::{Circumstance, Message, Objection};
+pub use pace::Pace;
 
 use crate::health::board::{Board, Reading};
 use crate::policy::LiveBudget;
@@ -101,6 +104,14 @@ pub enum Cause {
         waiter: i32,
         lasted: Nanos,
     },
+    /// A running statement is past its estimate, in a bucket with this much debt.
+    Overran {
+        debt: Nanos,
+    },
+    Rate {
+        rate: rates::Rate,
+        debt: i64,
+    },
     /// The connection is over `max_qps`, and has been for this long.
     Throttled {
         lasted: Nanos,
@@ -129,6 +140,7 @@ pub enum Retry {
 }
 
 impl Retry {
+    const WOULD_PAUSE: Self = Self::Useless("Were the budget enforced, the statement would pause.");
     const UNTIL_CHANGED: Self =
         Self::Useless("Retrying will not help until the budget is changed.");
     const UNLESS_CHEAPER: Self =
@@ -182,6 +194,8 @@ impl Cause {
             Self::CancelAfter { ran } => cancel_after::explain(budget, ran),
             Self::Connections { open } => max_connections::explain(budget, open),
             Self::Blocking { waiter, lasted } => max_blocking::explain(budget, waiter, lasted),
+            Self::Overran { debt } => server_share::explain_overrun(budget, debt),
+            Self::Rate { rate, debt } => rate.explain(budget, debt),
             Self::Throttled { lasted } => session_throttle::explain(budget, lasted),
         }
     }

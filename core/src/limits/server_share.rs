@@ -1,6 +1,6 @@
 //! `server_share` and `burst_limit`: the rate at which debt drains, and the most debt.
 
-use super::{Cause, Explanation, Retry, Situation};
+use super::{Cause, Explanation, Pace, Retry, Situation};
 use crate::policy::LiveBudget;
 use crate::time::{Nanos, as_millis, describe};
 
@@ -57,5 +57,28 @@ pub(super) fn explain_never_fits(budget: &LiveBudget, estimate: Nanos) -> Explan
             describe(limit)
         ),
         retry: Retry::UNLESS_CHEAPER,
+    }
+}
+
+/// A statement that has overrun its estimate leaves the rest of the bucket to those that have not.
+fn room_for_overruns(budget: &LiveBudget) -> Option<Nanos> {
+    Some(budget.burst? / 4)
+}
+
+pub fn pace(&Situation { budget, debt, running, .. }: &Situation, overrun: Nanos) -> Option<Pace> {
+    Pace::new(&budget.drain, debt - room_for_overruns(budget)?, running, overrun)
+}
+
+pub(super) fn explain_overrun(budget: &LiveBudget, debt: Nanos) -> Explanation<'_> {
+    let room = room_for_overruns(budget).unwrap_or_default();
+    let [in_use, limit] = [debt, room].map(describe);
+    Explanation {
+        reason: "server_share",
+        value: Some(as_millis(debt)),
+        threshold: Some(as_millis(room)),
+        detail: format!(
+            "It outran its estimate with {in_use} in the bucket; pauses start at {limit}."
+        ),
+        retry: Retry::WOULD_PAUSE,
     }
 }

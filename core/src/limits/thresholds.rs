@@ -21,6 +21,19 @@ pub(super) fn near(at: &Situation, percent: f64) -> Option<Cause> {
     first
 }
 
+/// The first metric in the way that would recover while a running statement stood still.
+pub fn worth_a_pause(at: &Situation, on_standby: bool) -> Option<Cause> {
+    let mut first = None;
+    for_each_above(*at, 1.0, &mut |cause| {
+        if let Cause::Unhealthy { threshold, .. } | Cause::Stale { threshold, .. } = cause
+            && at.budget.thresholds[usize::from(threshold)].metric.recovers_in_a_pause(on_standby)
+        {
+            first.get_or_insert(cause);
+        }
+    });
+    first
+}
+
 /// Notes the metrics that are above `fraction` of their thresholds, or stale where that refuses.
 #[inline(never)]
 fn for_each_above(at: Situation, fraction: f64, note: &mut dyn FnMut(Cause)) {

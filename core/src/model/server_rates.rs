@@ -1,6 +1,7 @@
 //! The server-wide `k`, for patterns not yet seen: the median of recent patterns, one vote each.
 
 use super::{Averages, Cost};
+use crate::time::Nanos;
 use bytemuck::Zeroable;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -60,6 +61,11 @@ pub struct ServerRates {
 impl ServerRates {
     pub fn estimate(&self, plan_cost: f64) -> Cost {
         Cost::estimated(self.cpu.rate() * plan_cost, self.wall.rate() * plan_cost)
+    }
+
+    /// The cost of a plan that would be estimated at this much CPU.
+    pub fn plan_cost_of(&self, cpu: Nanos) -> f64 {
+        cpu as f64 / self.cpu.rate()
     }
 
     pub(super) fn vote(&self, voter: u64, averages: &Averages) {

@@ -158,10 +158,16 @@ impl Loader {
                 (Some(kept), None) => (kept.id, kept.drain),
                 (None, _) => (self.new_id(&mut taken)?, Drain::new(rate.unwrap_or(0.0), now)),
             };
+            let kept = by_name.get(budget.spec.name.as_str());
+            let mut rate_drains = kept.map_or([Drain::new(0.0, now); 2], |kept| kept.rate_drains);
+            for (drain, limit) in rate_drains.iter_mut().zip(budget.spec.rates()) {
+                *drain = limit.map_or(*drain, |it| drain.with_rate(it as f64 / SECOND as f64, now));
+            }
             let default_burst = rate.map(|rate| (rate * DEFAULT_BURST as f64) as Nanos);
             Some(LiveBudget {
                 id,
                 drain,
+                rate_drains,
                 burst: budget.spec.burst_limit.or(default_burst),
                 spec: budget.spec,
                 source: budget.source,

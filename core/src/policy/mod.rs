@@ -82,6 +82,8 @@ pub struct LiveBudget {
     /// For a throttle: when it lifts by itself, though it stays until the next edit.
     pub lapses_at: Option<UnixMicros>,
     pub drain: Drain,
+    /// In the order of `Rate::ALL`.
+    pub rate_drains: [Drain; 2],
     /// The size of its buckets, if it has a share.
     pub burst: Option<Nanos>,
     /// The thresholds whose metric exists.

@@ -22,7 +22,7 @@ fn ticks(time: Nanos) -> i64 {
 pub struct Drain {
     since: Nanos,
     drained_before: i64,
-    /// In CPUs.
+    /// In CPUs, or in bytes a nanosecond.
     rate: f64,
 }
 
@@ -94,6 +94,8 @@ pub enum EntryFailure {
 pub struct Bucket {
     users: AtomicU64,
     level: AtomicI64,
+    /// The same for each rate, in bytes where that has nanoseconds.
+    rate_levels: [AtomicI64; 2],
     /// The identity of the budget and key that it serves.
     owner: AtomicU64,
     /// Here rather than with the key's text, so that choosing a victim reads consecutive lines.
@@ -207,6 +209,15 @@ impl Bucket {
         }
     }
 
+    pub fn rate_debt(&self, rate: usize, drain: &Drain, now: Nanos) -> i64 {
+        debt_at(self.rate_levels[rate].load(Relaxed), drain.drained(now))
+    }
+
+    pub fn add_rate_debt(&self, rate: usize, bytes: i64, drain: &Drain, now: Nanos) {
+        let raised = |level: i64| Some(level.max(drain.drained(now)).saturating_add(ticks(bytes)));
+        let _always = self.rate_levels[rate].fetch_update(Relaxed, Relaxed, raised);
+    }
+
     /// Replaces an amount added earlier, as if the right one had been added then.
     pub fn correct_debt(&self, added: Nanos, right: Nanos) {
         self.level.fetch_add(ticks(right) - ticks(added), Relaxed);
@@ -219,7 +230,7 @@ impl Bucket {
 
     pub fn forgive(&self) {
         self.era.fetch_add(1, Relaxed);
-        self.level.store(0, Relaxed);
+        self.rate_levels.iter().chain([&self.level]).for_each(|level| level.store(0, Relaxed));
     }
 
     /// Takes the one place over the limit, if it is free or `may_lose_it` accepts its holder.

@@ -26,6 +26,16 @@ pub struct BucketRef {
     identity: NonZeroU64,
 }
 
+impl BucketRef {
+    pub(super) fn parts(self) -> (u32, u64) {
+        (self.index, self.identity.get())
+    }
+
+    pub(super) fn from_parts(index: u32, identity: u64) -> Option<Self> {
+        Some(Self { index, identity: NonZeroU64::new(identity)? })
+    }
+}
+
 pub struct Listed<'a> {
     pub budget: &'a LiveBudget,
     pub bucket: &'a Bucket,

@@ -9,7 +9,7 @@ use crate::time::UnixMicros;
 use bytemuck::Zeroable;
 
 const KEPT: usize = 1000;
-const TAGS_BYTES: usize = 1024;
+pub const TAGS_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Zeroable)]
 #[repr(u8)]

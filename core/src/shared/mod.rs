@@ -4,9 +4,10 @@
 //!
 //! - Buckets, patterns, counters and health samples are atomics, read and updated without a lock.
 //! - [`Host::inserting`] serialises the processes that add a bucket or a pattern. Readers ignore it.
-//! - The waiters, the logins, the events and the usage table are plain data, each behind a lock of its own.
+//! - The waiters, turns, logins, events and usage are plain data, each behind a lock of its own.
 //! - No process holds two of these locks at once, or calls into Postgres under one.
 
+pub mod activity;
 pub mod bucket;
 pub mod bucket_table;
 pub mod counters;
@@ -22,6 +23,7 @@ use crate::guards::GuardCounters;
 use crate::health::board::Board;
 use crate::model::{PatternTable, ServerRates};
 use crate::policy::{BudgetId, LiveBudget, Policy};
+use crate::turns::{Scheduler, Seat};
 use bucket_table::BucketTable;
 use bytemuck::Zeroable;
 use counters::Counters;
@@ -39,8 +41,14 @@ pub trait Host {
     fn inserting<R>(&self, insert: impl FnOnce() -> R) -> R;
     /// Runs `change` with the only access to the waiters, with room for every process's places.
     fn with_waiters<R>(&self, change: impl FnOnce(&mut [Waiter]) -> R) -> R;
+    /// Runs `change` with the only access to the scheduler of turns, with a seat for every process.
+    fn with_scheduler<R>(&self, change: impl FnOnce(&mut Scheduler, &mut [Seat]) -> R) -> R;
     fn wake(&self, process: ProcessId);
+    /// Asks for a checkpoint in the process, even if it sleeps.
+    fn prod(&self, process: ProcessId);
     fn waits_for_a_lock(&self, process: ProcessId) -> bool;
+    /// Whether others wait for a lock that the process may keep even if its transaction aborts.
+    fn blocks_by_a_session_lock(&self, process: ProcessId) -> bool;
     fn is_standby(&self) -> bool;
 }
 
@@ -53,6 +61,7 @@ pub struct Fixed {
     pub rates: ServerRates,
     pub health: Board,
     pub totals: Totals,
+    pub watch: crate::watch::Board,
 }
 
 #[derive(Zeroable)]

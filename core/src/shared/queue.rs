@@ -86,9 +86,10 @@ impl<H: Host> Queue<'_, H> {
     ) -> Result<(), JoinFailure> {
         self.host.with_waiters(|waiters| {
             let count = present(waiters).len();
-            if count >= waiters.len().min(room.in_all as usize)
-                || self.buckets.get(bucket).users().waiting() >= room.in_bucket
-            {
+            let here = self.buckets.get(bucket).users().waiting();
+            // One bucket's waiters must not keep every other bucket from having any.
+            let is_full = count >= room.in_all as usize && (here > 0 || room.in_all == 0);
+            if is_full || count >= waiters.len() || here >= room.in_bucket {
                 return Err(JoinFailure::Full);
             }
             (self.buckets.add_waiter(bucket)).map_err(|_| JoinFailure::Evicted)?;

@@ -2,10 +2,13 @@
 
 use super::meter::Elapsed;
 use super::{Backend, Connection, Description, Fault, Next, Phase, PortalId, Severity, Source};
+use crate::config::{Measure, Priority};
 use crate::gate::{Attempt, Blocking, Request, Step};
 use crate::limits::Objection;
-use crate::model::Cost;
+use crate::shared::activity::State;
 use crate::time::{MILLISECOND, Nanos};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Start {
@@ -59,7 +62,7 @@ impl<B: Backend> Connection<B> {
         statement.before = Elapsed { wall: planning, intake: parsing + binding };
         statement.description = *description;
         statement.subject = statement.description.subject(self.classifier.session());
-        (statement.may_defer, statement.cursor) = (true, None);
+        (statement.may_defer, statement.may_pause, statement.cursor) = (true, true, None);
         self.grant.clear();
         match start {
             Start::New => {}
@@ -157,30 +160,51 @@ impl<B: Backend> Connection<B> {
     #[inline(always)]
     pub(super) fn open(&mut self, now: Nanos) -> Next {
         (self.phase, self.statement.started) = (Phase::Running, now);
+        self.server.me.since.store(now, Relaxed);
         self.streak.end();
-        if self.statement.cursor.is_some() || !self.grant.warnings.is_empty() {
-            return self.go_on();
+        let is_plain = self.statement.may_defer
+            && self.statement.description.plan_cost < self.long_plan_cost
+            && self.statement.cursor.is_none()
+            && self.grant.warnings.is_empty()
+            && !self.classifier.claims().starts_with_checkpoint;
+        if !is_plain {
+            return self.go_on(now);
         }
-        self.arm_cutoffs(Cost::default());
+        if let Some(cutoff) = &self.grant.cutoffs[Measure::Wall as usize] {
+            self.server.backend.arm(Some(self.deadline(cutoff.after)), None);
+        }
         Next::Run
     }
 
-    /// Gives an admitted statement's warnings, and then lets it run.
-    #[cold]
-    fn go_on(&mut self) -> Next {
+    /// Gives an admitted statement's warnings, and then lets it run, or pause first.
+    #[inline(never)]
+    fn go_on(&mut self, now: Nanos) -> Next {
+        if self.is_followed() {
+            return self.govern(true, false, now);
+        }
         self.next_warning().unwrap_or_else(|| {
-            let used = self.enter_cursor();
-            self.arm_cutoffs(used);
-            Next::Run
+            self.server.me.activity.statement.store(0, Relaxed);
+            self.enter_cursor();
+            self.arm_cutoffs();
+            match self.needs_checkpoint_first() {
+                true => self.govern(true, true, now),
+                false => Next::Run,
+            }
         })
     }
 
-    #[inline(always)]
-    fn arm_cutoffs(&self, used: Cost) {
-        if let [cpu @ Some(_), wall] | [cpu, wall @ Some(_)] = &self.grant.cutoffs {
-            let deadline = wall.map(|it| self.statement.started + it.after - used.wall);
-            self.server.backend.arm(deadline, cpu.map(|it| it.after - used.cpu));
+    fn needs_checkpoint_first(&mut self) -> bool {
+        let long = self.server.policy.settings.long_statement;
+        self.long_plan_cost = f64::INFINITY;
+        if self.has_turns {
+            self.long_plan_cost = self.server.shared.fixed.rates.plan_cost_of(long);
+            self.progress.is_long = self.priority() == Some(Priority::Normal)
+                && self.server.shared.forecast(&self.statement.subject).estimate.cpu >= long;
         }
+        self.progress.is_long
+            || self.progress.has_begun
+            || self.classifier.claims().starts_with_checkpoint
+            || self.server.backend.forces_pauses()
     }
 
     fn next_warning(&mut self) -> Option<Next> {
@@ -198,6 +222,10 @@ impl<B: Backend> Connection<B> {
         let (until, budget) = verdict.delay.map_or((now, None), |it| (it.0, Some(it.1)));
         self.grant.warnings.extend(verdict.warnings);
         self.hold_back(Phase::Delayed { since: now, until, budget }, LONGEST_GAP, now);
+        if until > now {
+            self.server.me.since.store(now, Relaxed);
+            self.show(State::Queued, "session_throttle");
+        }
         self.wake()
     }
 
@@ -207,13 +235,18 @@ impl<B: Backend> Connection<B> {
             // Those with the slots often wait for a queued writer's rows, and nothing moves until it asks.
             let gap = if self.server.backend.has_written() { MILLISECOND } else { LONGEST_GAP };
             self.hold_back(Phase::Queued, gap, now);
+            self.server.me.since.store(now, Relaxed);
         }
+        let (policy, objection) = (Rc::clone(&self.server.policy), self.attempt.objection);
+        let why = objection.map(|it| it.cause.explain(&policy.budgets[it.budget]).reason);
+        self.show(State::Queued, why.unwrap_or_default());
         Next::Sleep { until: until.min(self.blocking_checks.next) }
     }
 
     #[cold]
     fn refuse(&mut self, objection: Objection, now: Nanos) -> Next {
         let longest = self.server.policy.budgets[objection.budget].spec.refusal_delay;
+        self.server.me.since.store(0, Relaxed);
         // Time in a queue has slowed the client already.
         let until = self.attempt.arrived().saturating_add(self.streak.refuse(longest));
         self.hold_back(Phase::Refused { until, objection }, LONGEST_GAP, now);
@@ -232,12 +265,14 @@ impl<B: Backend> Connection<B> {
     pub fn wake(&mut self) -> Next {
         let now = self.server.backend.now();
         match self.phase {
-            Phase::Idle | Phase::Planning { .. } => Next::Run,
-            Phase::Running => self.go_on(),
+            Phase::Idle => self.progress.warning.take().map_or(Next::Run, Next::Tell),
+            Phase::Planning => self.govern(true, false, now),
+            Phase::Running => self.go_on(now),
             Phase::Delayed { until, .. } => {
+                self.count_delay(now);
                 self.next_warning().or_else(|| self.sleep_on(until, now)).unwrap_or_else(|| {
                     self.throttle_windows.cut_short(now);
-                    self.end_delay(now);
+                    self.phase = Phase::Idle;
                     if self.server.has_newer_policy() {
                         self.classify_again();
                     }
@@ -264,6 +299,7 @@ impl<B: Backend> Connection<B> {
 
     #[inline(never)]
     fn ask_again(&mut self, now: Nanos) -> Next {
+        self.server.me.activity.statement.store(0, Relaxed);
         self.ask(now)
     }
 
@@ -276,20 +312,24 @@ impl<B: Backend> Connection<B> {
         (!is_over).then(|| Next::Sleep { until: until.min(self.blocking_checks.next) })
     }
 
-    fn end_delay(&mut self, now: Nanos) {
-        if let Phase::Delayed { since, budget: Some(budget), .. } = self.phase {
-            self.server.shared.fixed.counters.count_wait(budget, now - since);
+    fn count_delay(&mut self, now: Nanos) {
+        if let Phase::Delayed { since, budget: Some(budget), .. } = &mut self.phase {
+            self.server
+                .shared
+                .fixed
+                .counters
+                .count_wait(*budget, now - std::mem::replace(since, now));
         }
-        self.phase = Phase::Idle;
     }
 
     /// Ends a statement that an error interrupted before it could run.
     #[cold]
     pub(super) fn withdraw(&mut self) {
+        self.end_planning();
         if let Phase::Delayed { budget: Some(_), .. } = self.phase {
             self.throttle_windows.withdraw();
         }
-        self.end_delay(self.server.backend.now());
+        self.count_delay(self.server.backend.now());
         self.give_up();
     }
 }

@@ -3,6 +3,7 @@
 use super::{PortalId, Source};
 use crate::gate::Blocking;
 use crate::policy::Policy;
+use crate::resources::Use;
 use crate::shared::Host;
 use crate::shared::events::Event;
 use crate::shared::usage::Usage;
@@ -30,6 +31,11 @@ pub trait Backend {
     /// When the client's current message came. It is free, but wrong after the date has been set.
     fn message_arrived(&self) -> Nanos;
 
+    /// The WAL and the reads that Postgres has counted for this process.
+    fn counters(&self) -> Use;
+    /// How long it has been ready to run without a CPU, if the kernel says.
+    fn time_waited_for_cpu(&self) -> Option<Nanos>;
+
     fn policy_version(&self) -> u64;
     fn policy(&self) -> Rc<Policy>;
     fn bypass(&self) -> bool;
@@ -43,6 +49,23 @@ pub trait Backend {
     /// Has the statement cancelled at this time, or once it has used this much more CPU.
     fn arm(&self, deadline: Option<Nanos>, cpu_left: Option<Nanos>);
     fn disarm(&self);
+    /// Has it cancelled at once.
+    fn cancel(&self);
+    /// Ends the connection if its client has gone and the portal only reads.
+    fn end_if_abandoned_read(&self, portal: PortalId);
+
+    /// Whether checkpoints come as the process uses CPU.
+    fn set_ticking(&self, is_ticking: bool);
+    /// Asks for one more at this time. Zero takes that back.
+    fn checkpoint_at(&self, time: Nanos);
+    /// Whether another process cannot go on until this one does.
+    fn is_needed(&self) -> bool;
+    /// Offers the CPU to a process that has woken up.
+    fn make_way(&self);
+    /// While it is on, this process takes no CPU from another by waking up.
+    fn set_unhurried(&self, is_unhurried: bool);
+    fn wake_workers(&self);
+    fn wake_watch(&self);
 
     /// Asks to be told when the portal closes, and returns the rows that the planner expects of it.
     fn watch_cursor(&self, cursor: PortalId) -> f64;
@@ -53,4 +76,6 @@ pub trait Backend {
     /// A message was left out of the log, and somebody has to say so.
     fn note_left_out_of_log(&self);
     fn fail_if_told(&self, point: Fault);
+    /// For tests: every statement is followed, and pauses often.
+    fn forces_pauses(&self) -> bool;
 }

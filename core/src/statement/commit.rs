@@ -3,11 +3,11 @@
 //! Sending a stored result belongs to the statement that made it. A commit and its deferred triggers
 //! belong to the transaction's last statement that wrote. The rest belongs to nobody.
 
-use super::{Backend, Connection};
+use super::{Backend, Connection, Phase};
 use crate::gate::Account;
 use crate::model::SHORT;
+use crate::resources::{Resource, Use};
 use crate::time::Nanos;
-use std::sync::atomic::Ordering::Relaxed;
 
 #[derive(Default)]
 pub(super) struct Unsettled {
@@ -35,8 +35,8 @@ impl<B: Backend> Connection<B> {
     /// Returns whether [`Self::committed`] must follow.
     #[inline]
     pub fn transaction_ended(&mut self, failed: bool) -> bool {
-        self.preparing.wall = 0;
         self.server.me.transaction.end();
+        self.forget_planning();
         let may_owe = self.is_governed && !failed;
         self.unsettled.has_writer &= may_owe;
         may_owe && (self.unsettled.is_owed || self.unsettled.has_writer)
@@ -57,10 +57,14 @@ impl<B: Backend> Connection<B> {
             && let now = self.server.backend.now()
             && (is_owed || now - self.ended_at >= SHORT)
         {
-            let cpu = self.flush(0, now);
+            let began = self.server.backend.message_arrived().max(self.ended_at);
+            let used = self.flush(0, now) + self.read_workers();
+            let used = used.with(Resource::Wall, (now - began).max(used[Resource::Cpu]));
+            // Deferred triggers that ran early are not to be counted again.
+            self.ended_at = now;
             match has_writer {
-                true => self.charge(self.unsettled.writer.iter(), cpu, now),
-                false => self.charge(self.grant.holds.iter().map(|it| &it.account), cpu, now),
+                true => self.charge(self.unsettled.writer.iter(), used, now),
+                false => self.charge(self.grant.holds.iter().map(|it| &it.account), used, now),
             }
         }
     }
@@ -70,35 +74,52 @@ impl<B: Backend> Connection<B> {
     pub(super) fn charge_last_statement(&mut self) {
         let (now, arrived) = (self.server.backend.now(), self.server.backend.message_arrived());
         let keep = if arrived > self.ended_at { (now - arrived).max(0) } else { 0 };
-        let cpu = self.flush(keep, now);
-        self.charge(self.grant.holds.iter().map(|hold| &hold.account), cpu, now);
+        let used = self.flush(keep, now);
+        let used = used.with(Resource::Wall, used[Resource::Cpu]);
+        self.charge(self.grant.holds.iter().map(|hold| &hold.account), used, now);
     }
 
     /// Charges nobody for the CPU since the last statement ended.
     #[cold]
     pub fn discard_cpu(&mut self) {
         if self.is_governed {
-            self.flush(0, self.server.backend.now());
-            self.preparing.wall = 0;
+            self.discard_use();
+            self.forget_planning();
         }
     }
 
-    /// Settles the batch, and returns the CPU that is left over, but for the last `keep` of it.
-    pub(super) fn flush(&mut self, keep: Nanos, now: Nanos) -> Nanos {
-        let cpu_clock = self.read_cpu_clock() - keep;
+    pub(super) fn discard_use(&mut self) {
+        self.flush(0, self.server.backend.now());
+        self.read_workers();
+        self.marks.handed_over = self.server.me.handed_over.load();
+    }
+
+    /// For a statement that was planned and will not run.
+    #[inline]
+    fn forget_planning(&mut self) {
+        self.preparing.wall = 0;
+        if self.progress.has_begun && matches!(self.phase, Phase::Idle) {
+            std::hint::cold_path();
+            self.progress = Default::default();
+        }
+    }
+
+    /// Settles the batch, and returns the use that is left over, but for the last `keep` of its CPU.
+    pub(super) fn flush(&mut self, keep: Nanos, now: Nanos) -> Use {
+        let cpu_clock = self.server.backend.cpu_clock() - keep;
         let measured = self.meter.flush(cpu_clock, now, &self.server.gate());
         self.usage.add_batch(measured.batch);
         self.unsettled.is_owed = false;
-        measured.cpu + self.server.me.worker_cpu.swap(0, Relaxed)
+        self.read_counters().with(Resource::Cpu, measured.cpu)
     }
 
-    fn charge<'a>(&self, accounts: impl Iterator<Item = &'a Account>, cpu: Nanos, now: Nanos) {
+    fn charge<'a>(&self, accounts: impl Iterator<Item = &'a Account>, used: Use, now: Nanos) {
         let gate = self.server.gate();
         for account in accounts {
             match self.server.has_newer_policy() {
                 // By a rate that a reload has changed, a bucket's level would be far off.
-                true => gate.settle(account, 0, cpu),
-                false => gate.charge(account, cpu, now),
+                true => gate.settle(account, 0, used[account.measure.into()]),
+                false => gate.charge(account, used, now),
             }
         }
     }

@@ -66,13 +66,18 @@ impl<B: Backend> Connection<B> {
         self.cursors.shared_facts.as_ref().map(|(_, facts)| Rc::clone(facts))
     }
 
-    /// Notes the cursor that an admitted statement opens, and returns what its earlier pieces used.
-    pub(super) fn enter_cursor(&mut self) -> Cost {
-        let Some(portal) = self.statement.cursor else {
-            return Cost::default();
-        };
-        self.statement.may_defer = false;
-        self.cursor(portal, |it| Cursor { facts: it.shared_facts(), ..Cursor::default() }).used
+    /// Notes the cursor that an admitted statement opens.
+    pub(super) fn enter_cursor(&mut self) {
+        if let Some(portal) = self.statement.cursor {
+            self.statement.may_defer = false;
+            self.cursor(portal, |it| Cursor { facts: it.shared_facts(), ..Cursor::default() });
+        }
+    }
+
+    /// By the earlier pieces of the running statement.
+    pub(super) fn used_by_cursor(&self) -> Cost {
+        let cursor = self.statement.cursor.and_then(|portal| self.cursors.open.get(&portal));
+        cursor.map_or_else(Cost::default, |cursor| cursor.used)
     }
 
     /// A function may open a cursor for the client to fetch. Those fetches have its statement's budgets.
@@ -95,6 +100,7 @@ impl<B: Backend> Connection<B> {
             Start::New | Start::Declare(_) | Start::Late => (None, false),
         };
         (self.statement.may_defer, self.statement.cursor) = (false, portal);
+        self.statement.may_pause = may_stop;
         // A FETCH says nothing of the plan, while a portal whose first piece was short still has it.
         let is_adopted = self.statement.description.plan_cost == 0.0;
         let new = |_: &mut Self| Cursor { is_adopted, ..Cursor::default() };

@@ -41,7 +41,7 @@ impl Elapsed {
     }
 
     /// Reading a message and storing its parse tree are not timed, but grow with the intake.
-    fn most_cpu(self) -> Nanos {
+    pub(super) fn most_cpu(self) -> Nanos {
         self.wall + 2 * self.intake + MOST_OVERHEAD
     }
 }

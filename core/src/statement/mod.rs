@@ -10,21 +10,30 @@ mod backend;
 mod blocker;
 pub mod classifier;
 mod commit;
+mod counters;
 mod cursors;
 mod description;
 pub mod meter;
 mod notice;
+mod parallel_worker;
+mod pause;
+mod planning;
 mod records;
+mod running;
 mod settlement;
+mod turn;
 pub mod usage_sampler;
 
 pub use admission::Start;
 pub use backend::{Backend, Fault};
 pub use description::{Description, Identity, PortalId, Source, Text};
 pub use notice::{Notice, Severity, Verdict};
+pub use parallel_worker::ParallelWorker;
 pub use settlement::End;
 
+use crate::config::Mode;
 use crate::gate::{Attempt, Gate, Grant};
+use crate::guards::Guard;
 use crate::limits::refusal_delay::Streak;
 use crate::limits::{Objection, session_throttle};
 use crate::model::Subject;
@@ -45,9 +54,7 @@ use usage_sampler::UsageSampler;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     Idle,
-    Planning {
-        since: Nanos,
-    },
+    Planning,
     /// Held to the `max_qps` of this budget.
     Delayed {
         since: Nanos,
@@ -79,11 +86,14 @@ pub enum Next {
 struct Statement<T> {
     description: Description<T>,
     subject: Subject,
+    /// It moves on by the length of each pause.
     started: Nanos,
     /// The time that it had taken when it asked to start.
     before: Elapsed,
     /// If it turns out short, it may be measured in a batch.
     may_defer: bool,
+    /// False for what a commit runs.
+    may_pause: bool,
     /// The cursor that it opens or is a piece of.
     cursor: Option<PortalId>,
     /// For `EXECUTE`, the start of the text of its `PREPARE`.
@@ -137,6 +147,16 @@ pub struct Connection<B: Backend> {
     throttle_windows: session_throttle::Windows,
     usage: UsageSampler,
     blocker: blocker::Blocker,
+    marks: counters::Marks,
+    /// A statement whose plan costs this much may be long from its start. Below zero after a long one.
+    long_plan_cost: f64,
+    /// The query id of the last statement whose planning was long.
+    long_planning: i64,
+    /// Some statements take turns under this policy.
+    has_turns: bool,
+    guard_event_at: Nanos,
+    progress: running::Progress,
+    turn: turn::Turn,
 }
 
 impl<B: Backend> Connection<B> {
@@ -162,6 +182,13 @@ impl<B: Backend> Connection<B> {
             throttle_windows: session_throttle::Windows::default(),
             usage: UsageSampler::default(),
             blocker: Default::default(),
+            marks: counters::Marks::default(),
+            long_plan_cost: f64::INFINITY,
+            long_planning: 0,
+            has_turns: false,
+            guard_event_at: 0,
+            progress: running::Progress::default(),
+            turn: turn::Turn::default(),
         }
     }
 
@@ -211,11 +238,8 @@ impl<B: Backend> Connection<B> {
     /// What runs ungoverned is charged to nobody.
     #[cold]
     fn set_governed(&mut self, is_governed: bool) {
-        self.flush(0, self.server.backend.now());
+        self.discard_use();
         self.is_governed = is_governed;
-        if !is_governed {
-            self.server.me.cpu_settled.store(0, Relaxed);
-        }
     }
 
     #[cold]
@@ -226,6 +250,12 @@ impl<B: Backend> Connection<B> {
         *policy = backend.policy();
         self.classifier.follow(policy);
         self.throttle_windows.follow(policy);
+        let has_guard = |guard| policy.settings.protect.mode(guard) != Mode::Off;
+        self.has_turns = has_guard(Guard::Cpu)
+            || policy.budgets.iter().any(|it| it.spec.implied_priority().is_some());
+        self.long_plan_cost = if self.has_turns { -1.0 } else { f64::INFINITY };
+        let has_limits = !policy.rules.is_empty() || Guard::ALL.into_iter().any(has_guard);
+        backend.set_ticking(policy.settings.enabled && has_limits);
         // Reading a large policy is no statement's doing.
         self.meter.leave_out(backend.cpu_clock() - cpu_before);
     }
@@ -259,36 +289,13 @@ impl<B: Backend> Connection<B> {
         (facts, description.subject(self.classifier.session()))
     }
 
-    /// A Parse message has been analysed, which took this long.
-    #[inline]
-    pub fn parsed(&mut self, took: Nanos) {
-        self.preparing.intake = took;
-    }
-
-    /// Returns whether [`Self::end_planning`] must follow.
-    #[inline]
-    pub fn begin_planning(&mut self) -> bool {
-        let is_governed = matches!(self.phase, Phase::Idle) && self.follow_settings();
-        if is_governed {
-            self.phase = Phase::Planning { since: self.server.backend.now() };
-        }
-        is_governed
-    }
-
-    #[inline]
-    pub fn end_planning(&mut self) {
-        if let Phase::Planning { since } = self.phase {
-            self.seen = self.server.backend.now();
-            self.preparing.wall += self.seen - since;
-            self.phase = Phase::Idle;
-        }
-    }
-
     /// After a fault: leaves the queue, and returns whatever the statement holds.
     #[cold]
     pub fn give_up(&mut self) {
         self.phase = Phase::Idle;
-        self.server.backend.disarm();
+        self.server.me.since.store(0, Relaxed);
+        self.stop_following(self.server.backend.now());
+        self.progress = Default::default();
         let gate = self.server.gate();
         gate.stop_waiting(&mut self.attempt, self.server.backend.now());
         gate.revoke(&mut self.grant);

@@ -78,10 +78,13 @@ impl Verdict {
 impl<B: Backend> Connection<B> {
     /// The error for the running statement, which the timer has cancelled by this measure.
     pub fn cut_off(&mut self, measure: Measure) -> Next {
+        if let Some(error) = self.progress.stop.take() {
+            return Next::Tell(error);
+        }
         let Some(cutoff) = self.grant.cutoffs[measure as usize] else {
             return Next::Run;
         };
-        let ran = self.server.backend.now() - self.statement.started;
+        let ran = self.elapsed(self.server.backend.now()).wall;
         let severity = if cutoff.probed.is_some() { Severity::Refusal } else { Severity::Cancel };
         self.tell(cutoff.objection(&self.server.policy, ran), severity)
     }

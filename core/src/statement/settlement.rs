@@ -1,10 +1,11 @@
 //! The way out: `finish` frees the slots, charges what was used, and teaches the model.
 
 use super::meter::{Elapsed, Measured};
+use super::running::Progress;
 use super::usage_sampler::Entry;
-use super::{Backend, Connection, Fault, Next, Phase, Severity};
+use super::{Backend, Connection, Fault, Next, Phase, Severity, Statement};
 use crate::model::{Cost, Ending, Observation};
-use crate::shared::usage::Load;
+use crate::resources::{Resource, Use};
 use crate::time::{MILLISECOND, Nanos};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -30,26 +31,36 @@ impl<B: Backend> Connection<B> {
         }
         self.server.backend.disarm();
         self.server.backend.fail_if_told(Fault::Settle);
-        self.phase = Phase::Idle;
         let (statement, now) = (&self.statement, self.server.backend.now());
-        let ran = (now - statement.started).max(0);
-        let elapsed = Elapsed { wall: statement.before.wall + ran, ..statement.before };
+        let mut elapsed = self.elapsed(now);
         if end != End::Failed && statement.may_defer && self.meter.can_defer(elapsed, now) {
             self.meter.defer(&self.grant.holds, &statement.subject, elapsed.wall);
+            self.marks.batch_end = self.server.backend.counters();
+            self.server.me.short_statement_at.store(now, Relaxed);
         } else {
-            self.measure(end, elapsed, now);
+            elapsed = self.measure(end, now);
         }
-        (self.ended_at, self.seen) = (now, now);
+        (self.phase, self.ended_at, self.seen) = (Phase::Idle, now, now);
+        self.server.me.since.store(0, Relaxed);
         self.server.gate().release(&mut self.grant);
         if self.server.backend.has_written() {
             self.note_writer();
         }
         match &self.grant.warn_after {
-            Some(cutoff) if ran > cutoff.after => {
-                self.tell_at_end(cutoff.objection(&self.server.policy, ran), Severity::Warning)
-            }
+            Some(cutoff) if elapsed.wall > cutoff.after => self.tell_at_end(
+                cutoff.objection(&self.server.policy, elapsed.wall),
+                Severity::Warning,
+            ),
+            _ if self.progress.warning.is_some() => self.wake(),
             _ => Next::Run,
         }
+    }
+
+    /// Without the time that it was held back.
+    #[inline(always)]
+    pub(super) fn elapsed(&self, now: Nanos) -> Elapsed {
+        let Statement { before, started, .. } = self.statement;
+        Elapsed { wall: before.wall + (now - started).max(0), ..before }
     }
 
     /// Ends a statement that an error interrupted, in whatever phase.
@@ -58,10 +69,9 @@ impl<B: Backend> Connection<B> {
         match self.phase {
             Phase::Idle => {}
             Phase::Running => self.fail(),
-            Phase::Planning { .. }
-            | Phase::Delayed { .. }
-            | Phase::Queued
-            | Phase::Refused { .. } => self.withdraw(),
+            Phase::Planning | Phase::Delayed { .. } | Phase::Queued | Phase::Refused { .. } => {
+                self.withdraw()
+            }
         }
     }
 
@@ -69,57 +79,72 @@ impl<B: Backend> Connection<B> {
     fn fail(&mut self) {
         // A warning is counted and listed, but an abort is no time to tell the client.
         let _unsent = self.finish(End::Failed);
+        self.progress.warning = None;
     }
 
     #[inline(never)]
-    fn measure(&mut self, end: End, elapsed: Elapsed, now: Nanos) {
-        let (cpu_clock, wall) = (self.read_cpu_clock(), elapsed.wall);
+    fn measure(&mut self, end: End, now: Nanos) -> Elapsed {
+        let was_followed = self.progress.has_begun;
+        if was_followed {
+            self.stop_following(now);
+        }
+        let (elapsed, cpu_clock) = (self.elapsed(now), self.server.backend.cpu_clock());
+        let Progress { used: earlier, entered, warning, .. } = std::mem::take(&mut self.progress);
+        self.progress.warning = warning;
+        let (counted, workers) = (self.read_counters(), self.read_workers());
+        self.marks.handed_over = self.server.me.handed_over.load();
         let gate = self.server.gate();
-        let measured = self.meter.measure(elapsed, cpu_clock, now, &gate);
-        let workers = self.server.me.worker_cpu.swap(0, Relaxed);
-        let used = Cost { cpu: measured.cpu + workers, wall };
+        let measured = match earlier == Use::default() {
+            true => self.meter.measure(elapsed, cpu_clock, now, &gate),
+            false => self.meter.flush(cpu_clock, now, &gate),
+        };
+        let wall = elapsed.wall - earlier[Resource::Wall];
+        let rest = counted.with(Resource::Cpu, measured.cpu).with(Resource::Wall, wall) + workers;
         let goes_on = end == End::Suspended || self.statement.cursor.is_some();
         let mut still_reserved = Vec::new();
         for hold in &mut self.grant.holds {
-            let used = used.by(hold.account.measure);
-            let kept = goes_on.then(|| gate.left_to_reserve(hold, used, now)).flatten();
+            let resource = hold.account.measure.into();
+            let kept = goes_on.then(|| gate.left_to_reserve(hold, rest[resource], now)).flatten();
             let returned = std::mem::take(&mut hold.reserved) - kept.map_or(0, |it| it.amount);
-            gate.settle(&hold.account, returned, used);
+            gate.settle(&hold.account, returned, rest[resource]);
+            if self.classifier.claims().has_rate {
+                gate.charge(&hold.account, rest.with(resource, 0), now);
+            }
             still_reserved.extend(kept);
         }
         self.unsettled.is_owed = !measured.alike;
-        self.enter_usage(used, &measured, now);
+        self.enter_usage(earlier + rest - entered, &measured, now);
 
+        let used = (earlier + rest).cost();
+        if used.cpu >= self.server.policy.settings.long_statement {
+            self.long_plan_cost = if self.has_turns { -1.0 } else { f64::INFINITY };
+        } else if !self.classifier.claims().starts_with_checkpoint {
+            self.server.me.short_statement_at.store(now, Relaxed);
+        }
         let kind = match () {
             () if end == End::Failed => Ending::Failed,
             () if self.grant.is_probe => Ending::Probe,
-            () if self.grant.holds.is_empty() && used.cpu.max(used.wall) < WORTH_LEARNING => {
-                Ending::Trivial
-            }
+            () if was_followed || !self.grant.holds.is_empty() => Ending::Finished,
+            () if used.cpu.max(used.wall) < WORTH_LEARNING => Ending::Trivial,
             () => Ending::Finished,
         };
         // What came before its planning is charged, but refusing the pattern would not save it.
-        let used = Cost { cpu: used.cpu.min(2 * wall + MOST_OVERHEAD_LEARNED + workers), wall };
+        let most = if was_followed { used.cpu } else { 2 * wall + MOST_OVERHEAD_LEARNED };
+        let used = Cost { cpu: used.cpu.min(most + workers[Resource::Cpu]), ..used };
         let observation = Observation { subject: self.statement.subject, runs: 1, used, kind };
         match goes_on {
             true => self.keep_for_cursor(observation, still_reserved),
             false => self.learn(&observation, now, || self.query()),
         }
+        elapsed
     }
 
-    pub(super) fn read_cpu_clock(&mut self) -> Nanos {
-        let cpu = self.server.backend.cpu_clock();
-        self.server.me.cpu_settled.store(cpu, Relaxed);
-        cpu
-    }
-
-    fn enter_usage(&mut self, cost: Cost, measured: &Measured, now: Nanos) {
-        let (load, may_wait) =
-            match self.usage.add(Load { statements: 1, cost, ..Load::default() }, measured, now) {
-                Some(Entry::Exact(load)) => (load, true),
-                Some(Entry::Sample(load)) => (load, false),
-                None => return,
-            };
+    fn enter_usage(&mut self, used: Use, measured: &Measured, now: Nanos) {
+        let (load, may_wait) = match self.usage.add(used.load_of(1), measured, now) {
+            Some(Entry::Exact(load)) => (load, true),
+            Some(Entry::Sample(load)) => (load, false),
+            None => return,
+        };
         self.facts();
         if !self.write_usage(load, may_wait, now) {
             self.usage.add_batch(load);

@@ -5,6 +5,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use traffic_control_core::gate::Blocking;
 use traffic_control_core::policy::{Loader, Policy};
+use traffic_control_core::resources::{Resource, Use};
 use traffic_control_core::shared::ProcessId;
 use traffic_control_core::shared::events::Event;
 use traffic_control_core::shared::usage::Usage;
@@ -13,6 +14,7 @@ use traffic_control_core::statement::{
     Start, Text,
 };
 use traffic_control_core::time::{MICROSECOND, Nanos, UnixMicros};
+use traffic_control_core::watch::{Observer, Watch};
 
 pub struct Machine {
     /// Its shared state and locks; the policy is here, since connections share it.
@@ -23,6 +25,7 @@ pub struct Machine {
     version: Cell<u64>,
     loader: RefCell<Loader>,
     clients: Cell<ProcessId>,
+    watch: RefCell<Watch>,
 }
 
 impl Machine {
@@ -40,6 +43,7 @@ impl Machine {
             version: Cell::new(0),
             loader: RefCell::default(),
             clients: Cell::new(0),
+            watch: RefCell::default(),
         }));
         machine.reload(budgets, rules);
         machine
@@ -60,16 +64,27 @@ impl Machine {
         self.now.update(|now| now + time);
     }
 
-    pub fn connect(&'static self) -> Client {
-        let process = self.clients.replace(self.clients.get() + 1);
+    pub fn new_process(&'static self) -> (ProcessId, Fake) {
         let backend = Fake {
             machine: self,
             cpu: Cell::new(MS),
+            wal: Cell::new(0),
             readings: Cell::new(0),
             has_written: Cell::new(false),
             blocking: Cell::new(Blocking::Nobody),
             deadline: Cell::new(None),
         };
+        (self.clients.replace(self.clients.get() + 1), backend)
+    }
+
+    /// One look by the watch, without which nothing pauses.
+    pub fn watch(&self) {
+        let policy = (self.server.settings.cpus, self.version.get());
+        self.watch.borrow_mut().look(&self.server.shared, &self.server, policy, self.now.get());
+    }
+
+    pub fn connect(&'static self) -> Client {
+        let (process, backend) = self.new_process();
         let mut connection = Connection::new(backend, &self.server.shared, process);
         connection.follow_settings();
         Client(connection)
@@ -91,6 +106,22 @@ impl Machine {
         let (policy, counters) = (self.policy.borrow(), &self.server.shared.fixed.counters);
         let id = policy.budgets[policy.position_of(name).unwrap()].id;
         (counters.admitted(id), counters.used_millis(id).round() as i64)
+    }
+}
+
+impl Observer for Server {
+    fn is_waiting(&self, process: ProcessId) -> bool {
+        self.stuck.contains(&process)
+    }
+
+    fn cpu_of(&self, _: ProcessId) -> Nanos {
+        0
+    }
+
+    fn for_each_blocker(&self, _: impl FnMut(ProcessId)) {}
+
+    fn rare_waits(&self) -> u64 {
+        0
     }
 }
 
@@ -130,6 +161,11 @@ impl Client {
         assert!(self.0.follow_settings());
         let now = self.fake().now();
         self.0.begin(&describe(sql), start, now)
+    }
+
+    pub fn plan(&mut self, sql: &'static str) -> Next {
+        assert!(self.0.follow_settings());
+        self.0.begin_planning(Sql(sql), describe(sql).identity)
     }
 
     pub fn begin(&mut self, sql: &'static str) -> Next {
@@ -174,6 +210,7 @@ pub fn told(next: Next) -> (Severity, String) {
 pub struct Fake {
     pub machine: &'static Machine,
     pub cpu: Cell<Nanos>,
+    pub wal: Cell<i64>,
     pub readings: Cell<u32>,
     pub has_written: Cell<bool>,
     pub blocking: Cell<Blocking>,
@@ -237,6 +274,40 @@ impl Backend for Fake {
 
     fn disarm(&self) {
         self.deadline.set(None);
+    }
+
+    fn cancel(&self) {
+        self.deadline.set(Some(self.now()));
+    }
+
+    fn end_if_abandoned_read(&self, _: PortalId) {}
+
+    fn counters(&self) -> Use {
+        Use::default().with(Resource::Wal, self.wal.get())
+    }
+
+    fn time_waited_for_cpu(&self) -> Option<Nanos> {
+        Some(0)
+    }
+
+    fn set_ticking(&self, _: bool) {}
+
+    fn checkpoint_at(&self, _: Nanos) {}
+
+    fn is_needed(&self) -> bool {
+        self.blocking.get() != Blocking::Nobody
+    }
+
+    fn make_way(&self) {}
+
+    fn set_unhurried(&self, _: bool) {}
+
+    fn wake_workers(&self) {}
+
+    fn wake_watch(&self) {}
+
+    fn forces_pauses(&self) -> bool {
+        false
     }
 
     fn watch_cursor(&self, _: PortalId) -> f64 {

@@ -16,7 +16,9 @@ use traffic_control_core::shared::queue::Waiter;
 use traffic_control_core::shared::{Fixed, Host, ProcessId, Shared};
 use traffic_control_core::tags::Syntax;
 use traffic_control_core::time::{MILLISECOND, Nanos, SECOND};
+use traffic_control_core::turns::{Scheduler, Seat};
 
+const PROCESSES: usize = 256;
 pub const MS: Nanos = MILLISECOND;
 pub const START: Nanos = 1000 * SECOND;
 
@@ -26,6 +28,8 @@ pub struct Server {
     pub settings: Settings,
     pub woken: Mutex<Vec<ProcessId>>,
     pub is_standby: bool,
+    pub prodded: Mutex<Vec<ProcessId>>,
+    turns: Mutex<(Box<Scheduler>, Vec<Seat>)>,
     pub stuck: Vec<ProcessId>,
     loader: Loader,
     inserts: Mutex<()>,
@@ -42,12 +46,25 @@ impl Host for Server {
         change(&mut self.waiters.lock().unwrap())
     }
 
+    fn with_scheduler<R>(&self, change: impl FnOnce(&mut Scheduler, &mut [Seat]) -> R) -> R {
+        let (scheduler, seats) = &mut *self.turns.lock().unwrap();
+        change(scheduler, seats)
+    }
+
+    fn prod(&self, process: ProcessId) {
+        self.prodded.lock().unwrap().push(process);
+    }
+
     fn wake(&self, process: ProcessId) {
         self.woken.lock().unwrap().push(process);
     }
 
     fn waits_for_a_lock(&self, process: ProcessId) -> bool {
         self.stuck.contains(&process)
+    }
+
+    fn blocks_by_a_session_lock(&self, _: ProcessId) -> bool {
+        false
     }
 
     fn is_standby(&self) -> bool {
@@ -81,7 +98,7 @@ impl Server {
             shared: Shared {
                 buckets: BucketTable::new(table(size), table(size), table(size), totals, 1),
                 patterns: PatternTable::new(table(size), table(size), totals, 1),
-                processes: table(2048),
+                processes: table(PROCESSES),
                 fixed,
             },
             policy: Policy::default(),
@@ -97,6 +114,8 @@ impl Server {
             },
             woken: Mutex::default(),
             is_standby: false,
+            prodded: Mutex::default(),
+            turns: Mutex::new((zeroed_box(), zeroed_vec(PROCESSES))),
             stuck: Vec::new(),
             loader: Loader::default(),
             inserts: Mutex::default(),

@@ -1,0 +1,94 @@
+//! A parallel worker, which reports its use to its leader and does as the leader's statement must.
+
+use super::pause::LONGEST_SLEEP;
+use super::running::WORTH_FOLLOWING;
+use super::turn::Turn;
+use super::{Backend, Next};
+use crate::resources::{Resource, Use};
+use crate::shared::activity::State;
+use crate::shared::process::Process;
+use crate::shared::{Host, ProcessId, Shared};
+use crate::time::Nanos;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub struct ParallelWorker<B> {
+    backend: B,
+    shared: &'static Shared<'static>,
+    process: ProcessId,
+    leader: ProcessId,
+    reported: Use,
+    reported_at: Nanos,
+    is_paused: bool,
+    turn: Turn,
+}
+
+impl<B: Backend> ParallelWorker<B> {
+    pub fn new(
+        backend: B,
+        shared: &'static Shared<'static>,
+        process: ProcessId,
+        leader: ProcessId,
+    ) -> Self {
+        let (reported, reported_at, turn) = (Use::default(), 0, Turn::default());
+        let worker = Self {
+            backend,
+            shared,
+            process,
+            leader,
+            reported,
+            reported_at,
+            is_paused: false,
+            turn,
+        };
+        worker.backend.set_ticking(worker.of_leader().since.load(Relaxed) != 0);
+        worker
+    }
+
+    fn of_leader(&self) -> &'static Process {
+        &self.shared.processes[self.leader as usize]
+    }
+
+    pub fn checkpoint(&mut self, may_pause: bool) -> Next {
+        let (now, leader) = (self.backend.now(), self.of_leader());
+        if !self.is_paused {
+            if now - self.reported_at >= WORTH_FOLLOWING {
+                self.report();
+                self.reported_at = now;
+                // A leader that only waits for its workers has no checkpoints of its own.
+                self.backend.host().prod(self.leader);
+            } else if may_pause && self.turn.make_way(&self.backend) {
+                return Next::Run;
+            }
+        }
+        let (backend, shared) = (&self.backend, self.shared);
+        let is_held = leader.holds_workers.load(Relaxed);
+        let pauses = may_pause
+            && shared.fixed.watch.is_on_duty(now)
+            && (is_held || !self.turn.may_run(backend, shared, self.process, leader.ticket(), now))
+            && !backend.is_needed();
+        if is_held || (!pauses && self.turn.is_waiting()) {
+            self.turn.leave(backend, shared, self.process);
+        }
+        self.set_paused(pauses);
+        if pauses { Next::Sleep { until: now + LONGEST_SLEEP } } else { Next::Run }
+    }
+
+    fn set_paused(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
+        let state = if is_paused { State::Paused } else { State::Running };
+        self.shared.processes[self.process as usize].activity.set_state(state, "");
+    }
+
+    fn report(&mut self) {
+        let used = self.backend.counters().with(Resource::Cpu, self.backend.cpu_clock());
+        self.of_leader().workers.add(used - std::mem::replace(&mut self.reported, used));
+    }
+
+    /// A leader waits for its workers to exit before its statement ends, even after an error.
+    pub fn finish(mut self) {
+        self.report();
+        self.of_leader().handed_over.add(self.reported.with(Resource::Cpu, 0));
+        self.turn.leave(&self.backend, self.shared, self.process);
+        self.set_paused(false);
+    }
+}

@@ -1,0 +1,147 @@
+"""Long statements take turns on a server that counts as one CPU, and so has two turns at most."""
+
+import pytest
+
+from pg_test.harness import Background, hold_slot, notices, scalar, wait_until
+from pg_test.one_budget import RULE, TAG, TAGGED, budget, counters, govern
+from pg_test.running.endless import ENDLESS, LOOP, activity, cancel, prepare
+
+HOGS = 5
+
+
+def start(cluster, count=HOGS, comment=TAG, query=LOOP, **parameters):
+    return [Background(cluster.connect(**parameters), f"{query} {comment}") for _ in range(count)]
+
+
+def rows_of(cluster, statements):
+    pids = {statement.pid for statement in statements}
+    return [row for row in cluster.view("activity") if row["pid"] in pids and row["username"]]
+
+
+def cpu_of(cluster, statements):
+    return sum(row["cpu_ms"] for row in rows_of(cluster, statements))
+
+
+def wait_until_they_take_turns(cluster, hogs, reason):
+    def most_wait():
+        return [row["reason"] for row in rows_of(cluster, hogs)].count(reason) >= len(hogs) - 2
+
+    wait_until(most_wait, "all but two to wait")
+    wait_until(lambda: all(activity(cluster, hog)["cpu_ms"] > 40 for hog in hogs), "each to run")
+
+
+def stop(cluster, *groups):
+    for statement in (it for group in groups for it in group):
+        cancel(cluster, statement)
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [{"priority": "normal"}, {"priority": "low"}, {"server_share": 100, "burst_limit": "1h"}],
+)
+def test_long_statements_take_turns_and_none_is_refused(cluster, app, limits):
+    govern(cluster, **limits)
+    hogs = start(cluster)
+    wait_until_they_take_turns(cluster, hogs, "priority")
+    assert scalar(app, TAGGED) == 1
+    assert counters(cluster, "refused", "running") == (0, HOGS)
+    stop(cluster, hogs)
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"priority": "high"},
+        {"max_concurrency": 10},
+        {"server_share": 100, "overrun": "allow", "burst_limit": "1h"},
+        {"priority": "low", "mode": "warn"},
+    ],
+)
+def test_others_never_wait_for_one(cluster, limits):
+    govern(cluster, **limits)
+    hogs = start(cluster, 4)
+    wait_until(lambda: all(activity(cluster, hog)["cpu_ms"] > 40 for hog in hogs))
+    assert counters(cluster, "paused") == (0,)
+    stop(cluster, hogs)
+
+
+def test_the_lowest_priority_that_is_set_applies(cluster):
+    budgets = [budget("a", priority="high"), budget(server_share=100), budget("c", priority="low")]
+    rules = [{**RULE, "budget": "a"}, RULE, {"budget": "c", "tags": {"also": "c"}}]
+    cluster.set_policy(budgets, rules)
+    for comment, priority in ((TAG, "high"), (f"{TAG} /*also=c*/", "low"), ("", None)):
+        with hold_slot(cluster, comment) as slot:
+            assert activity(cluster, slot.statement)["priority"] == priority
+
+
+def test_a_tenant_gets_no_more_for_having_more_connections(cluster):
+    govern(cluster, {**RULE, "each": "tags.tenant"}, priority="normal")
+    many = start(cluster, 8, f"{TAG} /*tenant=many*/")
+    wait_until_they_take_turns(cluster, many, "priority")
+    few = start(cluster, 2, f"{TAG} /*tenant=few*/")
+    before = cpu_of(cluster, many)
+    wait_until(lambda: cpu_of(cluster, few) > 500)
+    assert cpu_of(cluster, many) - before < 2 * cpu_of(cluster, few)
+    stop(cluster, many, few)
+
+
+def test_low_priority_yields_to_normal_and_does_not_starve(cluster):
+    budgets = [budget(priority="low"), budget("n", priority="normal")]
+    cluster.set_policy(budgets, [RULE, {"budget": "n", "tags": {"job": "n"}}], cpus=1)
+    normal = start(cluster, 4, "/*job=n*/")
+    wait_until_they_take_turns(cluster, normal, "priority")
+    low, before = start(cluster, 4), cpu_of(cluster, normal)
+    wait_until(lambda: cpu_of(cluster, low) > 60)
+    assert cpu_of(cluster, normal) - before > 3 * cpu_of(cluster, low)
+    stop(cluster, normal, low)
+
+
+def test_statements_that_wait_for_a_lock_or_sleep_hold_no_turn(cluster, app):
+    govern(cluster, priority="low")
+    sleepers = start(cluster, 3, query="SELECT pg_sleep(600)")
+    with hold_slot(cluster, TAG), hold_slot(cluster, TAG), hold_slot(cluster, TAG):
+        assert scalar(app, TAGGED) == 1
+    stop(cluster, sleepers)
+
+
+def test_no_turn_is_lost_with_a_terminated_backend_or_worker(cluster, app):
+    prepare(app)
+    govern(cluster, priority="normal")
+    victims = start(cluster, 3, query=ENDLESS["parallel query"], options="-c parallel_setup_cost=0")
+    workers = "SELECT pid FROM pg_stat_activity WHERE leader_pid IS NOT NULL"
+    wait_until(lambda: cluster.sql(f"{workers} AND wait_event_type = 'Extension'"))
+    cluster.sql(f"SELECT pg_terminate_backend(pid) FROM ({workers} LIMIT 1) one")
+    for victim in victims:
+        cluster.sql("SELECT pg_terminate_backend(%s)", [victim.pid])
+        assert victim.error().sqlstate == "57P01"
+    cluster.wait_for_budget("b", running=0)
+    cluster.sql("SELECT traffic_control.reset()")
+    [alone] = start(cluster, 1)
+    wait_until(lambda: activity(cluster, alone)["cpu_ms"] > 50)
+    assert counters(cluster, "paused") == (0,)
+    cancel(cluster, alone)
+
+
+def test_the_cpu_guard_needs_no_rule_and_leaves_out_what_is_exempt(cluster):
+    exempt = {"exempt": True, "tags": {"job": "free"}}
+    cluster.set_policy([], [exempt], cpus=1, protect="cpu")
+    hogs, [free] = start(cluster, comment=""), start(cluster, 1, "/*job=free*/")
+    wait_until_they_take_turns(cluster, hogs, "cpu")
+    assert activity(cluster, free)["paused_ms"] == 0
+    [guard] = cluster.view("guards", guard="cpu")
+    assert guard["actions"] == HOGS
+    assert len(cluster.view("events", reason="cpu", outcome="paused", budget=None)) == HOGS
+    stop(cluster, hogs, [free])
+
+
+def test_the_cpu_guard_can_only_warn(cluster, app):
+    cluster.set_policy([], [], cpus=1, protect="warn")
+    hogs = start(cluster, 3, "")
+    wait_until(lambda: cluster.view("guards", guard="cpu")[0]["warned"])
+    heard = notices(app)
+    app.execute("DO $$ BEGIN FOR n IN 1..10000000 LOOP END LOOP; END $$")
+    assert [it["message_primary"] for it in heard] == [
+        "Traffic Control: the cpu guard would have paused this statement"
+    ]
+    assert {row["paused_ms"] for row in rows_of(cluster, hogs)} == {0}
+    stop(cluster, hogs)

@@ -1,0 +1,78 @@
+//! Gives checkpoints to a backend's statement or to a parallel worker, and sleeps through their pauses.
+
+use super::backend::Backend;
+use super::state;
+use crate::pg::{Local, checkpoint, clock, global, process};
+use crate::{settings, shmem};
+use pgrx::pg_sys::Datum;
+use std::cell::{Cell, RefCell};
+use traffic_control_core::statement::{Next, ParallelWorker, Phase};
+use traffic_control_core::time::{MICROSECOND, Nanos};
+
+const BETWEEN_FORCED_CHECKPOINTS: Nanos = 100 * MICROSECOND;
+
+static WORKER: Local<RefCell<Option<ParallelWorker<Backend>>>> = Local(RefCell::new(None));
+
+pub fn install() {
+    checkpoint::install(on_checkpoint);
+}
+
+fn on_checkpoint() {
+    let is_open = state::peek(|it| matches!(it.phase(), Phase::Planning | Phase::Running));
+    if global!(proc_exit_inprogress) || !is_open.unwrap_or_else(|| WORKER.borrow().is_some()) {
+        return;
+    }
+    let may_pause = !checkpoint::is_a_bad_moment();
+    let ask = || {
+        state::contained(|| {
+            state::with(|it| it.checkpoint(may_pause))
+                .or_else(|| Some(WORKER.borrow_mut().as_mut()?.checkpoint(may_pause)))
+        })
+    };
+    let mut has_slept = false;
+    while let Some(Next::Sleep { until }) = ask() {
+        has_slept = true;
+        if !checkpoint::sleep(until) {
+            break;
+        }
+    }
+    if has_slept {
+        // The loop that was interrupted may have been woken meanwhile.
+        process::wake(process::me());
+    }
+    force_another();
+}
+
+#[inline]
+pub fn force_another() {
+    if settings::forces_pauses() {
+        checkpoint::request_at(clock::now() + BETWEEN_FORCED_CHECKPOINTS);
+    }
+}
+
+/// A parallel worker commits a transaction of its own before it does any work.
+#[inline]
+pub fn start_if_worker() {
+    if global!(ParallelWorkerNumber) >= 0 {
+        state::contained(start_worker);
+    }
+}
+
+#[cold]
+fn start_worker() {
+    static HAS_STARTED: Local<Cell<bool>> = Local(Cell::new(false));
+    extern "C-unwind" fn exit(_: i32, _: Datum) {
+        end_worker();
+    }
+    if let Some((segment, leader)) = shmem::segment().zip(process::leader())
+        && !HAS_STARTED.replace(true)
+    {
+        let backend = Backend::new(segment, state::cursor_closed);
+        WORKER.replace(Some(ParallelWorker::new(backend, &segment.shared, process::me(), leader)));
+        process::on_exit(exit);
+    }
+}
+
+pub fn end_worker() {
+    state::contained(|| WORKER.take().map(ParallelWorker::finish));
+}
