@@ -136,6 +136,8 @@ def test_the_rules_that_a_login_can_match(cluster):
         cluster.set_policy(pool(1), [{"budget": "pool", **rule}])
         newcomer = log_in(cluster, "bob")
         assert (newcomer is None) == is_refused, rule
+        warning = cluster.view("rules")[0]["warning"] or ""
+        assert ("no login can match" in warning) == bool({"tags", "command"} & set(rule))
         if newcomer:
             newcomer.close()
         wait_for_clients(cluster, len(held))

@@ -1,6 +1,6 @@
 //! What is probably a mistake in a rule that works.
 
-use crate::config::{self, AnyOf, Budget, Rule, Text};
+use crate::config::{self, AnyOf, Budget, EachKey, Rule, Text};
 use std::collections::HashSet;
 
 /// Postgres cuts a name to this many bytes.
@@ -18,13 +18,20 @@ pub type Exists<'a> = &'a dyn Fn(Object, &str) -> bool;
 
 pub struct Warnings<'a> {
     budgets_without_limit: HashSet<&'a str>,
+    budgets_for_logins: HashSet<&'a str>,
     exists: Exists<'a>,
 }
 
 impl<'a> Warnings<'a> {
     pub fn new(budgets: impl Iterator<Item = &'a Budget>, exists: Exists<'a>) -> Self {
-        let without_limit = budgets.filter(|budget| !has_limit(budget));
-        Self { budgets_without_limit: without_limit.map(|budget| &*budget.name).collect(), exists }
+        let (mut budgets_without_limit, mut budgets_for_logins) = (HashSet::new(), HashSet::new());
+        for budget in budgets.filter(|budget| !limits_statements(budget)) {
+            match budget.max_connections {
+                None => budgets_without_limit.insert(&*budget.name),
+                Some(_) => budgets_for_logins.insert(&*budget.name),
+            };
+        }
+        Self { budgets_without_limit, budgets_for_logins, exists }
     }
 
     /// Each begins with the key that it is about.
@@ -62,6 +69,14 @@ impl<'a> Warnings<'a> {
         {
             warnings.push(format!("budget: \"{name}\" has no limit, so it only counts"));
         }
+        if let Some(name) = rule.budget.as_deref()
+            && self.budgets_for_logins.contains(name)
+            && needs_a_statement(rule)
+        {
+            warnings.push(format!(
+                "budget: \"{name}\" limits only connections, and no login can match this rule"
+            ));
+        }
         warnings.truncate(MAX_WARNINGS);
         warnings
     }
@@ -90,8 +105,17 @@ fn wildcard(key: &str, value: &Text) -> Option<String> {
     Some(format!("{key}: the {sign} in {text} is no wildcard; write {{\"prefix\": {stem}}}"))
 }
 
-/// Whether it sets anything but the keys that only say how limits are applied.
-fn has_limit(budget: &Budget) -> bool {
+fn needs_a_statement(rule: &Rule) -> bool {
+    !rule.tags.is_empty()
+        || rule.query_id.is_some()
+        || rule.command.is_some()
+        || rule.table.is_some()
+        || rule.comment.is_some()
+        || matches!(rule.each, Some(EachKey::Tag(_) | EachKey::QueryId | EachKey::Command))
+}
+
+/// Whether it sets anything but `max_connections` and the keys that only say how limits are applied.
+fn limits_statements(budget: &Budget) -> bool {
     let unlimited = Budget {
         mode: budget.mode,
         measure: budget.measure,
@@ -100,6 +124,7 @@ fn has_limit(budget: &Budget) -> bool {
         max_waiting: budget.max_waiting,
         refusal_delay: budget.refusal_delay,
         on_stale: budget.on_stale,
+        max_connections: budget.max_connections,
         overrun: budget.overrun,
         description: budget.description.clone(),
         ..Budget::named(&budget.name)
