@@ -2,6 +2,7 @@
 
 use super::backend::Backend;
 use super::state;
+use crate::pg::report::Thrown;
 use crate::pg::{Local, checkpoint, clock, global, process};
 use crate::{settings, shmem};
 use pgrx::pg_sys::Datum;
@@ -18,8 +19,12 @@ pub fn install() {
 }
 
 fn on_checkpoint() {
+    if global!(proc_exit_inprogress) {
+        return;
+    }
+    state::contained(|| super::blocker::answer_if_asked().map_err(Thrown::discard).ok());
     let is_open = state::peek(|it| matches!(it.phase(), Phase::Planning | Phase::Running));
-    if global!(proc_exit_inprogress) || !is_open.unwrap_or_else(|| WORKER.borrow().is_some()) {
+    if !is_open.unwrap_or_else(|| WORKER.borrow().is_some()) {
         return;
     }
     let may_pause = !checkpoint::is_a_bad_moment();

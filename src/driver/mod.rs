@@ -1,6 +1,7 @@
 //! The driver: turns what hooks see into events for the core's state machine, and obeys its answers.
 
 mod backend;
+mod blocker;
 pub mod check_calls;
 pub mod checkpoint;
 pub mod describe;

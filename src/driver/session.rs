@@ -6,6 +6,7 @@ use crate::pg::{Local, global, session};
 use crate::settings;
 use pgrx::pg_sys::{InvalidOid, Oid};
 use std::cell::Cell;
+use traffic_control_core::statement::classifier::Session;
 
 /// The role and `standard_conforming_strings`, which have no hook to tell of a change.
 static KNOWN: Local<Cell<(Oid, bool)>> = Local(Cell::new((InvalidOid, true)));
@@ -39,13 +40,24 @@ fn look_up((role, standard_strings): (Oid, bool)) {
                 facts.username = username;
             }
             (facts.role, facts.superuser, facts.member_of) = (role_name, superuser, member_of);
-            facts.application_name =
-                syntax.charset.decode(&session::application_name()).into_owned();
             syntax.standard_conforming_strings = standard_strings;
-            known.tags.clear();
-            known.tags.add_setting(&settings::take_tags(), syntax.charset);
+            read_settings(known);
             (known.role, known.database) = (role.to_u32(), global!(MyDatabaseId).to_u32());
         })
     });
     KNOWN.set((role, standard_strings));
+}
+
+/// For the middle of a wait, where nothing may be looked up.
+pub fn refresh_without_catalogs() {
+    if session::has_changed() || settings::tags_changed() {
+        state::with(|it| it.change_session(read_settings));
+    }
+}
+
+fn read_settings(known: &mut Session) {
+    let charset = known.syntax.charset;
+    known.facts.application_name = charset.decode(&session::application_name()).into_owned();
+    known.tags.clear();
+    known.tags.add_setting(&settings::take_tags(), charset);
 }

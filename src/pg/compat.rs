@@ -210,6 +210,20 @@ pub fn slots_open_to(_user: pg_sys::Oid) -> Option<u32> {
     u32::try_from(global!(MaxConnections) - reserved_connections()).ok()
 }
 
+/// Differs from one of a process's transactions to the next. Zero outside one.
+///
+/// # Safety
+/// `process` is an entry of the process array.
+pub unsafe fn local_transaction_of(process: *const pg_sys::PGPROC) -> u32 {
+    // SAFETY: reads one word of an entry that is never freed.
+    unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        return (&raw const (*process).lxid).read_volatile();
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        return (&raw const (*process).vxid.lxid).read_volatile();
+    }
+}
+
 pub type Visitor = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool;
 
 // From 16 these are macros around functions of a longer name.

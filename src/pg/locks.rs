@@ -7,7 +7,7 @@ use std::mem::offset_of;
 use traffic_control_core::shared::ProcessId;
 
 /// Releases the lock, also when a panic unwinds.
-struct Held(*mut LWLock);
+pub(super) struct Held(*mut LWLock);
 
 impl Held {
     /// # Safety
@@ -88,7 +88,7 @@ pub fn shares_a_table_with(vacuum: ProcessId) -> bool {
     })
 }
 
-fn lock_partition(partition: usize) -> Held {
+pub(super) fn lock_partition(partition: usize) -> Held {
     let offset = pg_sys::LOCK_MANAGER_LWLOCK_OFFSET as usize + partition;
     // SAFETY: this is `LockHashPartitionLockByIndex`.
     unsafe {
@@ -115,7 +115,7 @@ fn any_lock_of(process: ProcessId, is_it: impl Fn(*const PROCLOCK) -> bool) -> b
 
 /// # Safety
 /// `head` is that of a ring which does not change for as far as it is followed.
-unsafe fn links(head: *const dlist_node) -> impl Iterator<Item = *const dlist_node> {
+pub(super) unsafe fn links(head: *const dlist_node) -> impl Iterator<Item = *const dlist_node> {
     let mut link = head;
     std::iter::from_fn(move || {
         // SAFETY: the caller's promise.

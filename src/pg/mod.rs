@@ -13,6 +13,7 @@ pub mod data_file;
 pub mod encoding;
 pub mod functions;
 pub mod guc;
+pub mod lock_waits;
 pub mod locks;
 pub mod machine;
 pub mod memory_file;

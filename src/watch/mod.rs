@@ -1,8 +1,9 @@
 //! The sampler's watch over running statements.
 
 use crate::pg::report::Fallible;
-use crate::pg::{blocking, checkpoint, clock, locks, process, worker};
+use crate::pg::{blocking, checkpoint, clock, lock_waits, locks, process, worker};
 use crate::shmem::Segment;
+use traffic_control_core::blockers::{Round, Timekeeper};
 use traffic_control_core::policy::Policy;
 use traffic_control_core::shared::ProcessId;
 use traffic_control_core::time::Nanos;
@@ -11,6 +12,7 @@ use traffic_control_core::watch::{self, Observer};
 #[derive(Default)]
 pub struct Watch {
     statements: watch::Watch,
+    blockers: Timekeeper,
 }
 
 impl Watch {
@@ -38,7 +40,13 @@ impl Watch {
         if !checkpoint::is_available() {
             return Nanos::MAX;
         }
-        self.statements.look(&segment.shared, segment, (policy.settings.cpus, version), now)
+        let round =
+            Round { policy, policy_version: version, processes: segment.shared.processes, now };
+        let for_blockers =
+            self.blockers.tend(&round, lock_waits::if_one_is_as_old_as, checkpoint::prod);
+        let next =
+            self.statements.look(&segment.shared, segment, (policy.settings.cpus, version), now);
+        next.min(for_blockers.unwrap_or(Nanos::MAX))
     }
 }
 

@@ -1,11 +1,13 @@
 //! What a backend makes known of its transaction, for those that look at lock waits.
 
+use crate::config::Mode;
+use crate::guards::Guard;
 use crate::policy::{BudgetId, LiveBudget, Policy, stable_hash};
 use crate::rules::Matches;
-use crate::time::Nanos;
+use crate::time::{MILLISECOND, Nanos};
 use bytemuck::Zeroable;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 /// A transaction does not join more buckets than this.
 const MOST_BUCKETS: usize = 16;
@@ -16,6 +18,16 @@ pub struct Membership {
     pub budget: BudgetId,
     /// A hash of the value of its `each` key.
     pub key: u64,
+}
+
+/// How long a transaction may be in the way by one of its buckets, or else by the guard.
+pub fn limit_of(by: Option<Membership>, policy: &Policy) -> Option<(Mode, Nanos)> {
+    let Some(bucket) = by else {
+        let (mode, limit) =
+            (policy.settings.protect.mode(Guard::Locks), policy.settings.blocker_timeout);
+        return (mode != Mode::Off && limit > 0).then_some((mode, limit));
+    };
+    bucket.limit(policy).map(|(budget, limit)| (budget.spec.mode, limit))
 }
 
 impl Membership {
@@ -34,8 +46,26 @@ impl Membership {
     /// Its budget and `max_blocking`, unless a reload has lifted that.
     pub fn limit(self, policy: &Policy) -> Option<(&LiveBudget, Nanos)> {
         let budget = policy.budget_with_id(self.budget)?;
-        let is_on = policy.settings.enabled && budget.spec.mode != crate::config::Mode::Off;
+        let is_on = policy.settings.enabled && budget.spec.mode != Mode::Off;
         Some((budget, budget.spec.max_blocking.filter(|_| is_on)?))
+    }
+}
+
+/// The timekeeper's word that a transaction has been in the way for too long.
+#[derive(Zeroable)]
+struct Overdue(AtomicU64);
+
+impl Overdue {
+    fn set(&self, transaction: u32, lasted: Nanos) {
+        let millis = u32::try_from(lasted / MILLISECOND).unwrap_or(u32::MAX);
+        self.0.store(u64::from(transaction) << 32 | u64::from(millis), Relaxed);
+    }
+
+    /// For how long, unless it is about another transaction.
+    fn take(&self, transaction: u32) -> Option<Nanos> {
+        let word = self.0.swap(0, Relaxed);
+        (word != 0 && word >> 32 == u64::from(transaction))
+            .then(|| Nanos::from(word as u32) * MILLISECOND)
     }
 }
 
@@ -43,35 +73,62 @@ impl Membership {
 struct Entry {
     budget: AtomicU64,
     key: AtomicU64,
+    /// It was matched before its statement was fully known. Nothing is stopped on a guess.
+    is_guess: AtomicBool,
+    overdue: Overdue,
 }
 
-/// Only its backend changes the buckets.
+impl Entry {
+    fn bucket(&self) -> Membership {
+        Membership { budget: BudgetId(self.budget.load(Relaxed)), key: self.key.load(Relaxed) }
+    }
+}
+
+/// The timekeeper writes what is overdue, and asks. Its backend writes the rest.
 #[derive(Zeroable)]
 #[repr(C)]
 pub struct Transaction {
     count: AtomicUsize,
+    is_asked: AtomicBool,
+    runs_a_query: AtomicBool,
+    /// The stamp of the session when it last answered.
+    answered: AtomicU64,
+    /// For the guard.
+    overdue: Overdue,
     entries: [Entry; MOST_BUCKETS],
 }
 
 impl Transaction {
-    /// Those of all its statements so far.
-    pub fn buckets(&self) -> impl Iterator<Item = Membership> {
-        self.entries.iter().take(self.count.load(Acquire)).map(|entry| Membership {
-            budget: BudgetId(entry.budget.load(Relaxed)),
-            key: entry.key.load(Relaxed),
-        })
+    fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().take(self.count.load(Acquire))
     }
 
+    /// Those of all its statements so far.
+    pub fn buckets(&self) -> impl Iterator<Item = Membership> {
+        self.entries().filter(|it| !it.is_guess.load(Relaxed)).map(Entry::bucket)
+    }
+
+    /// Also by a guess.
     pub fn is_in(&self, bucket: Membership) -> bool {
-        self.buckets().any(|own| own == bucket)
+        self.position_of(bucket).is_some()
+    }
+
+    pub fn position_of(&self, bucket: Membership) -> Option<usize> {
+        self.entries().position(|it| it.bucket() == bucket)
     }
 
     /// Returns the bucket's position, if it is new.
-    pub fn join(&self, bucket: Membership) -> Option<usize> {
+    pub fn join(&self, bucket: Membership, is_guess: bool) -> Option<usize> {
+        if let Some(known) = self.position_of(bucket) {
+            let was_guess = &self.entries[known].is_guess;
+            was_guess.store(is_guess && was_guess.load(Relaxed), Relaxed);
+            return None;
+        }
         let count = self.count.load(Relaxed);
-        let entry = self.entries.get(count).filter(|_| !self.is_in(bucket))?;
+        let entry = self.entries.get(count)?;
         entry.budget.store(bucket.budget.0, Relaxed);
         entry.key.store(bucket.key, Relaxed);
+        entry.is_guess.store(is_guess, Relaxed);
         self.count.store(count + 1, Release);
         Some(count)
     }
@@ -79,5 +136,42 @@ impl Transaction {
     #[inline]
     pub fn end(&self) {
         self.count.store(0, Relaxed);
+    }
+
+    /// A prod must follow.
+    pub(super) fn ask(&self) {
+        self.is_asked.store(true, Release);
+    }
+
+    #[inline]
+    pub fn take_question(&self) -> bool {
+        self.is_asked.load(Relaxed) && self.is_asked.swap(false, Acquire)
+    }
+
+    pub fn answer(&self, stamp: u64, runs_a_query: bool) {
+        self.runs_a_query.store(runs_a_query, Relaxed);
+        self.answered.store(stamp, Release);
+    }
+
+    pub(super) fn has_answered(&self, stamp: u64) -> bool {
+        self.answered.load(Acquire) == stamp
+    }
+
+    pub(super) fn runs_a_query(&self) -> bool {
+        self.runs_a_query.load(Relaxed)
+    }
+
+    /// By one of its buckets, or else by the guard.
+    pub(super) fn set_overdue(&self, by: Option<Membership>, transaction: u32, lasted: Nanos) {
+        let entry = by.map(|bucket| self.entries().find(|it| it.bucket() == bucket));
+        if let Some(overdue) = entry.map_or(Some(&self.overdue), |it| Some(&it?.overdue)) {
+            overdue.set(transaction, lasted);
+        }
+    }
+
+    pub fn take_overdue(&self, transaction: u32) -> Vec<(Option<Membership>, Nanos)> {
+        let by_buckets = self.entries().map(|it| (Some(it.bucket()), &it.overdue));
+        let all = by_buckets.chain([(None, &self.overdue)]);
+        all.filter_map(|(by, overdue)| Some((by, overdue.take(transaction)?))).collect()
     }
 }

@@ -1,14 +1,70 @@
 //! A connection's part in `max_blocking` and the `locks` guard.
 
-use super::{Backend, Connection, Next, Severity, Verdict};
-use crate::blockers::Membership;
+use super::{Backend, Connection, Identity, Next, Phase, Severity, Source, Verdict};
+use crate::blockers::{Membership, Session, Waits, Witnesses, limit_of};
+use crate::config::Mode;
+use crate::guards::{Action, Deed, Guard};
 use crate::limits::{Cause, Objection};
-use crate::time::Nanos;
+use crate::policy::Policy;
+use crate::rules::Matches;
+use crate::time::{Nanos, as_millis, describe};
+
+/// The commands that run queries or DML. Any other may lock a table as they do, but is DDL or upkeep.
+const QUERIES: [&str; 13] = [
+    "SELECT",
+    "INSERT",
+    "UPDATE",
+    "DELETE",
+    "MERGE",
+    "COPY",
+    "CALL",
+    "DO",
+    "EXECUTE",
+    "EXPLAIN",
+    "DECLARE CURSOR",
+    "FETCH",
+    "MOVE",
+];
+
+/// What Postgres knows of this backend at a checkpoint.
+pub struct Moment<T> {
+    pub session: Session,
+    pub doing: Doing,
+    /// The client's text, or the start of the last one.
+    pub text: T,
+    pub has_turned_idle_timeout_off: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Doing {
+    IdleInTransaction {
+        lasted: Nanos,
+    },
+    WaitingForTable,
+    Committing,
+    /// It waits for transactions as DML does for a row.
+    MakingReplicationSlot,
+    Other,
+}
 
 #[derive(Default)]
 pub(super) struct Blocker {
     /// The `each` value of each of the transaction's buckets, by position.
     keys: Vec<String>,
+    /// The transaction that the rest is about.
+    transaction: u32,
+    is_exempt: bool,
+    warned_by: Vec<Option<Membership>>,
+    /// A stop within a savepoint may leave the lock held. The client then has time to roll back.
+    spared_until: Nanos,
+}
+
+/// A limit that the transaction is past: that of a bucket, or else the guard's.
+struct Due {
+    by: Option<Membership>,
+    mode: Mode,
+    limit: Nanos,
+    lasted: Nanos,
 }
 
 impl Blocker {
@@ -24,7 +80,7 @@ impl<B: Backend> Connection<B> {
     pub(super) fn join_buckets(&mut self) {
         let matches = self.classifier.claims().matches();
         for (bucket, key) in Membership::all_in(matches, &self.server.policy) {
-            if let Some(position) = self.server.me.transaction.join(bucket) {
+            if let Some(position) = self.server.me.transaction.join(bucket, false) {
                 self.blocker.keep_key(position, key);
             }
         }
@@ -42,10 +98,170 @@ impl<B: Backend> Connection<B> {
         let Some(budget) = budgets.iter().position(|it| it.id == bucket.budget) else {
             return Next::Run;
         };
-        let position = self.server.me.transaction.buckets().position(|own| own == bucket);
+        let position = self.server.me.transaction.position_of(bucket);
         let key = position.and_then(|position| self.blocker.keys.get(position));
         let key = key.filter(|_| budgets[budget].each.is_some()).cloned();
         let objection = Objection::new(budget, Cause::Blocking { waiter, lasted });
         self.announce(Verdict::OfBudget { objection, key, severity })
+    }
+
+    #[inline]
+    pub fn is_asked_about_locks(&self) -> bool {
+        self.server.me.transaction.take_question()
+    }
+
+    /// Says what the transaction belongs to, and ends it if it is overdue and `look` still shows it
+    /// in the way.
+    #[cold]
+    pub fn answer_about_locks(
+        &mut self,
+        moment: &Moment<B::Source>,
+        look: impl FnOnce() -> Waits,
+    ) -> Next {
+        let Moment { session, doing, .. } = *moment;
+        let (shown, version) = (&self.server.me.transaction, self.server.backend.policy_version());
+        let overdue = shown.take_overdue(session.transaction);
+        if self.blocker.transaction != session.transaction {
+            let keys = std::mem::take(&mut self.blocker.keys);
+            self.blocker = Blocker { keys, transaction: session.transaction, ..Blocker::default() };
+        }
+        let is_running = self.phase == Phase::Running;
+        let is_idle = self.phase == Phase::Idle && matches!(doing, Doing::IdleInTransaction { .. });
+        match () {
+            () if self.server.backend.bypass() => {}
+            () if is_idle => self.match_last_statement(moment.text),
+            // Its own checkpoint is about to take up the policy.
+            () if is_running && self.server.has_newer_policy() => return Next::Run,
+            () if is_running => self.join_buckets(),
+            () => {
+                let policy = self.server.backend.policy();
+                let matches = self.match_text(&policy, moment.text, Identity::default());
+                self.join_matches(&policy, &matches, true);
+            }
+        }
+        let command = self.statement.description.identity.command;
+        let runs_a_query = !is_running || QUERIES.contains(&command);
+        shown.answer(session.stamp(version), runs_a_query && doing != Doing::MakingReplicationSlot);
+
+        // A statement that no checkpoint has followed is too young: it could end before the cancel came.
+        let may_stop = matches!(self.phase, Phase::Planning | Phase::Running)
+            && self.is_followed()
+            && !matches!(doing, Doing::WaitingForTable | Doing::Committing);
+        if !(is_idle || may_stop) || self.server.backend.bypass() || self.server.has_newer_policy()
+        {
+            return Next::Run;
+        }
+        let mut due: Vec<_> =
+            overdue.into_iter().filter_map(|(by, lasted)| self.due(by, lasted, moment)).collect();
+        if due.is_empty() {
+            return Next::Run;
+        }
+        due.sort_by_key(|it| it.mode != Mode::Enforce);
+        let (waits, processes) = (look(), self.server.shared.processes);
+        let witnesses = Witnesses { processes, policy_version: version, presume: false };
+        let mut blockers = waits.blockers_in_budgets(witnesses);
+        blockers.extend(waits.blockers_of_queries(witnesses));
+        blockers.retain(|it| it.holder.session.process == session.process);
+        let waiter_of =
+            |due: &Due| blockers.iter().find(|it| it.bucket == due.by).map(|it| it.waiter);
+        let found = due.iter().find_map(|due| Some((due, waiter_of(due)?)));
+        found.map_or(Next::Run, |(due, waiter)| self.end_blocking(due, waiter, is_idle))
+    }
+
+    fn match_text(&self, policy: &Policy, text: B::Source, identity: Identity) -> Matches {
+        let facts = self.classifier.facts_of(text.text(), identity);
+        let mut matches = Matches::default();
+        policy.rules.find(&facts, self.server.backend.date(), &mut matches);
+        matches
+    }
+
+    fn join_matches(&mut self, policy: &Policy, matches: &Matches, is_guess: bool) {
+        for (bucket, key) in Membership::all_in(matches, policy) {
+            if let Some(position) = self.server.me.transaction.join(bucket, is_guess) {
+                self.blocker.keep_key(position, key);
+            }
+        }
+    }
+
+    /// A policy that has come since the last statement takes hold of the transaction by that one.
+    fn match_last_statement(&mut self, text: B::Source) {
+        // Its portal may be gone, and its own text with that.
+        self.statement.description.source = text;
+        self.blocker.is_exempt |= self.classifier.claims().matches().is_exempt_from_all();
+        let is_new = self.server.has_newer_policy();
+        if is_new {
+            self.follow_settings();
+        }
+        let policy = self.server.policy.clone();
+        let matches = self.match_text(&policy, text, self.statement.description.identity);
+        self.blocker.is_exempt |= matches.is_exempt_from_all();
+        if is_new {
+            self.join_matches(&policy, &matches, false);
+        }
+    }
+
+    fn due(
+        &self,
+        by: Option<Membership>,
+        mut lasted: Nanos,
+        moment: &Moment<B::Source>,
+    ) -> Option<Due> {
+        let (mode, limit) = limit_of(by, &self.server.policy)?;
+        let now = self.server.backend.now();
+        if by.is_none() {
+            let Doing::IdleInTransaction { lasted: idle } = moment.doing else { return None };
+            if self.blocker.is_exempt || moment.has_turned_idle_timeout_off {
+                return None;
+            }
+            lasted = lasted.min(idle).min(now - self.ended_at);
+        }
+        let is_spared = match mode {
+            Mode::Enforce => now < self.blocker.spared_until,
+            Mode::Warn | Mode::Off => self.blocker.warned_by.contains(&by),
+        };
+        (lasted >= limit && !is_spared).then_some(Due { by, mode, limit, lasted })
+    }
+
+    fn end_blocking(&mut self, due: &Due, waiter: i32, is_idle: bool) -> Next {
+        let &Due { by, mode, limit, lasted } = due;
+        let severity = match mode {
+            Mode::Enforce if is_idle => Severity::CloseIdle,
+            Mode::Enforce => Severity::Cancel,
+            Mode::Warn | Mode::Off => Severity::Warning,
+        };
+        match severity {
+            Severity::Warning => self.blocker.warned_by.push(by),
+            _ => self.blocker.spared_until = self.server.backend.now() + limit,
+        }
+        // So that the event of an idle session has its last text.
+        let phase = std::mem::replace(&mut self.phase, Phase::Running);
+        let notice = match by {
+            Some(bucket) => self.tell_of_blocking(bucket, waiter, lasted, severity),
+            None => self.tell_guard(Action {
+                guard: Guard::Locks,
+                mode,
+                deed: Deed::Close,
+                value: as_millis(lasted),
+                threshold: as_millis(limit),
+                detail: format!(
+                    "It was idle in a transaction for {}, and kept others, such as process {waiter}, \
+                     waiting for a lock; blocker_timeout is {}.",
+                    describe(lasted),
+                    describe(limit)
+                ),
+                hint: "End a transaction before waiting for anything else, \
+                       or SET idle_in_transaction_session_timeout = 0 in a session that has to wait."
+                    .to_owned(),
+            }),
+        };
+        self.phase = phase;
+        match notice {
+            notice if is_idle => return notice,
+            Next::Tell(warning) if severity == Severity::Warning => {
+                self.progress.warning.get_or_insert(warning);
+            }
+            error => self.stop(error),
+        }
+        Next::Run
     }
 }

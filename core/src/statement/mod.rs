@@ -26,6 +26,7 @@ pub mod usage_sampler;
 
 pub use admission::Start;
 pub use backend::{Backend, Fault};
+pub use blocker::{Doing, Moment};
 pub use description::{Description, Identity, PortalId, Source, Text};
 pub use notice::{Notice, Severity, Verdict};
 pub use parallel_worker::ParallelWorker;
