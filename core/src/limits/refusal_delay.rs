@@ -10,11 +10,11 @@ pub struct Streak {
 }
 
 impl Streak {
-    /// Counts a refusal, and returns how long to pause before it.
-    pub fn refuse(&mut self, longest_pause: Nanos) -> Nanos {
+    /// Counts a refusal, and returns how long to delay before it.
+    pub fn refuse(&mut self, longest_delay: Nanos) -> Nanos {
         let doublings = self.refusals.checked_sub(IMMEDIATE_REFUSALS);
         self.refusals = self.refusals.saturating_add(1);
-        doublings.map_or(0, |times| (MILLISECOND << times.min(40)).min(longest_pause))
+        doublings.map_or(0, |times| (MILLISECOND << times.min(40)).min(longest_delay))
     }
 
     #[inline]
@@ -28,7 +28,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn three_are_immediate_and_then_the_pause_doubles_up_to_the_cap() {
+    fn three_are_immediate_and_then_the_delay_doubles_up_to_the_cap() {
         let mut streak = Streak::default();
         let mut next = || streak.refuse(10 * MILLISECOND) / MILLISECOND;
         assert_eq!([(); 9].map(|()| next()), [0, 0, 0, 1, 2, 4, 8, 10, 10]);
