@@ -72,6 +72,12 @@ class Reader:
         assert self._cluster.status()["config_error"] is None
         assert {rule["problem"] for rule in self._cluster.view("rules")} == {None}
 
+    def fill_in(self, pattern: str, value: str) -> None:
+        """Put the reader's own value in the next block, in place of the example's."""
+        block = self._left[0]
+        block.text, count = re.subn(pattern, lambda _: value, block.text)
+        assert count == 1, block
+
     def psql(self, user: str = SUPERUSER) -> list[list[str]]:
         """Run the next block, which must give no message but the one shown. Returns its rows."""
         block = self.take("sql")

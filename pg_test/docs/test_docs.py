@@ -1,12 +1,14 @@
 """The examples of the README and the guides have the effects that the text claims."""
 
 import re
+from contextlib import contextmanager
 
 import psycopg
 import pytest
 
 from pg_test.docs.examples import Reader, blocks
-from pg_test.harness import PROJECT_ROOT, hold_slot, refusal, scalar, wait_until
+from pg_test.harness import PROJECT_ROOT, Background, hold_slot, refusal, scalar, wait_until
+from pg_test.jobs import CLOSED
 
 PAGES = [PROJECT_ROOT / "README.md", *sorted(PROJECT_ROOT.glob("docs/**/*.md"))]
 
@@ -19,30 +21,92 @@ def stock(make_cluster):
     return cluster
 
 
+@contextmanager
+def hogging(cluster, connection, comment=""):
+    """Keeps one statement on a CPU until `usage` shows it, and cancels it at the end."""
+    endless = "SELECT sum(n) FROM (SELECT generate_series(1, 1e12) AS n) AS numbers"
+    seen = "SELECT max(used_ms) > 500 FROM traffic_control.usage WHERE query ~ 'AS numbers'"
+    hog = Background(connection, f"{endless} {comment}")
+    try:
+        wait_until(lambda: cluster.scalar(seen), "the hog to show")
+        yield hog
+        assert not hog.done()
+    finally:
+        connection.cancel()
+        hog.join()
+
+
 def test_readme(stock):
     with Reader(stock, "README.md") as reader:
         reader.edit_settings()
         stock.restart()
         reader.psql()
+        assert {guard["mode"] for guard in stock.view("guards")} == {"enforce"}
+
+        app = stock.connect()
+        reader.apply_policy()
+        with hold_slot(stock, "/*job='report'*/"):
+            wait_until(lambda: stock.view("activity", priority="low", budgets=["reports"]))
+        reader.apply_policy()
+        reader.psql()
         assert stock.budget("reports")["refused"] == 1
 
-        culprit, tag = stock.connect(), "/*job='export'*/"
-        culprit.execute(f"SELECT count(*) FROM generate_series(1, 2000000) {tag}")
-        rule, percent, statements, _ = reader.psql()[0]
-        assert (rule, statements) == ('{"tags": {"job": "export"}}', "1")
-        assert int(percent) > 50
+        with hogging(stock, stock.connect()) as hog:
+            rule, _, _ = reader.psql()[0]
+            reader.fill_in(r"\{.*\}", rule)
+            reader.psql()
+            wait_until(lambda: stock.view("activity", pid=hog.pid, priority="low"))
+            with hold_slot(stock, connection=app):
+                assert stock.view("activity", pid=app.info.backend_pid, priority="normal")
+
+
+def test_the_off_switch(cluster, app):
+    cluster.set_policy(
+        [{"name": "all", "mode": "enforce", **CLOSED}],
+        [{"budget": "all"}, {"budget": "all", "application_name": "psql"}],
+    )
+    switch = cluster.data_directory / "traffic_control.disabled"
+    with Reader(cluster, "docs/incident.md", "The off switch") as reader:
+        refusal(app, "SELECT 1")
         reader.psql()
-        with hold_slot(stock, tag):
-            refusal(culprit, f"SELECT 1 {tag}")
-            culprit.execute("SELECT 1")
+        app.execute("SELECT 1")
+        reader.psql()
+        refusal(app, "SELECT 1")
+
+    cluster.write_file(switch.name, "")
+    cluster.reload()
+    app.execute("SELECT 1")
+    switch.unlink()
+    cluster.reload()
+    refusal(app, "SELECT 1")
+
+
+def test_an_incident(make_cluster):
+    cluster, tag = make_cluster(), "/*job='export'*/"
+    app = cluster.connect()
+    with Reader(cluster, "docs/incident.md") as reader:
+        reader.psql()
+        reader.psql()
+        with hogging(cluster, cluster.connect(), tag) as hog:
+            assert '{"tags": {"job": "export"}}' in [row[0] for row in reader.psql()[:2]]
+            assert reader.psql() == [["incident"]]
+            wait_until(lambda: cluster.view("activity", pid=hog.pid, priority="low"))
+            assert [row[0] for row in reader.psql()] == [str(hog.pid)]
+
+            reader.psql()
+            app.execute(f"SELECT 1 {tag}")
+            assert reader.psql() == [["app", "", "SELECT ?", "1"]]
+            reader.psql()
+            refusal(app, f"SELECT 1 {tag}")
+            app.execute("SELECT 1")
+            reader.psql()
+            app.execute(f"SELECT 1 {tag}")
+    assert cluster.view("budgets") == []
 
 
 def test_getting_started(make_cluster):
     cluster = make_cluster()
     with Reader(cluster, "docs/getting-started.md") as reader:
-        reader.psql()
-        assert ['{"tags": {"job": "report"}}', "1"] in [row[:2] for row in reader.psql()]
-
         reader.edit_settings()
         reader.psql()
         wait_until(lambda: cluster.view("budgets"), "the reload")

@@ -3,11 +3,10 @@
 import re
 from contextlib import ExitStack, contextmanager
 
-import psycopg
 import pytest
 
 from pg_test.docs.examples import Reader, blocks
-from pg_test.harness import Background, attempt, hold_slot, refusal, wait_until
+from pg_test.harness import Background, hold_slot, refusal, wait_until
 
 PAGE = "docs/recipes.md"
 SECTIONS = {
@@ -94,53 +93,3 @@ def test_a_backfill_against_replica_lag(cluster, recipe):
     standby.sql("SELECT pg_wal_replay_resume()")
     assert (batch.join(), loop.join()) == (None, None)
     assert cluster.scalar(filled) == 5000
-
-
-def test_an_incident(make_cluster, recipe):
-    cluster = make_cluster()
-    app, culprit = cluster.connect(), cluster.connect(application_name="exporter")
-    culprit.execute("SELECT count(*) FROM generate_series(1, 2000000)")
-    with recipe(cluster) as reader:
-        [percent] = [
-            row[1] for row in reader.psql() if row[0] == '{"application_name": "exporter"}'
-        ]
-        assert int(percent) > 50
-        with hold_slot(cluster, connection=culprit) as already_running:
-            assert reader.psql() == [["incident"]]
-            assert reader.psql() == [["t"]]
-            assert isinstance(already_running.statement.error(), psycopg.errors.QueryCanceled)
-        with running(cluster, 1, application_name="exporter"):
-            refusal(culprit, "SELECT 1")
-            assert reader.psql() == [["1", "0", "1", "1"]]
-        culprit.execute("SELECT 1")
-        reader.psql()
-        refusal(culprit, "SELECT 1")
-        app.execute("SELECT 1")
-        reader.psql()
-        culprit.execute("SELECT 1")
-
-
-def test_when_a_budget_is_the_problem(cluster, app, recipe):
-    closed = {"name": "all", "mode": "enforce", "max_concurrency": 0, "refusal_delay": 0}
-    cluster.set_policy([closed], [{"budget": "all"}])
-    refusal(app, "SELECT 1")
-    with recipe(cluster) as reader:
-        assert reader.psql() == [["all", "max_concurrency", "app", "1"]]
-        reader.psql()
-        wait_until(lambda: not attempt(app, "SELECT 1"), "everything to be admitted")
-        reader.psql()
-        wait_until(lambda: attempt(app, "SELECT 1"), "the budget to apply again")
-
-
-def test_one_policy_on_a_primary_and_its_replicas(cluster, recipe):
-    standby = cluster.standby()
-    hashes = []
-    for server in (cluster, standby):
-        assert server.status()["policy_hash"] not in hashes
-        with recipe(server) as reader:
-            reader.apply_policy()
-            hashes.append(reader.psql()[0][0])
-    assert hashes[0] == hashes[1]
-    with running(standby, 2, "/*job=report*/"):
-        refusal(standby.connect(), "SELECT 1 /*job=report*/")
-        cluster.connect().execute("SELECT 1 /*job=report*/")
