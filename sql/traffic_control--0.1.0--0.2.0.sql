@@ -92,6 +92,7 @@ CREATE FUNCTION _budgets() RETURNS TABLE (
 CREATE OR REPLACE VIEW budgets AS SELECT * FROM _budgets();
 
 COMMENT ON FUNCTION _budgets IS 'The rows of the budgets view.';
+COMMENT ON COLUMN budgets.refusal_delay_ms IS 'The longest delay before a repeated refusal.';
 COMMENT ON COLUMN budgets.description IS 'What its author says of it.';
 COMMENT ON COLUMN budgets.priority IS 'high, normal or low, if it sets one.';
 COMMENT ON COLUMN budgets.overrun IS 'slow if its share and thresholds pause a running statement, or allow.';
