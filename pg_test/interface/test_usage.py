@@ -3,11 +3,14 @@
 reset() leaves usage alone, so each test has a server of its own.
 """
 
+import time
+
 import psycopg
 import pytest
+from psycopg.types.json import Jsonb
 
 from pg_test.docs.examples import Reader
-from pg_test.harness import Background, attempt, wait_until
+from pg_test.harness import Background, attempt, scalar, wait_until
 from pg_test.one_budget import kernel_cpu_ms
 
 HEAVY = "SELECT count(*) FROM generate_series(1, 200000)"
@@ -148,6 +151,56 @@ def test_a_runaway_shows_while_it_runs_and_once_after_it_is_cancelled(server):
     assert ended["used_ms"] == pytest.approx(
         kernel_cpu_ms(client.info.backend_pid), rel=0.2, abs=30
     )
+
+
+def test_the_share_now_is_that_of_statements_still_running_and_falls_with_a_throttle(server):
+    clients = [server.connect() for _ in range(4)]
+    hogs = [
+        Background(client, f"{ENDLESS} /*{'padding ' * 300}*/ /*job=hog*/") for client in clients
+    ]
+
+    def kernel():
+        return sum(kernel_cpu_ms(it.info.backend_pid) for it in clients), time.monotonic()
+
+    def hog():
+        return tag_row(server, "job", "hog")
+
+    wait_until(lambda: server.view("usage", value="hog", peak_concurrency=4), "the hogs to show")
+    cpus, (cpu_before, before) = server.status()["cpus"], kernel()
+    # The window that the column covers.
+    time.sleep(5)
+    (cpu_after, after), saturated = kernel(), hog()
+    by_kernel = (cpu_after - cpu_before) / (10 * cpus * (after - before))
+    assert saturated["server_share_now"] == pytest.approx(by_kernel, rel=0.2)
+    assert saturated["statements"] == 0
+
+    [query] = server.view("usage", kind="query_id")[:1]
+    assert query["query"].startswith("SELECT count(*) FROM generate_series(?, ?) a")
+    limit = Jsonb({"server_share": by_kernel / 20, "burst_limit": "10ms"})
+    server.sql("SELECT traffic_control.throttle(%s, %s)", [Jsonb(query["rule"]), limit])
+    wait_until(lambda: hog()["server_share_now"] < by_kernel / 3, "the share to fall", timeout=10)
+    assert hog()["peak_server_share"] >= 0.99 * saturated["server_share_now"]
+    for client, running in zip(clients, hogs, strict=True):
+        client.cancel()
+        assert isinstance(running.error(), psycopg.errors.QueryCanceled)
+    assert (hog()["statements"], hog()["peak_concurrency"]) == (4, 4)
+
+
+def test_wal_and_reads_are_what_postgres_counts(server):
+    server.sql("CREATE TABLE wide (text text) WITH (autovacuum_enabled = off)")
+    server.sql("GRANT ALL ON wide TO app")
+
+    def explained(statement):
+        options = "ANALYZE, WAL, BUFFERS, TIMING OFF, FORMAT JSON"
+        return scalar(server.connect(), f"EXPLAIN ({options}) {statement}")[0]["Plan"]
+
+    fill = "INSERT INTO wide SELECT repeat('x', 500) FROM generate_series(1, 20000) /*job=fill*/"
+    wal = explained(fill)["WAL Bytes"]
+    assert tag_row(server, "job", "fill")["wal_bytes"] == pytest.approx(wal, rel=0.05)
+    server.restart()
+    read = 8192 * explained("SELECT count(*) FROM wide /*job=scan*/")["Shared Read Blocks"]
+    assert read > 10_000_000
+    assert tag_row(server, "job", "scan")["read_bytes"] == pytest.approx(read, rel=0.1)
 
 
 def test_the_page_on_choosing_numbers(server):
