@@ -3,17 +3,17 @@
 import psycopg
 import pytest
 
-from pg_test.harness import Background, wait_until
+from pg_test.harness import Background, Cluster, Connection, wait_until
 
 ROW = "UPDATE t SET n = n + 1 WHERE id = 1"
 
 
-def create_table(cluster):
+def create_table(cluster: Cluster) -> None:
     cluster.sql("CREATE TABLE t (id int PRIMARY KEY, n int); ALTER TABLE t OWNER TO app")
     cluster.sql("INSERT INTO t VALUES (1, 0), (2, 0)")
 
 
-def holding(cluster, statement, **parameters):
+def holding(cluster: Cluster, statement: str, **parameters: str) -> Connection:
     """A session that has run this in a transaction, and is now idle."""
     connection = cluster.connect(**parameters)
     connection.execute("BEGIN")
@@ -21,7 +21,9 @@ def holding(cluster, statement, **parameters):
     return connection
 
 
-def waiting(cluster, statement, connection=None, **parameters):
+def waiting(
+    cluster: Cluster, statement: str, connection: Connection | None = None, **parameters: str
+) -> Background:
     """A statement that has come to wait for a lock, or has ended already."""
     waiter = Background(connection or cluster.connect(**parameters), statement)
     blocked = "SELECT pg_blocking_pids(%s) <> '{}'"
@@ -29,7 +31,7 @@ def waiting(cluster, statement, connection=None, **parameters):
     return waiter
 
 
-def last_words(connection):
+def last_words(connection: Connection) -> tuple[str | None, str | None]:
     """The error with which the server closed an idle connection."""
     told = []
     connection.add_notice_handler(lambda it: told.append((it.sqlstate, it.message_primary)))
@@ -41,7 +43,7 @@ def last_words(connection):
     return words
 
 
-def outlast(cluster, **parameters):
+def outlast(cluster: Cluster, **parameters: str) -> None:
     """Returns once a blocker that is newer than all others has been closed, twice over.
 
     So whatever is still open then was spared, however slow the machine is.
