@@ -84,6 +84,8 @@ CREATE FUNCTION _budgets() RETURNS TABLE (
     overrun text,
     wal_rate bigint,
     read_rate bigint,
+    max_memory bigint,
+    max_temp bigint,
     max_blocking_ms float8,
     max_connections integer,
     paused bigint,
@@ -98,6 +100,8 @@ COMMENT ON COLUMN budgets.priority IS 'high, normal or low, if it sets one.';
 COMMENT ON COLUMN budgets.overrun IS 'slow if its share and thresholds pause a running statement, or allow.';
 COMMENT ON COLUMN budgets.wal_rate IS 'The WAL that one bucket may write, in bytes a second.';
 COMMENT ON COLUMN budgets.read_rate IS 'What one bucket may read from outside shared buffers, in bytes a second.';
+COMMENT ON COLUMN budgets.max_memory IS 'The memory that the running statements of one bucket may take, in bytes.';
+COMMENT ON COLUMN budgets.max_temp IS 'The temporary files that they may hold, in bytes.';
 COMMENT ON COLUMN budgets.max_blocking_ms IS 'How long one of its sessions may keep a session outside it waiting for a lock.';
 COMMENT ON COLUMN budgets.max_connections IS 'The connections that one bucket may have.';
 COMMENT ON COLUMN budgets.paused IS 'Statements that have paused, for one of its limits or for a turn.';

@@ -70,6 +70,8 @@ const SAMPLES: &str = r#"
     budgets | thresholds | {"archive_backlog": "1GB", "slot_backlog": 5, "standbys_missing": 0} | {"slot_backlog": "5 bits"}
     budgets | max_blocking | 0, "200ms" | 5, "-1s"
     budgets | max_connections | 0, 20 | -1, 1.5
+    budgets | max_memory | 0, "512MB", "1.5 GB" | 5, "5", "-1MB", "1MB/s", "1 gig"
+    budgets | max_temp | "10GB" | "50%"
     budgets | colour |  | 1
     rules | tags | {}, {"a": "", "b": 1, "c": true} | "a=b", {"a": {}}, {"": 1}
     rules | username | "u" | "", []

@@ -10,7 +10,7 @@ use traffic_control_core::time::MILLISECOND;
 const LIMIT: Bound = Bound::Total(200 * MEGABYTE);
 
 fn holding<const N: usize>(megabytes: [i64; N]) -> [Holder; N] {
-    megabytes.map(|it| Holder { size: it * MEGABYTE, stopped_at: None, is_warned: false })
+    megabytes.map(|it| Holder { size: it * MEGABYTE, ..Holder::default() })
 }
 
 fn room(free: i64, reserve: i64) -> Bound {
@@ -36,6 +36,13 @@ fn a_small_statement_that_another_limit_stopped_is_awaited_only_if_that_is_enoug
         holders[0].stopped_at = Some(0);
         assert_eq!(choose(&holders, LIMIT, Enforce, 0), choice);
     }
+}
+
+#[test]
+fn a_commit_counts_but_is_never_chosen() {
+    let mut holders = holding([190, 20]);
+    holders[0].cannot_be_stopped = true;
+    assert_eq!(choose(&holders, LIMIT, Enforce, 0), Stop(1));
 }
 
 #[test]

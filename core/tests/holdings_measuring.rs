@@ -29,6 +29,12 @@ fn without_a_limit_the_machine_counts() {
 }
 
 #[test]
+fn the_cache_of_zfs_is_reclaimable() {
+    let arc = ("/proc/spl/kstat/zfs/arcstats", "name type data\nc_min  4  1000\nsize  4  5000\n");
+    assert_eq!(room(&[MEMINFO, arc]), Some((8 * GIGABYTE + 4000, 2 * GIGABYTE)));
+}
+
+#[test]
 fn a_full_group_has_its_cache_left_but_not_its_shared_memory() {
     let files = [
         MEMINFO,

@@ -7,6 +7,7 @@ import pytest
 
 from pg_test.docs.examples import Reader, blocks
 from pg_test.harness import Background, hold_slot, refusal, wait_until
+from pg_test.metrics import wait_for_value
 
 PAGE = "docs/recipes.md"
 SECTIONS = {
@@ -27,9 +28,9 @@ def running(cluster, count, comment="", **connection):
         yield
 
 
-def create_orders(cluster):
+def create_orders(cluster, count=5000):
     cluster.sql(
-        "CREATE TABLE orders AS SELECT generate_series(1, 5000) AS id, NULL AS currency;"
+        f"CREATE TABLE orders AS SELECT generate_series(1, {count}) AS id, NULL AS currency;"
         "GRANT ALL ON orders TO PUBLIC; ANALYZE orders"
     )
 
@@ -73,23 +74,31 @@ def test_analytics(cluster, recipe):
     analyst.execute("SELECT count(*) FROM orders")
 
 
-def test_a_backfill_against_replica_lag(cluster, recipe):
-    create_orders(cluster)
-    standby = cluster.standby()
-    filled = "SELECT count(currency) FROM orders"
-    verdict = "SELECT value > 5000 FROM traffic_control.check('backfill')"
+def test_a_backfill_against_replica_lag(make_cluster, recipe):
+    cluster = make_cluster()
+    create_orders(cluster, 100_000)
+    cluster.sql("SELECT pg_create_physical_replication_slot('replica')")
+    standby = cluster.standby(settings={"primary_slot_name": "replica"})
+    halfway = cluster.connect()
+    verdict = "SELECT reason FROM traffic_control.check('backfill')"
     with recipe(cluster) as reader:
         reader.apply_policy()
-        standby.sql("SELECT pg_wal_replay_pause()")
-        wait_until(lambda: standby.scalar("SELECT pg_get_wal_replay_pause_state() = 'paused'"))
-        cluster.sql("CREATE TABLE unreplayed ()")
-        wait_until(lambda: cluster.scalar(verdict), "the lag to pass the threshold")
-        batch, loop = (Background(cluster.connect(), reader.take("sql").text) for _ in range(2))
-
+        halfway.execute("BEGIN; SELECT FROM orders WHERE id = 1000 FOR UPDATE")
+        cluster.sql("CHECKPOINT")
+        cluster.wait_for_replay(standby)
+        standby.stop()
+        wait_for_value(cluster, "standbys_missing", lambda count: count == 1)
+        backfill = Background(cluster.connect(), reader.take("sql").text)
     cluster.wait_for_budget("backfill", waiting=1)
-    held = "SELECT wait_event_type = 'Extension' FROM pg_stat_activity WHERE pid = %s"
-    wait_until(lambda: cluster.scalar(held, [loop.pid]), "the loop to wait")
-    assert cluster.scalar(filled) == 0
+    standby.start()
+    cluster.wait_for_budget("backfill", running=1)
+
+    standby.sql("SELECT pg_wal_replay_pause()")
+    wait_until(lambda: standby.scalar("SELECT pg_get_wal_replay_pause_state() = 'paused'"))
+    cluster.sql("CREATE TABLE unreplayed ()")
+    wait_until(lambda: cluster.scalar(verdict) == "replication_lag", "the lag to pass 5 s")
+    halfway.execute("COMMIT")
+    wait_until(lambda: cluster.view("activity", state="paused", reason="replication_lag"))
     standby.sql("SELECT pg_wal_replay_resume()")
-    assert (batch.join(), loop.join()) == (None, None)
-    assert cluster.scalar(filled) == 5000
+    assert backfill.join() is None
+    assert cluster.scalar("SELECT count(currency) FROM orders") == 100_000

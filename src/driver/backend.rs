@@ -1,5 +1,6 @@
 //! Gives the core what it needs from this process.
 
+use super::holdings;
 use super::source::Source;
 use crate::pg::blocking::Watch;
 use crate::pg::portal::Portal;
@@ -15,8 +16,10 @@ use std::rc::Rc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use traffic_control_core::gate::Blocking;
+use traffic_control_core::holdings::own::{Age, Answer};
 use traffic_control_core::policy::Policy;
 use traffic_control_core::resources::{Resource, Use};
+use traffic_control_core::shared::ProcessId;
 use traffic_control_core::shared::events::Event;
 use traffic_control_core::shared::usage::Usage;
 use traffic_control_core::statement::{self, Fault, PortalId};
@@ -194,6 +197,14 @@ impl statement::Backend for Backend {
     #[inline]
     fn forces_pauses(&self) -> bool {
         settings::forces_pauses()
+    }
+
+    fn measure_holdings(&self, policy: &Policy, age: Age) -> Answer {
+        holdings::measure(self.segment, policy, age)
+    }
+
+    fn measure_holdings_for(&self, leader: ProcessId, cpu: Nanos) -> bool {
+        holdings::measure_for(self.segment, leader, cpu)
     }
 
     fn watch_cursor(&self, cursor: PortalId) -> f64 {

@@ -1,7 +1,7 @@
 //! Gives checkpoints to a backend's statement or to a parallel worker, and sleeps through their pauses.
 
 use super::backend::Backend;
-use super::state;
+use super::{holdings, state};
 use crate::pg::report::Thrown;
 use crate::pg::{Local, checkpoint, clock, global, process};
 use crate::{settings, shmem};
@@ -40,6 +40,11 @@ fn on_checkpoint() {
         if !checkpoint::sleep(until) {
             break;
         }
+    }
+    if shmem::segment()
+        .is_some_and(|it| is_open.is_some() && it.my_process().open_activity().is_none())
+    {
+        state::contained(holdings::measure_if_heap_changed);
     }
     if has_slept {
         // The loop that was interrupted may have been woken meanwhile.

@@ -5,6 +5,7 @@ mod blocker;
 pub mod check_calls;
 pub mod checkpoint;
 pub mod describe;
+mod holdings;
 pub mod login;
 mod obey;
 mod rule_facts;

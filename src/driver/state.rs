@@ -40,6 +40,7 @@ pub fn start() {
         let backend = Backend::new(segment, cursor_closed);
         CONNECTION.replace(Some(Connection::new(backend, &segment.shared, process::me())));
         process::on_exit(exit);
+        super::holdings::measure_if_heap_changed();
         session::watch_for_changes();
     }
 }

@@ -78,6 +78,7 @@ unsafe extern "C-unwind" {
     pub fn GetCurrentStatementStartTimestamp() -> TimestampTz;
     pub fn GetCommandTagName(tag: CommandTag::Type) -> *const c_char;
     pub fn RecoveryInProgress() -> bool;
+    pub fn MemoryContextResetOnly(memory: MemoryContext);
     pub fn MemoryContextRegisterResetCallback(
         memory: MemoryContext,
         callback: *mut MemoryContextCallback,

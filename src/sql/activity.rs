@@ -2,9 +2,12 @@
 
 use super::call::{Call, row};
 use crate::pg::report::Fallible;
+use crate::pg::system::System;
 use crate::pg::{checkpoint, clock, process, sleep};
 use pgrx::pg_sys::Datum;
+use std::cell::LazyCell;
 use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::holdings::statements::{self, Listing, Statement};
 use traffic_control_core::policy::Policy;
 use traffic_control_core::resources::Resource;
 use traffic_control_core::shared::activity::Activity;
@@ -25,10 +28,17 @@ pub fn activity(call: &Call) -> Fallible<Datum> {
         sleep::until(clock::now() + MILLISECOND)?;
     }
     let policy = call.policy();
+    let holders = statements::all(call.segment.shared.processes, &System);
+    let files = LazyCell::new(|| Listing::take(&System));
     call.return_rows(open.into_iter().map(|(id, it, _)| {
         let mut row =
             it.open_activity().map_or(row! { state: "running" }, |it| describe(it, &policy));
         row.extend(row! { pid: process::pid_of(id) });
+        let holder = holders.iter().find(|it| it.leader == id && it.is_open);
+        row.extend(row! {
+            memory_bytes: holder.inspect(|it| it.measure_memory(&System)).map_or(0, Statement::memory),
+            temp_bytes: holder.map_or(0, |it| it.temp(&files, &System)),
+        });
         row
     }))
 }

@@ -1,18 +1,24 @@
 //! The sampler's watch over running statements.
 
 use crate::pg::report::Fallible;
+use crate::pg::system::System;
 use crate::pg::{blocking, checkpoint, clock, lock_waits, locks, process, worker};
 use crate::shmem::Segment;
 use traffic_control_core::blockers::{Round, Timekeeper};
+use traffic_control_core::holdings::look::Look;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::shared::ProcessId;
-use traffic_control_core::time::Nanos;
+use traffic_control_core::time::{MILLISECOND, Nanos};
 use traffic_control_core::watch::{self, Observer};
+
+/// Statements that grow look for themselves.
+const BETWEEN_LOOKS_AT_HOLDINGS: Nanos = 90 * MILLISECOND;
 
 #[derive(Default)]
 pub struct Watch {
     statements: watch::Watch,
     blockers: Timekeeper,
+    holdings_due: Nanos,
 }
 
 impl Watch {
@@ -39,6 +45,10 @@ impl Watch {
     fn look(&mut self, segment: &Segment, policy: &Policy, version: u64, now: Nanos) -> Nanos {
         if !checkpoint::is_available() {
             return Nanos::MAX;
+        }
+        if now >= self.holdings_due {
+            Look { shared: &segment.shared, policy, system: &System }.at_every_limit();
+            self.holdings_due = now + BETWEEN_LOOKS_AT_HOLDINGS;
         }
         let round =
             Round { policy, policy_version: version, processes: segment.shared.processes, now };

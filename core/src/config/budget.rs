@@ -77,6 +77,9 @@ keys! {
     /// Bytes a second, like the next.
     wal_rate: Option<i64> = None, value::rate => wal_rate: same::<i64>;
     read_rate: Option<i64> = None, value::rate => read_rate: same::<i64>;
+    /// Bytes, like the next.
+    max_memory: Option<i64> = None, value::size => max_memory: same::<i64>;
+    max_temp: Option<i64> = None, value::size => max_temp: same::<i64>;
     /// Above zero.
     max_blocking: Option<Nanos> = None, unless_zero => max_blocking_ms: as_millis;
     max_connections: Option<u32> = None, count => max_connections: same::<u32>;

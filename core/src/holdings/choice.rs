@@ -10,11 +10,12 @@ pub const PATIENCE: Nanos = SECOND;
 /// A statement that holds less is never to blame for the state of a machine or a disk.
 pub const MATERIAL: Bytes = 16 * MEGABYTE;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Holder {
     pub size: Bytes,
     pub stopped_at: Option<Nanos>,
     pub is_warned: bool,
+    pub cannot_be_stopped: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,7 +69,7 @@ pub fn choose(holders: &[Holder], bound: Bound, mode: Mode, now: Nanos) -> Choic
     let is_chosen = |it: &Holder| it.stopped_at.is_some() || (only_warns && it.is_warned);
     let least = bound.least(holders);
     let largest = (holders.iter().enumerate())
-        .filter(|(_, it)| !is_chosen(it) && it.size >= least)
+        .filter(|(_, it)| !is_chosen(it) && !it.cannot_be_stopped && it.size >= least)
         .max_by_key(|(_, it)| it.size);
     let stop = largest.map_or(Choice::Nobody, |(position, _)| Choice::Stop(position));
     if only_warns {

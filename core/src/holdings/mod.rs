@@ -1,12 +1,72 @@
 //! The memory and temporary files that running statements hold, and which to stop when they hold
 //! too much. Budgets and guards share all of it.
+//!
+//! Each process measures itself at its checkpoints ([`own`]). One that has grown compares what all
+//! hold with the limits ([`look`]), so a limit holds however late the watch is woken, and a statement
+//! that does not grow pays for no comparison. The watch looks too, for limits that are passed while
+//! nobody grows.
 
 pub mod choice;
+pub mod look;
 pub mod machine_memory;
+pub mod own;
 pub mod process_memory;
+pub mod statements;
 pub mod temp_files;
+mod verdict;
 
+pub use verdict::Verdict;
+
+use crate::policy::{BudgetId, LiveBudget};
+use crate::shared::ProcessId;
+use crate::shared::bucket_table::BucketRef;
+use crate::shared::process::Process;
 use crate::size::Bytes;
+use crate::time::{Nanos, UnixMicros};
+use std::sync::atomic::Ordering::Relaxed;
+use temp_files::TempFile;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resource {
+    Memory,
+    Temp,
+}
+
+impl Resource {
+    pub const ALL: [Self; 2] = [Self::Memory, Self::Temp];
+
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::Memory => "max_memory",
+            Self::Temp => "max_temp",
+        }
+    }
+
+    pub fn limit_in(self, budget: &LiveBudget) -> Option<Bytes> {
+        match self {
+            Self::Memory => budget.spec.max_memory,
+            Self::Temp => budget.spec.max_temp,
+        }
+    }
+}
+
+/// Statements whose holdings are limited together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Group {
+    Bucket { budget: BudgetId, bucket: BucketRef },
+    Guarded,
+}
+
+impl Group {
+    /// Those of a process's statement.
+    pub fn all_of(process: &Process) -> impl Iterator<Item = Self> {
+        let activity = &process.activity;
+        let buckets = activity
+            .budgets()
+            .filter_map(|(budget, bucket)| Some(Self::Bucket { budget, bucket: bucket? }));
+        buckets.chain(activity.is_guarded.load(Relaxed).then_some(Self::Guarded))
+    }
+}
 
 /// Of the machine's memory, or of a file system.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,4 +81,34 @@ impl Room {
     pub fn spare(self) -> Bytes {
         self.free - self.reserve
     }
+}
+
+/// A file system that has a directory for temporary files.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Disk {
+    pub device: u64,
+    pub size: Bytes,
+    pub free: Bytes,
+}
+
+/// What is asked of the operating system and the server.
+pub trait System {
+    fn now(&self) -> Nanos;
+    fn date_of(&self, moment: Nanos) -> UnixMicros;
+    fn pid_of(&self, process: ProcessId) -> i32;
+    /// Asks it for a checkpoint.
+    fn prod(&self, process: ProcessId);
+
+    fn private_memory(&self, process: ProcessId) -> Option<Bytes>;
+    fn memory_room(&self) -> Option<Room>;
+    fn temp_files(&self) -> Vec<TempFile>;
+    fn disks(&self) -> Vec<Disk>;
+
+    /// `None` where the kernel does not tell.
+    fn own_memory(&self) -> Option<process_memory::ProcessMemory>;
+    /// The dynamic shared memory that this process has attached, of that made since then.
+    fn own_segments(&self, since: UnixMicros) -> Bytes;
+    /// All that this process has ever written to temporary files.
+    fn own_temp_written(&self) -> Bytes;
+    fn return_free_memory(&self);
 }

@@ -18,8 +18,10 @@ pub use objection::{Circumstance, Message, Objection};
 pub use pace::Pace;
 
 use crate::health::board::{Board, Reading};
+use crate::holdings::{self, Verdict, choice::Bound};
 use crate::policy::LiveBudget;
 use crate::shared::queue::Lack;
+use crate::size::Bytes;
 use crate::time::Nanos;
 
 /// All that a limit may look at: a statement, and one of its budgets.
@@ -92,6 +94,12 @@ pub enum Cause {
     Behind {
         lack: Lack,
         waiting: u32,
+    },
+    /// It is the largest in a bucket that is over `max_memory` or `max_temp`.
+    Holds {
+        resource: holdings::Resource,
+        held: Bytes,
+        total: Bytes,
     },
     CancelAfter {
         ran: Nanos,
@@ -190,6 +198,10 @@ impl Cause {
                 };
                 let detail = format!("{} in the queue.", statements(waiting));
                 Explanation { value: None, detail, retry, ..of_the_first.explain(budget) }
+            }
+            Self::Holds { resource, held, total } => {
+                let bound = Bound::Total(resource.limit_in(budget).unwrap_or_default());
+                Verdict { budget: Some(budget.id), resource, held, total, bound }.explain()
             }
             Self::CancelAfter { ran } => cancel_after::explain(budget, ran),
             Self::Connections { open } => max_connections::explain(budget, open),

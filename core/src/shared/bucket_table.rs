@@ -20,7 +20,7 @@ pub struct Label {
 }
 
 /// A bucket as it was found. Unless the holder runs or waits there, it may be evicted at any time.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct BucketRef {
     pub(super) index: u32,
     identity: NonZeroU64,

@@ -13,6 +13,7 @@ pub mod bucket_table;
 pub mod counters;
 pub mod event_counts;
 pub mod events;
+pub mod holding;
 pub mod process;
 pub mod queue;
 pub mod rule_counts;
@@ -61,6 +62,7 @@ pub struct Fixed {
     pub rates: ServerRates,
     pub health: Board,
     pub totals: Totals,
+    pub choosing: holding::Choosing,
     pub watch: crate::watch::Board,
 }
 

@@ -26,7 +26,6 @@ pub struct Process {
     pub policy_version: AtomicU64,
     /// Another process may be waiting for it, and so it does not pause.
     pub is_needed: AtomicBool,
-    pub paused_by_watch_until: AtomicI64,
     /// Its parallel workers must pause.
     pub holds_workers: AtomicBool,
     /// Where they queue for turns: the workload, and in the lowest bits the rest of the ticket.
@@ -34,6 +33,7 @@ pub struct Process {
     /// All that its workers have ever used, and the part that Postgres adds to its own counters too.
     pub workers: SharedUse,
     pub handed_over: SharedUse,
+    pub holding: super::holding::Holding,
     pub activity: Activity,
     pub rule_counts: super::rule_counts::OwnCounts,
 }

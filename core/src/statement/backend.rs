@@ -2,11 +2,12 @@
 
 use super::{PortalId, Source};
 use crate::gate::Blocking;
+use crate::holdings::own::{Age, Answer};
 use crate::policy::Policy;
 use crate::resources::Use;
-use crate::shared::Host;
 use crate::shared::events::Event;
 use crate::shared::usage::Usage;
+use crate::shared::{Host, ProcessId};
 use crate::time::{Nanos, UnixMicros};
 use std::rc::Rc;
 
@@ -66,6 +67,11 @@ pub trait Backend {
     fn set_unhurried(&self, is_unhurried: bool);
     fn wake_workers(&self);
     fn wake_watch(&self);
+
+    /// Measures the memory and temporary files of its statement, and compares them with their limits.
+    fn measure_holdings(&self, policy: &Policy, age: Age) -> Answer;
+    /// The same for a parallel worker. Returns whether it must pause.
+    fn measure_holdings_for(&self, leader: ProcessId, cpu: Nanos) -> bool;
 
     /// Asks to be told when the portal closes, and returns the rows that the planner expects of it.
     fn watch_cursor(&self, cursor: PortalId) -> f64;

@@ -13,6 +13,7 @@ mod commit;
 mod counters;
 mod cursors;
 mod description;
+mod holding;
 pub mod meter;
 mod notice;
 mod parallel_worker;

@@ -4,6 +4,7 @@ use super::pause::LONGEST_SLEEP;
 use super::running::WORTH_FOLLOWING;
 use super::turn::Turn;
 use super::{Backend, Next};
+use crate::holdings::own::BETWEEN_LOOKS;
 use crate::resources::{Resource, Use};
 use crate::shared::activity::State;
 use crate::shared::process::Process;
@@ -61,7 +62,8 @@ impl<B: Backend> ParallelWorker<B> {
             }
         }
         let (backend, shared) = (&self.backend, self.shared);
-        let is_held = leader.holds_workers.load(Relaxed);
+        let is_short = backend.measure_holdings_for(self.leader, self.reported[Resource::Cpu]);
+        let is_held = is_short || leader.holds_workers.load(Relaxed);
         let pauses = may_pause
             && shared.fixed.watch.is_on_duty(now)
             && (is_held || !self.turn.may_run(backend, shared, self.process, leader.ticket(), now))
@@ -70,7 +72,8 @@ impl<B: Backend> ParallelWorker<B> {
             self.turn.leave(backend, shared, self.process);
         }
         self.set_paused(pauses);
-        if pauses { Next::Sleep { until: now + LONGEST_SLEEP } } else { Next::Run }
+        let sleep = if is_short { BETWEEN_LOOKS } else { LONGEST_SLEEP };
+        if pauses { Next::Sleep { until: now + sleep } } else { Next::Run }
     }
 
     fn set_paused(&mut self, is_paused: bool) {
@@ -90,5 +93,6 @@ impl<B: Backend> ParallelWorker<B> {
         self.of_leader().handed_over.add(self.reported.with(Resource::Cpu, 0));
         self.turn.leave(&self.backend, self.shared, self.process);
         self.set_paused(false);
+        self.shared.processes[self.process as usize].holding.statement.store(0, Relaxed);
     }
 }

@@ -4,6 +4,8 @@ use super::running::WORTH_FOLLOWING;
 use super::{Backend, Connection, Next, Phase, Severity};
 use crate::config::{Mode, Priority};
 use crate::guards::{Action, Deed, Guard};
+use crate::holdings::look::Limit;
+use crate::holdings::own::BETWEEN_LOOKS;
 use crate::limits::{Cause, Objection};
 use crate::policy::BudgetId;
 use crate::resources::{Resource, Use};
@@ -22,8 +24,10 @@ enum Reason {
     Limit(Objection),
     /// With the budget whose priority it has, unless it is the guard's.
     Turn(Option<usize>),
-    /// The watch has asked for it, or a test.
-    Asked,
+    /// Until a stopped statement has given back its memory or files.
+    Short(Limit),
+    /// By a test.
+    Forced,
 }
 
 #[derive(Clone, Copy)]
@@ -162,13 +166,13 @@ impl<B: Backend> Connection<B> {
             let notice = self.tell(objection, Severity::Warning);
             self.warn_at_end(notice);
         }
-        let asked =
-            if is_forced { now + 1 } else { self.server.me.paused_by_watch_until.load(Relaxed) };
-        let asked = (asked > now).then_some((Reason::Asked, asked));
-        longest.map(|(objection, until)| (Reason::Limit(objection), until)).or(asked)
+        let short =
+            self.progress.holdings.short_of.map(|it| (Reason::Short(it), now + BETWEEN_LOOKS));
+        let limit = longest.map(|(objection, until)| (Reason::Limit(objection), until));
+        limit.or(short).or(is_forced.then_some((Reason::Forced, now + 1)))
     }
 
-    fn warn_at_end(&mut self, notice: Next) {
+    pub(super) fn warn_at_end(&mut self, notice: Next) {
         if let Next::Tell(notice) = notice {
             (self.progress.warning, self.progress.pauses.has_warned) = (Some(notice), true);
         }
@@ -210,7 +214,13 @@ impl<B: Backend> Connection<B> {
                 (Some(budget), cause.explain(&policy.budgets[budget]).reason)
             }
             Reason::Turn(budget) => (budget, if budget.is_some() { "priority" } else { "cpu" }),
-            Reason::Asked => (None, "watch"),
+            Reason::Short(limit) => match limit.budget() {
+                Some(id) => {
+                    (policy.budgets.iter().position(|it| it.id == id), limit.resource.key())
+                }
+                None => (None, limit.resource.guard().name()),
+            },
+            Reason::Forced => (None, "forced"),
         };
         let budget = position.map(|at| policy.budgets[at].id);
         let is_for_health = matches!(reason, Reason::Limit(it) if it.cause.lack().is_some());
@@ -222,7 +232,9 @@ impl<B: Backend> Connection<B> {
             self.server.backend.disarm();
         }
         self.server.shared.fixed.watch.needs_a_close_look(&self.server.backend);
-        if reason == Reason::Asked || pauses.counted_by.contains(&budget) {
+        if (budget.is_none() && !matches!(reason, Reason::Turn(_)))
+            || pauses.counted_by.contains(&budget)
+        {
             return;
         }
         pauses.counted_by.push(budget);

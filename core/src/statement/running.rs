@@ -31,6 +31,7 @@ pub(super) struct Progress {
     /// It is expected to be long, whatever it has used.
     pub is_long: bool,
     pub pauses: Pauses,
+    pub holdings: super::holding::Holdings,
     /// For the client to hear when it ends, since it may be in the middle of a row now.
     pub warning: Option<Box<Notice>>,
     /// The error to give in place of the cancel that is on its way.
@@ -86,6 +87,9 @@ impl<B: Backend> Connection<B> {
         self.progress.checked_at = now;
         self.report(now);
         self.check_client(now);
+        if !is_starting {
+            self.answer_for_holdings();
+        }
         self.pause_or_run(may_pause, (!is_starting).then_some(used), now)
     }
 
@@ -259,6 +263,5 @@ impl<B: Backend> Connection<B> {
         self.turn.leave(&self.server.backend, self.server.shared, self.server.process);
         self.server.me.share_ticket(None);
         self.server.me.activity.statement.store(0, Relaxed);
-        self.server.me.paused_by_watch_until.store(0, Relaxed);
     }
 }

@@ -4,6 +4,7 @@ use super::{MS, START, Server, offer};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use traffic_control_core::gate::Blocking;
+use traffic_control_core::holdings::own::{Age, Answer};
 use traffic_control_core::policy::{Loader, Policy};
 use traffic_control_core::resources::{Resource, Use};
 use traffic_control_core::shared::ProcessId;
@@ -305,6 +306,14 @@ impl Backend for Fake {
     fn wake_workers(&self) {}
 
     fn wake_watch(&self) {}
+
+    fn measure_holdings(&self, _: &Policy, _: Age) -> Answer {
+        Answer::Run
+    }
+
+    fn measure_holdings_for(&self, _: ProcessId, _: Nanos) -> bool {
+        false
+    }
 
     fn forces_pauses(&self) -> bool {
         false

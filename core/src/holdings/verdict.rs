@@ -1,0 +1,91 @@
+//! Why a statement is stopped or warned for what it holds, and the words for that.
+
+use super::Resource;
+use super::choice::Bound;
+use crate::config::Mode;
+use crate::guards::{Action, Deed, Guard};
+use crate::limits::{Explanation, Retry};
+use crate::policy::BudgetId;
+use crate::size::{Bytes, describe};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Verdict {
+    /// `None` for a guard.
+    pub budget: Option<BudgetId>,
+    pub resource: Resource,
+    pub held: Bytes,
+    /// Of all the statements under the limit.
+    pub total: Bytes,
+    pub bound: Bound,
+}
+
+impl Resource {
+    pub fn guard(self) -> Guard {
+        match self {
+            Self::Memory => Guard::Memory,
+            Self::Temp => Guard::Disk,
+        }
+    }
+}
+
+impl Verdict {
+    pub fn explain(self) -> Explanation<'static> {
+        let (value, threshold) = self.figures();
+        let (value, threshold) = (Some(value), Some(threshold));
+        let retry = match self.bound {
+            Bound::Total(limit) if self.held > limit => Retry::Useless(self.hint()),
+            _ => Retry::Later(self.hint()),
+        };
+        Explanation { reason: self.resource.key(), value, threshold, detail: self.detail(), retry }
+    }
+
+    pub fn as_action(self, mode: Mode) -> Action {
+        let (value, threshold) = self.figures();
+        let (guard, detail, hint) = (self.resource.guard(), self.detail(), self.hint().to_owned());
+        Action { guard, mode, deed: Deed::Stop, value, threshold, detail, hint }
+    }
+
+    fn figures(self) -> (f64, f64) {
+        match self.bound {
+            Bound::Total(limit) => (self.total as f64, limit as f64),
+            Bound::Room(room) => (room.free as f64, room.reserve as f64),
+        }
+    }
+
+    fn detail(self) -> String {
+        let (held, total) = (describe(self.held), describe(self.total));
+        let (what, place, floor) = match self.resource {
+            Resource::Memory => ("memory", "The machine or its control group", "the reserve"),
+            Resource::Temp => ("temporary files", "Their file system", "min_free_disk"),
+        };
+        let rest = match (self.bound, self.budget) {
+            (Bound::Total(limit), Some(_)) => {
+                format!("Its bucket's statements held {total}; the limit is {}.", describe(limit))
+            }
+            (Bound::Total(limit), None) => {
+                format!("All statements held {total}; memory_limit is {}.", describe(limit))
+            }
+            (Bound::Room(room), _) => {
+                format!(
+                    "{place} had {} free; {floor} is {}.",
+                    describe(room.free),
+                    describe(room.reserve)
+                )
+            }
+        };
+        format!("The statement held {held} of {what}. {rest}")
+    }
+
+    fn hint(self) -> &'static str {
+        match self.bound {
+            Bound::Total(limit) if self.held > limit => {
+                "Retrying will not help: make the statement need less, or raise the limit. \
+                 A CALL or DO may have committed part of its work."
+            }
+            _ => {
+                "Retry when fewer large statements are running, or make this one need less. \
+                 A CALL or DO may have committed part of its work."
+            }
+        }
+    }
+}

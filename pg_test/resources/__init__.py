@@ -1,0 +1,1 @@
+"""Limits on memory and temporary files, of budgets and of guards."""

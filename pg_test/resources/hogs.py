@@ -1,0 +1,56 @@
+"""Statements that take much memory or disk, and what the kernel says that they took."""
+
+import contextlib
+import re
+from pathlib import Path
+
+import psycopg
+from psycopg.errors import Diagnostic
+
+from pg_test.harness import Connection
+from pg_test.one_budget import TAG
+
+MEGABYTE = 2**20
+OUT_OF_MEMORY, TOO_MANY_FILES = "53200", "53400"
+#: Under these a table of any size is read by two workers.
+PARALLEL = (
+    "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0"
+)
+
+
+def wide_rows(megabytes: float) -> str:
+    series = f"generate_series(1, {round(megabytes * 1000)})"
+    return f"(SELECT repeat(md5({series}::text), 31) AS wide) rows"
+
+
+def sorting(megabytes: float, then: str = "1") -> str:
+    """It sorts that much, and still holds it while it runs `then`."""
+    last = f"SELECT wide FROM {wide_rows(megabytes)} ORDER BY 1 OFFSET {megabytes * 1000 - 1:g}"
+    return f"SELECT {then} FROM ({last}) last"
+
+
+def connect_for(resource: str, connection: Connection) -> Connection:
+    """Make `sorting` take memory or temporary files on this connection."""
+    connection.execute(f"SET work_mem = '{'2GB' if resource == 'memory' else '1MB'}'")
+    return connection
+
+
+def stopped(connection: Connection, query: str, tag: str = TAG) -> Diagnostic:
+    try:
+        connection.execute(f"{query} {tag}")
+    except psycopg.Error as error:
+        return error.diag
+    raise AssertionError(f"not stopped: {query}")
+
+
+def private_megabytes(pid: int) -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(re.findall(r"RssAnon:\s*(\d+) kB", status)[0]) / 1024
+
+
+def megabytes_in(directory: Path) -> float:
+    size = 0
+    for path in directory.rglob("*"):
+        with contextlib.suppress(FileNotFoundError):
+            size += path.stat().st_size if path.is_file() else 0
+    return size / MEGABYTE
