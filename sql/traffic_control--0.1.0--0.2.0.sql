@@ -192,14 +192,18 @@ COMMENT ON COLUMN status.published_version IS 'The published version that is in 
 
 -- throttle and the off switch
 
-ALTER FUNCTION throttle RENAME TO throttle_replaced;
-CREATE FUNCTION throttle(
+-- Dumps name a function with its argument types, so these stay as they were released.
+CREATE OR REPLACE FUNCTION throttle(
     rule jsonb,
     budget jsonb DEFAULT '{"priority": "low"}',
-    duration interval DEFAULT '1 hour',
-    everywhere boolean DEFAULT false
+    duration interval DEFAULT '1 hour'
 ) RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_throttle';
-COMMENT ON FUNCTION throttle IS 'Enforces a budget on the statements that match a rule, for a time or, given null, for good; on this server or, once committed, on every replica too. Returns the name of the budget.';
+
+-- A default here would make the shorter calls ambiguous.
+CREATE FUNCTION throttle(rule jsonb, budget jsonb, duration interval, everywhere boolean)
+RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_throttle_everywhere';
+COMMENT ON FUNCTION throttle(jsonb, jsonb, interval, boolean) IS 'The same as the shorter throttle(), and with everywhere, once committed, on every replica too.';
+REVOKE ALL ON FUNCTION throttle(jsonb, jsonb, interval, boolean) FROM PUBLIC;
 
 CREATE FUNCTION disable() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_disable';
 COMMENT ON FUNCTION disable IS 'Admits every statement on this server, at once and until enable(). Needs neither ALTER SYSTEM nor a reload.';

@@ -13,7 +13,8 @@ USERS_OBJECTS = "".join(
 USERS_GRANTS = """
     GRANT SELECT ON traffic_control.rules, traffic_control.status TO app;
     GRANT EXECUTE ON FUNCTION traffic_control._rules, traffic_control._status TO app;
-    GRANT EXECUTE ON FUNCTION traffic_control.throttle TO "On call" WITH GRANT OPTION;
+    GRANT EXECUTE ON FUNCTION traffic_control.throttle(jsonb, jsonb, interval)
+        TO "On call" WITH GRANT OPTION;
     REVOKE EXECUTE ON FUNCTION traffic_control._rules FROM pg_monitor;
     REVOKE EXECUTE ON FUNCTION traffic_control.explain FROM PUBLIC;
 """
@@ -71,6 +72,27 @@ def test_grants_that_were_carried_over_are_dumped(cluster, old):
     restored = database(cluster, "restored", "SELECT")
     cluster.run("psql", "-Xv", "ON_ERROR_STOP=1", stdin=dump, user=SUPERUSER, dbname="restored")
     assert rows(restored, OBJECTS) == rows(old, OBJECTS)
+
+
+def test_grants_in_a_dump_of_the_released_version_are_restored(cluster, old):
+    old.execute('GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA traffic_control TO "On call"')
+    dump = cluster.run("pg_dump", user=SUPERUSER, dbname="old").stdout
+    restored = database(cluster, "restored", "SELECT")
+    cluster.run("psql", "-Xv", "ON_ERROR_STOP=1", stdin=dump, user=SUPERUSER, dbname="restored")
+    granted = """
+        SELECT oid::regprocedure::text FROM pg_proc, aclexplode(proacl)
+        WHERE grantee = '"On call"'::regrole ORDER BY 1
+    """
+    assert rows(restored, granted) == rows(old, granted)
+    assert {"oid": "traffic_control.throttle(jsonb,jsonb,interval)"} in rows(restored, granted)
+
+
+def test_a_view_that_calls_throttle_goes_through_the_update(old):
+    old.execute("CREATE VIEW mine AS SELECT traffic_control.throttle('{}', '{\"name\": \"t\"}')")
+    said = notices(old)
+    old.execute(UPDATE)
+    assert said == []
+    assert scalar(old, "TABLE mine") == "t"
 
 
 def test_a_role_whose_grant_was_carried_over_and_revoked_can_be_dropped(old):

@@ -97,7 +97,7 @@ def test_no_other_function_is_open_to_everyone(cluster):
 
 def test_throttling_can_be_delegated_but_needs_both_grants(cluster, app):
     call = f"SELECT traffic_control.{FOR_SUPERUSERS[1]}"
-    cluster.sql("GRANT EXECUTE ON FUNCTION traffic_control.throttle TO app")
+    cluster.sql("GRANT EXECUTE ON FUNCTION traffic_control.throttle(jsonb, jsonb, interval) TO app")
     assert denied(app, call)
     assert cluster.view("budgets") == []
     cluster.sql("GRANT ALTER SYSTEM ON PARAMETER traffic_control.throttles TO app")

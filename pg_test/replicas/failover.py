@@ -98,7 +98,7 @@ def test_no_statement_escapes_a_switchover_or_a_failover(patroni: PatroniCluster
         assert second is not first
         load.wait_for_more("written", second)
         export = """'{"tags": {"job": "export"}}', '{"max_concurrency": 0, "refusal_delay": 0}'"""
-        change(second, f"throttle({export}, everywhere => true)", members)
+        change(second, f"throttle({export}, '1 hour', everywhere => true)", members)
         load.closed_jobs.append("export")
         load.wait_for_more("refused", *members)
 

@@ -12,7 +12,7 @@ from pg_test.harness import SUPERUSER, Background, notices, refusal, scalar, wai
 from .publishing import FOLLOWERS, closing, publish, refuses, wait_for_error, wait_for_version
 
 TABLE = "traffic_control.published_versions"
-EVERYWHERE = "SELECT traffic_control.throttle(%s, %s, everywhere => true)"
+EVERYWHERE = "SELECT traffic_control.throttle(%s, %s, '1 hour', everywhere => true)"
 
 
 @pytest.fixture
@@ -139,7 +139,7 @@ def test_only_a_superuser_changes_it_and_only_readers_of_settings_see_it(server)
     mighty = server.connect("mighty", options="-c session_replication_role=replica")
     for statement in (
         "SELECT traffic_control.publish('{}')",
-        "SELECT traffic_control.throttle('{}', '{}', everywhere => true)",
+        "SELECT traffic_control.throttle('{}', '{}', NULL, everywhere => true)",
         f"SELECT traffic_control.unthrottle('{name}')",
         f"INSERT INTO {TABLE} VALUES (9, now(), '', '', '')",
         f"UPDATE {TABLE} SET throttles = ''",

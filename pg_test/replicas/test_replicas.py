@@ -15,7 +15,7 @@ from .publishing import FOLLOWERS, closing, publish, refuses, wait_for_error, wa
 # Leaves no slot for the follower, so that only the server's copy can be in force.
 NO_FOLLOWER = {"max_worker_processes": 0}
 THROTTLE = """SELECT traffic_control.throttle('{"tags": {"job": "export"}}',
-              '{"max_concurrency": 0}', everywhere => %s)"""
+              '{"max_concurrency": 0}', '1 hour', everywhere => %s)"""
 
 
 @pytest.fixture

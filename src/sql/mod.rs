@@ -55,6 +55,7 @@ export! {
     traffic_control_validate_policy => manage::validate_policy,
     traffic_control_reset => manage::reset,
     traffic_control_throttle => throttle::throttle,
+    traffic_control_throttle_everywhere => throttle::throttle,
     traffic_control_unthrottle => throttle::unthrottle,
     traffic_control_disable => throttle::disable,
     traffic_control_enable => throttle::enable,
