@@ -25,6 +25,12 @@ def throttle_everywhere(server, job, **keys):
     return server.scalar(EVERYWHERE, [json.dumps({"tags": {"job": job}}), budget])
 
 
+def test_making_the_table_says_nothing_to_the_client(server):
+    said = notices(server.admin)
+    publish(server, "{}")
+    assert said == []
+
+
 def test_it_is_replaced_and_cleared_and_leaves_throttles_alone(server):
     app, loaded_at = server.connect(), server.scalar("SELECT pg_conf_load_time()")
     assert server.view("published") == []

@@ -37,11 +37,11 @@ BEGIN
     IF NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = 'traffic_control.published_versions'::regclass AND tgname = 'superusers_only') THEN
         CREATE TRIGGER superusers_only BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON traffic_control.published_versions
             EXECUTE FUNCTION traffic_control._superusers_only();
+        ALTER TABLE traffic_control.published_versions ENABLE ALWAYS TRIGGER superusers_only;
+    END IF;
+    IF NOT EXISTS (SELECT FROM pg_constraint WHERE conrelid = 'traffic_control.published_versions'::regclass AND conname = 'announced') THEN
         -- A constraint, since a restore loads the rows before it makes any trigger.
-        ALTER TABLE traffic_control.published_versions
-            ENABLE ALWAYS TRIGGER superusers_only,
-            DROP CONSTRAINT IF EXISTS announced,
-            ADD CONSTRAINT announced CHECK (traffic_control._announce());
+        ALTER TABLE traffic_control.published_versions ADD CONSTRAINT announced CHECK (traffic_control._announce());
     END IF;
 END
 $$
