@@ -1,7 +1,7 @@
 """A private copy of a Postgres installation, so that nothing is installed into the real one.
 
 Postgres finds its libraries and shared files relative to its own executable, so a copy that
-keeps the directories' relative places works anywhere.
+keeps the directories' relative places works anywhere. conda's does not, and is told where it is.
 """
 
 import functools
@@ -47,6 +47,10 @@ class Installation:
         self.pkglibdir = self._copy("--pkglibdir")
         self.sharedir = self._copy("--sharedir")
         self._private_libraries = self._copy_private_libraries()
+        if not self._looks_in_the_copy():
+            self._rewrite_compiled_paths()
+        if not self._looks_in_the_copy():
+            raise RuntimeError(f"the Postgres of {pg_config} does not work from a copy")
         self._has_extension = False
         self._templates: dict[tuple[str, ...], Path] = {}
         scratch.give_to_owner(self.root)
@@ -129,6 +133,28 @@ class Installation:
         ignore = shutil.ignore_patterns("traffic[-_]control*", *_UNUSED)
         shutil.copytree(source, copy, ignore=ignore, copy_function=_copy_file, dirs_exist_ok=True)
         return copy
+
+    def _looks_in_the_copy(self) -> bool:
+        command = [str(self.program("pg_config")), "--pkglibdir", "--sharedir"]
+        found = subprocess.check_output(command, text=True, env=self.environment())
+        return [Path(line) for line in found.splitlines()] == [self.pkglibdir, self.sharedir]
+
+    def _rewrite_compiled_paths(self) -> None:
+        """Do to the copy what conda does on installing: write its paths into the programs.
+
+        conda compiles in a long placeholder, then overwrites it and pads it with zeros. Postgres
+        goes by the placeholder's length and so cannot relocate, but the padding leaves us room.
+        """
+        root = os.fsencode(self.root)
+        paths = [os.fsencode(self._ask(option)) for option in ("--pkglibdir", "--sharedir")]
+        for program in self.bindir.iterdir():
+            if program.is_symlink() or not program.is_file():
+                continue
+            rewritten = original = program.read_bytes()
+            for path in paths:
+                rewritten = rewritten.replace(path + bytes(len(root) + 1), root + path + b"\0")
+            if rewritten != original:
+                program.write_bytes(rewritten)
 
     def _copy_private_libraries(self) -> Path:
         """Copy libraries, such as a bundled libpq, that the servers' user may not reach."""
