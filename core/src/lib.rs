@@ -20,6 +20,7 @@ pub mod rules;
 pub mod shared;
 pub mod size;
 pub mod statement;
+pub mod step_aside;
 pub mod tags;
 pub mod time;
 pub mod turns;

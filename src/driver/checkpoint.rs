@@ -1,6 +1,7 @@
 //! Gives checkpoints to a backend's statement or to a parallel worker, and sleeps through their pauses.
 
 use super::backend::Backend;
+use super::step_aside;
 use super::{holdings, state};
 use crate::pg::report::Thrown;
 use crate::pg::{Local, checkpoint, clock, global, process};
@@ -51,6 +52,8 @@ fn on_checkpoint() {
         process::wake(process::me());
     }
     force_another();
+    // SAFETY: Postgres raises errors from here too, and this frame owns nothing.
+    unsafe { state::shielded(step_aside::look_at_queues) };
 }
 
 #[inline]

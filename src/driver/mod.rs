@@ -5,6 +5,7 @@ mod blocker;
 pub mod check_calls;
 pub mod checkpoint;
 pub mod describe;
+pub mod foresee;
 mod holdings;
 pub mod login;
 mod obey;
@@ -12,6 +13,7 @@ mod rule_facts;
 mod session;
 mod source;
 mod state;
+pub mod step_aside;
 
 pub use obey::{explain_error, is_left_out_of_log, sleep_held_back};
 pub use source::Source;

@@ -45,11 +45,15 @@ fn obey(mut next: Next) -> Fallible<()> {
     }
 }
 
-/// Meanwhile, `active_backends` does not count this backend.
 pub fn sleep_held_back(until: Nanos) -> Fallible<()> {
+    held_back(|| sleep::until(until))
+}
+
+/// Meanwhile, `active_backends` does not count this backend.
+pub fn held_back(sleep: impl FnOnce() -> Fallible<()>) -> Fallible<()> {
     let mark = |is: bool| shmem::segment().map(|it| it.my_process().held_back.store(is, Relaxed));
     mark(true);
-    let slept = sleep::until(until);
+    let slept = sleep();
     mark(false);
     slept
 }

@@ -2,7 +2,7 @@
 
 use super::query_ids;
 use crate::driver::describe::{Treatment, Utility};
-use crate::driver::{self, Connection, quietly, shielded};
+use crate::driver::{self, Connection, foresee, quietly, shielded, step_aside};
 use crate::pg::node::Node;
 use crate::pg::portal::{Portal, Query};
 use crate::pg::report::{Fallible, catch};
@@ -84,6 +84,13 @@ unsafe extern "C-unwind" fn process<const LAYER: usize>(
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
     unsafe {
         let next = || {
+            // As late as we can: the hooks before this one may change the statement, or the user.
+            if LAYER == 0
+                && let Some(statement) = Node::new((*planned).utilityStmt)
+                && let Some(statement) = foresee::Statement::new(statement, context)
+            {
+                shielded(|| step_aside::take_locks(statement));
+            }
             next(
                 planned,
                 text,

@@ -1,7 +1,8 @@
 //! The names and options of commands.
 
 use super::node::Node;
-use super::{Local, bytes, raw};
+use super::{Local, bytes, global, items, raw};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
 use pgrx::pg_sys::{self, CommandTag};
 use std::cell::Cell;
 
@@ -33,4 +34,37 @@ fn is_false(value: Node) -> bool {
         || value.cast::<pg_sys::Boolean>().is_some_and(|it| !it.boolval)
         || word.eq_ignore_ascii_case(b"false")
         || word.eq_ignore_ascii_case(b"off")
+}
+
+/// The lock that `ALTER TABLE` takes on its table.
+pub fn lock_mode_of(statement: Node<pg_sys::AlterTableStmt>) -> u32 {
+    // SAFETY: only reads the actions.
+    unsafe { pg_sys::AlterTableGetLockLevel(statement.cmds) as u32 }
+}
+
+/// Whether a `ddl_command_start` event trigger is enabled for this command.
+pub fn has_start_trigger(statement: Node) -> bool {
+    /// `EventTriggerCacheItem`.
+    #[repr(C)]
+    struct Trigger {
+        function: pg_sys::Oid,
+        enabled: u8,
+        commands: *mut pg_sys::Bitmapset,
+    }
+    unsafe extern "C-unwind" {
+        fn EventCacheLookup(event: i32) -> *mut pg_sys::List;
+    }
+    const DDL_COMMAND_START: i32 = 0;
+    let silent = match global!(SessionReplicationRole) as u32 {
+        pg_sys::SESSION_REPLICATION_ROLE_REPLICA => pg_sys::TRIGGER_FIRES_ON_ORIGIN,
+        _ => pg_sys::TRIGGER_FIRES_ON_REPLICA,
+    };
+    // SAFETY: the list is the cache's, which lasts until the next catalog is read.
+    unsafe {
+        let command = pg_sys::CreateCommandTag(statement.as_ptr()) as i32;
+        items::<Trigger>(guarded(|| EventCacheLookup(DDL_COMMAND_START))).any(|it| {
+            (*it).enabled != silent
+                && ((*it).commands.is_null() || pg_sys::bms_is_member(command, (*it).commands))
+        })
+    }
 }

@@ -132,6 +132,25 @@ pub fn check_permissions(plan: &PlannedStmt) -> Fallible<bool> {
     }
 }
 
+pub fn schema_allows(schema: pg_sys::Oid, privilege: u32) -> bool {
+    let (user, privilege) = (super::owners::current_user(), pg_sys::AclMode::from(privilege));
+    // SAFETY: a catalog lookup.
+    let answer = unsafe {
+        #[cfg(feature = "pg15")]
+        let answer = pg_sys::pg_namespace_aclcheck(schema, user, privilege);
+        #[cfg(not(feature = "pg15"))]
+        let answer = pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, user, privilege);
+        answer
+    };
+    answer == pg_sys::AclResult::ACLCHECK_OK
+}
+
+/// What `REFRESH`, `REINDEX` and `CLUSTER` take. Before 17 it is for the owner alone.
+#[cfg(any(feature = "pg15", feature = "pg16"))]
+pub const MAINTAIN_PRIVILEGE: Option<u32> = None;
+#[cfg(any(feature = "pg17", feature = "pg18"))]
+pub const MAINTAIN_PRIVILEGE: Option<u32> = Some(pg_sys::ACL_MAINTAIN);
+
 /// A setting's record, or null.
 pub fn find_setting(name: &CStr) -> *mut pg_sys::config_generic {
     // SAFETY: searches the table of settings, which has that many entries.

@@ -82,7 +82,10 @@ unsafe fn read(lock: *const LOCK) -> Lock {
 ///
 /// # Safety
 /// `head` starts a ring of `T`, linked at this offset, which stays as it is meanwhile.
-unsafe fn members<T>(head: *const dlist_node, link_at: usize) -> impl Iterator<Item = *const T> {
+pub(super) unsafe fn members<T>(
+    head: *const dlist_node,
+    link_at: usize,
+) -> impl Iterator<Item = *const T> {
     // SAFETY: the caller's promise.
     unsafe { locks::links(head) }.map(move |link| link.wrapping_byte_sub(link_at).cast())
 }

@@ -97,7 +97,10 @@ pub(super) fn lock_partition(partition: usize) -> Held {
 }
 
 /// `is_it` gets each of the process's entries in the shared table, while that cannot change.
-fn any_lock_of(process: ProcessId, is_it: impl Fn(*const PROCLOCK) -> bool) -> bool {
+pub(super) fn any_lock_of(
+    process: ProcessId,
+    mut is_it: impl FnMut(*const PROCLOCK) -> bool,
+) -> bool {
     (0..pg_sys::NUM_LOCK_PARTITIONS as usize).any(|partition| {
         // SAFETY: the entry is never freed. A list of 15 has another type, but this layout.
         let head = unsafe { &raw const (*process::entry(process)).myProcLocks[partition] }.cast();

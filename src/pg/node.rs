@@ -2,7 +2,7 @@
 
 use super::{bytes, items};
 use pgrx::pg_sys::{self, List, NodeTag};
-use std::ffi::c_char;
+use std::ffi::{CStr, c_char};
 
 /// A node of a valid tree. So every pointer in it is null or valid, for as long as it is.
 pub struct Node<'a, T = pg_sys::Node>(&'a T);
@@ -50,6 +50,9 @@ tagged! {
     NullTest: T_NullTest; BooleanTest: T_BooleanTest; CaseExpr: T_CaseExpr; CaseWhen: T_CaseWhen;
     ExplainStmt: T_ExplainStmt; CopyStmt: T_CopyStmt; CreateTableAsStmt: T_CreateTableAsStmt;
     FetchStmt: T_FetchStmt; Integer: T_Integer; Boolean: T_Boolean; String: T_String;
+    CreateStmt: T_CreateStmt; ViewStmt: T_ViewStmt; CreatePolicyStmt: T_CreatePolicyStmt;
+    AlterPolicyStmt: T_AlterPolicyStmt; RuleStmt: T_RuleStmt; PartitionCmd: T_PartitionCmd;
+    ColumnDef: T_ColumnDef; Constraint: T_Constraint;
 }
 
 impl<'a, T> Node<'a, T> {
@@ -99,6 +102,11 @@ impl<'a, T> Node<'a, T> {
     ) -> impl DoubleEndedIterator<Item = Node<'a, U>> + use<'a, T, U, F> {
         // SAFETY: see the type.
         unsafe { items::<U>(field(self.0)).filter_map(|item| Node::new(item)) }
+    }
+
+    pub fn c_str(self, field: impl FnOnce(&T) -> *mut c_char) -> Option<&'a CStr> {
+        // SAFETY: see the type.
+        Some(field(self.0)).filter(|it| !it.is_null()).map(|it| unsafe { CStr::from_ptr(it) })
     }
 
     pub fn text(self, field: impl FnOnce(&T) -> *mut c_char) -> &'a [u8] {

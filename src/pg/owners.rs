@@ -31,6 +31,7 @@ macro_rules! look_up {
         }
     };
 }
+pub(super) use look_up;
 
 /// With its `relkind`.
 pub fn relation(oid: Oid) -> Option<(Owned, u8)> {

@@ -103,6 +103,11 @@ pub fn is_in_transaction_block() -> bool {
     unsafe { pg_sys::IsTransactionBlock() }
 }
 
+pub fn is_in_parallel_mode() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::IsInParallelMode() }
+}
+
 /// `callback` runs while this process can still take locks.
 pub fn on_exit(callback: extern "C-unwind" fn(i32, pg_sys::Datum)) {
     // SAFETY: the callback is static.

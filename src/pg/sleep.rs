@@ -16,13 +16,22 @@ fn client_socket() -> Option<pg_sys::pgsocket> {
 
 /// Returns at `deadline`, or earlier if the latch is set.
 pub fn until(deadline: Nanos) -> Fallible<()> {
+    watching(client_socket(), deadline)
+}
+
+/// Like `until`, but a client that has gone is not noticed, as it is not in a wait for a lock.
+pub fn whatever_the_client_does(deadline: Nanos) -> Fallible<()> {
+    watching(None, deadline)
+}
+
+fn watching(client: Option<pg_sys::pgsocket>, deadline: Nanos) -> Fallible<()> {
     let left = deadline - clock::now();
     if left > 0 {
         let millis =
             (left.unsigned_abs().div_ceil(MILLISECOND as u64)).min(i32::MAX as u64) as c_long;
         let (latch, events) = (global!(MyLatch), WL_LATCH_SET | WL_TIMEOUT | WL_EXIT_ON_PM_DEATH);
         let wait_event = compat::wait_event();
-        let happened = match client_socket().filter(|_| left >= WORTH_WATCHING_THE_CLIENT) {
+        let happened = match client.filter(|_| left >= WORTH_WATCHING_THE_CLIENT) {
             // SAFETY: the latch and the socket are this process's.
             Some(socket) => unsafe {
                 pg_sys::WaitLatchOrSocket(

@@ -96,6 +96,8 @@ pub struct Transaction {
     /// For the guard.
     overdue: Overdue,
     entries: [Entry; MOST_BUCKETS],
+    /// It waits for a lock, and steps aside by itself for all who wait for it.
+    pub will_step_aside: AtomicBool,
 }
 
 impl Transaction {

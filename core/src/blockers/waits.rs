@@ -5,6 +5,7 @@ use crate::policy::stable_hash;
 use crate::shared::ProcessId;
 use crate::shared::process::Process;
 use ahash::{HashMap, HashSet};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// A set of Postgres's lock modes, with bit 1 for `ACCESS SHARE`.
 type Modes = u32;
@@ -98,6 +99,11 @@ impl<'a> Witnesses<'a> {
         self.transaction_of(session).is_some_and(|it| it.has_answered(stamp))
     }
 
+    /// Its time as a blocker starts only once it has all its locks.
+    fn steps_aside(&self, session: &Session) -> bool {
+        self.transaction_of(session).is_some_and(|it| it.will_step_aside.load(Relaxed))
+    }
+
     fn is_outside(&self, session: &Session, bucket: Membership) -> bool {
         (self.presume || self.has_answered(session))
             && self.transaction_of(session).is_some_and(|it| !it.is_in(bucket))
@@ -174,7 +180,8 @@ impl Waits {
                 });
                 all.find(|it| witnesses.is_outside(it, bucket))
             };
-            for &holder in lock.holders.iter().filter(|it| it.can_be_ended()) {
+            let counts = |it: &&Holder| it.can_be_ended() && !witnesses.steps_aside(&it.session);
+            for &holder in lock.holders.iter().filter(counts) {
                 let (Holder { session, modes, .. }, me) = (holder, holder.session.process);
                 for bucket in
                     witnesses.transaction_of(&session).into_iter().flat_map(Transaction::buckets)

@@ -22,6 +22,7 @@ mod planning;
 mod records;
 mod running;
 mod settlement;
+mod step_aside;
 mod turn;
 pub mod usage_sampler;
 

@@ -1,0 +1,1 @@
+"""DDL that steps aside for the traffic behind it."""
