@@ -80,14 +80,16 @@ class Setup:
 
 
 _TIMED = {**_GENEROUS, "cancel_after": "1 h"}
+#: A checkpoint, and a pause in it, as often as there can be one.
+PAUSES = Setup({**_GENEROUS}, more={"traffic_control.inject_fault": "pauses"})
+#: With the machine's real CPUs, so that long statements do take turns.
+PROTECT = Setup(None, more={"traffic_control.protect": "on", "traffic_control.cpus": "0"})
 SETUPS = {
     "no rules": Setup(None),
     "governed": Setup({**_GENEROUS}),
     "with a timer": Setup(_TIMED),
     "before other extensions": Setup(_TIMED, loaded_after=_NEIGHBOURS),
     "after other extensions": Setup(_TIMED, loaded_before=_NEIGHBOURS),
+    "pauses": PAUSES,
+    "protect": PROTECT,
 }
-#: A checkpoint, and a pause in it, as often as there can be one.
-PAUSES = Setup({**_GENEROUS}, more={"traffic_control.inject_fault": "pauses"})
-#: With the machine's real CPUs, so that long statements do take turns.
-PROTECT = Setup(None, more={"traffic_control.protect": "on", "traffic_control.cpus": "0"})

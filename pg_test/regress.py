@@ -20,11 +20,7 @@ from pg_test.govern_everything import Setup
 from pg_test.harness import PROJECT_ROOT, SUPERUSER, Cluster, installation, scratch
 
 SETTINGS = {"max_prepared_transactions": 2, "shared_buffers": "128MB"}
-SETUPS = {
-    **{title.replace(" ", "-"): setup for title, setup in govern_everything.SETUPS.items()},
-    "pauses": govern_everything.PAUSES,
-    "protect": govern_everything.PROTECT,
-}
+SETUPS = {title.replace(" ", "-"): setup for title, setup in govern_everything.SETUPS.items()}
 RESULTS = PROJECT_ROOT / "target/regress"
 _CRASH = re.compile(r".*(?:TRAP: |PANIC: |was terminated by signal).*")
 

@@ -3,11 +3,15 @@
 Each statement here would stand still for hours, so whatever ends shows that it was not waited for.
 """
 
+import os
+import signal
+
 import psycopg
 import pytest
 
-from pg_test.harness import Background, scalar, wait_until
-from pg_test.one_budget import TAG, counters, govern
+from pg_test.harness import SUPERUSER, Background, scalar, wait_until
+from pg_test.metrics import SAMPLER
+from pg_test.one_budget import RULE, TAG, counters, govern
 from pg_test.running.endless import (
     ENDLESS,
     LOOP,
@@ -90,6 +94,24 @@ def test_its_parallel_workers_run_on_too(cluster, app):
     waiter.result()
 
 
+def test_a_leader_runs_on_for_a_lock_that_only_its_workers_hold(cluster, app):
+    """They cannot end until it has read their rows."""
+    app.execute("""
+        CREATE FUNCTION wide(n int) RETURNS text STABLE PARALLEL SAFE LANGUAGE plpgsql
+            AS $$ BEGIN PERFORM FROM one; RETURN repeat(md5(n::text), 50); END $$;
+        SET parallel_leader_participation = off;
+        SET parallel_tuple_cost = 0
+    """)
+    scan = "DO $$ BEGIN PERFORM wide(n) FROM numbers; END $$"
+    leader = paused(cluster, app, scan)
+    holders = cluster.sql("SELECT pid FROM pg_locks WHERE relation = 'one'::regclass")
+    assert holders
+    assert {"pid": leader.pid} not in holders
+    Background(cluster.connect(), "BEGIN; LOCK one; COMMIT").result()
+    cluster.set_policy([], [])
+    leader.result()
+
+
 def test_it_lets_go_of_a_buffer_that_a_vacuum_waits_for(cluster, app):
     app.execute("CREATE TABLE pinned AS SELECT generate_series(1, 200) AS n")
     app.execute("DELETE FROM pinned WHERE n = 1")
@@ -148,6 +170,19 @@ def test_a_shutdown_and_a_crash_end_it(make_cluster):
     assert counters(cluster, "running") == (0,)
 
 
+def test_nothing_stays_paused_without_the_sampler(cluster, app):
+    statement = paused(cluster, app)
+    sampler = cluster.scalar("SELECT pid FROM pg_stat_activity WHERE backend_type = %s", [SAMPLER])
+    os.kill(sampler, signal.SIGSTOP)
+    try:
+        activity(cluster, statement, state="running")
+    finally:
+        os.kill(sampler, signal.SIGTERM)
+        os.kill(sampler, signal.SIGCONT)
+    activity(cluster, statement, state="paused")
+    cancel(cluster, statement)
+
+
 @pytest.mark.parametrize("conflict", ["LOCK numbers; DROP TABLE numbers", "DELETE FROM numbers"])
 def test_a_standbys_replay_does_not_wait_for_it(make_cluster, conflict):
     primary = make_cluster({"max_standby_streaming_delay": -1})
@@ -162,6 +197,23 @@ def test_a_standbys_replay_does_not_wait_for_it(make_cluster, conflict):
     primary.wait_for_replay(standby)
     reader.result()
     wait_until(lambda: scalar(standby.admin, "SELECT count(*) FROM one") == 2)
+
+
+def test_nor_does_the_replay_of_drop_tablespace(make_cluster):
+    primary = make_cluster({"max_standby_streaming_delay": -1, "allow_in_place_tablespaces": True})
+    standby = primary.standby()
+    primary.sql("CREATE TABLESPACE scratch LOCATION ''")
+    primary.wait_for_replay(standby)
+    reader = standby.connect_superuser(options="-c temp_tablespaces=scratch -c work_mem=64kB")
+    reader.execute("BEGIN; DECLARE c SCROLL CURSOR FOR SELECT * FROM generate_series(1, 20000)")
+    reader.execute("FETCH c")
+    govern(standby, {**RULE, "username": SUPERUSER}, **STANDSTILL)
+    statement = paused(standby, reader)
+    primary.sql("DROP TABLESPACE scratch")
+    activity(standby, statement, state="running")
+    cancel(standby, statement)
+    reader.close()
+    primary.wait_for_replay(standby)
 
 
 def test_a_standbys_recovery_conflict_is_served(make_cluster):

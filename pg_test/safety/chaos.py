@@ -11,6 +11,7 @@ import re
 import socket
 import time
 from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 
 import psycopg
 
@@ -53,6 +54,18 @@ CREATE TABLE numbers WITH (parallel_workers = 2) AS SELECT generate_series(1, 20
 ANALYZE numbers;
 """
 
+#: Goes after `SCHEMA`, and makes the same work use a CPU, so that it pauses and takes turns.
+BUSY_SCHEMA = """
+CREATE FUNCTION burn(steps int) RETURNS int LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    FOR n IN 1..steps * 100000 LOOP END LOOP;
+    RETURN steps;
+END $$;
+
+CREATE OR REPLACE FUNCTION work(label text, steps int) RETURNS int LANGUAGE plpgsql PARALLEL SAFE AS
+$$ BEGIN RETURN burn(2 * steps); END $$;
+"""
+
 JOBS = ("strict", "queued", "tenants", "unlimited")
 #: Refusal, cancel or timeout, terminate, and the division by zero that some statements ask for.
 _EXPECTED_STATES = {"53000", "57014", "57P01", "22012"}
@@ -86,13 +99,14 @@ class Client:
         self._connection = self._connect()
         self._label = self._comment = ""
 
-    def run(self, steps: int) -> None:
+    def run(self, steps: int, actions: Sequence[Callable[["Client"], None]]) -> None:
         for step in range(steps):
             job, tenant = self._random.choice(JOBS), self._random.randrange(2)
             bucket = f"tenant{tenant}" if job == "tenants" else job
             self._label = f"'{bucket} {self._seed}-{step}'"
             self._comment = f"/*job={job},tenant={tenant},visitor={self._seed}-{step}*/"
-            self._attempt(self._random.choice(ACTIONS).__name__)
+            self._attempt(self._random.choice(actions).__name__)
+            self._check_scheduling()
         self._connection.close()
 
     def _connect(self) -> Connection:
@@ -118,6 +132,12 @@ class Client:
         except psycopg.OperationalError:
             self._connection.close()
             self._connection = self._connect()
+
+    def _check_scheduling(self) -> None:
+        """A statement that took turns has given the backend its usual policy back."""
+        with contextlib.suppress(ProcessLookupError):
+            policy = os.sched_getscheduler(self._connection.info.backend_pid)
+            assert policy == os.sched_getscheduler(0), self._label
 
     def _send(self, statement: str) -> None:
         self._connection.execute(f"{statement} {self._comment}")
@@ -168,6 +188,16 @@ class Client:
         self._send("BEGIN; UPDATE counter SET n = n + 1")
         self._send("SELECT pg_sleep(0.001); COMMIT")
 
+    def long_planning(self) -> None:
+        """The planner works out an immutable function."""
+        self._send(f"SELECT burn({self._random.randint(3, 8)})")
+
+    def bulk_write(self) -> None:
+        self._send("INSERT INTO journal SELECT n + burn(0) FROM numbers")
+
+    def busy_workers(self) -> None:
+        self._send("SELECT sum(burn(n / 500)) FROM numbers WHERE n % 200 = 0")
+
     def dropped_socket(self) -> None:
         self._connection.pgconn.send_query(f"SELECT {self._work()} {self._comment}".encode())
         time.sleep(self._random.random() / 200)
@@ -190,3 +220,4 @@ ACTIONS = (
     Client.contended_row,
     Client.dropped_socket,
 )
+BUSY_ACTIONS = (*ACTIONS, Client.long_planning, Client.bulk_write, Client.busy_workers)

@@ -234,6 +234,7 @@ impl statement::Backend for Backend {
         settings::fail_if_told(match point {
             Fault::Admit => settings::Fault::Admit,
             Fault::Settle => settings::Fault::Settle,
+            Fault::Checkpoint => settings::Fault::Checkpoint,
         });
     }
 }

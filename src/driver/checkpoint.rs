@@ -34,6 +34,11 @@ fn on_checkpoint() {
             state::with(|it| it.checkpoint(may_pause))
                 .or_else(|| Some(WORKER.borrow_mut().as_mut()?.checkpoint(may_pause)))
         })
+        .or_else(|| {
+            // After a fault, a worker too goes on ungoverned.
+            end_worker();
+            None
+        })
     };
     let mut has_slept = false;
     while let Some(Next::Sleep { until }) = ask() {

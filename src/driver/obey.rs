@@ -2,7 +2,7 @@
 
 use super::state::{self, Connection};
 use crate::pg::report::{Fallible, Report, Thrown, contain};
-use crate::pg::{Local, cancel, sleep};
+use crate::pg::{Local, cancel, checkpoint, sleep};
 use crate::shmem;
 use pgrx::PgSqlErrorCode::{
     ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, ERRCODE_IDLE_IN_TRANSACTION_SESSION_TIMEOUT,
@@ -71,7 +71,8 @@ fn tell(Notice { severity, message, is_logged, subject }: Notice) -> Fallible<()
             report(ERRCODE_WARNING).log();
             Ok(())
         }
-        Severity::Warning => report(ERRCODE_WARNING).warn(),
+        // The statement is only half open until its last warning is out.
+        Severity::Warning => checkpoint::put_off_during(|| report(ERRCODE_WARNING).warn()),
         Severity::Refusal => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).error()),
         Severity::Disconnect => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).fatal()),
         Severity::Cancel => Err(report(ERRCODE_QUERY_CANCELED).error()),

@@ -1,7 +1,8 @@
-//! Leaves a refusal or warning out of the server log when its budget has had its share of lines.
+//! Leaves out of the server log a refusal or warning whose budget has had its share of lines, and what
+//! Postgres repeats only because we woke it.
 
 use crate::driver;
-use crate::pg::{Next, hook};
+use crate::pg::{Next, bytes, hook, lock_waits};
 use pgrx::pg_sys::{self, ErrorData};
 
 static NEXT: Next<pg_sys::emit_log_hook_type> = Next::none();
@@ -13,7 +14,9 @@ pub fn install() {
 unsafe extern "C-unwind" fn emit(message: *mut ErrorData) {
     // SAFETY: Postgres passes the message, and lets this hook turn off that one field.
     unsafe {
-        if driver::is_left_out_of_log((*message).funcname) {
+        if driver::is_left_out_of_log((*message).funcname)
+            || lock_waits::is_repeated_report(bytes((*message).message_id))
+        {
             (*message).output_to_server = false;
         } else if let Some(next) = NEXT.get() {
             next(message);

@@ -7,6 +7,8 @@ use traffic_control_core::health::Lsn;
 use traffic_control_core::shared::ProcessId;
 
 const EVENT_CLASS: u32 = 0xff00_0000;
+/// Replay of `DROP TABLESPACE` waits for every transaction, if any has temporary files there.
+const TABLESPACE_CONFLICT: &[u8] = b"RecoveryConflictTablespace";
 
 #[derive(Clone, Copy, Default)]
 pub struct Watch {
@@ -28,8 +30,12 @@ impl Watch {
 
 /// For a statement that is running, and so may have pinned a buffer too.
 pub fn running_statement_blocks_others(has_rare_wait: bool) -> bool {
-    let blocks_rare_wait =
-        || blocks_a_deferrable_reader() || replay_stalled_at().is_some() || holds_an_awaited_pin();
+    let blocks_rare_wait = || {
+        blocks_a_deferrable_reader()
+            || replay_stalled_at().is_some()
+            || waiting_for(TABLESPACE_CONFLICT, auxiliary()).next().is_some()
+            || holds_an_awaited_pin()
+    };
     locks::blocks_others() || (has_rare_wait && blocks_rare_wait())
 }
 
@@ -52,6 +58,7 @@ pub fn rare_waits() -> u64 {
     let all = || 0..process::count_with_auxiliary();
     let waiters = (all().filter(|&it| waits_for_a_pin(it)))
         .chain(waiting_for(b"RecoveryConflictSnapshot", all()))
+        .chain(waiting_for(TABLESPACE_CONFLICT, all()))
         .chain(waiting_for(b"SafeSnapshot", all()));
     waiters.fold(0, |sum, waiter| sum.rotate_left(13) ^ (u64::from(waiter) + 1))
 }
@@ -65,13 +72,16 @@ fn waiting_for(event: &[u8], among: Range<ProcessId>) -> impl Iterator<Item = Pr
     })
 }
 
+fn auxiliary() -> Range<ProcessId> {
+    process::count() as ProcessId..process::count_with_auxiliary()
+}
+
 /// Where a standby's replay stands, if it is waiting for old snapshots to go.
 fn replay_stalled_at() -> Option<Lsn> {
     if !process::on_standby() {
         return None;
     }
-    let auxiliary = process::count() as ProcessId..process::count_with_auxiliary();
-    waiting_for(b"RecoveryConflictSnapshot", auxiliary).next()?;
+    waiting_for(b"RecoveryConflictSnapshot", auxiliary()).next()?;
     // SAFETY: reads shared state under its own lock.
     Some(unsafe { pg_sys::GetXLogReplayRecPtr(std::ptr::null_mut()) })
 }

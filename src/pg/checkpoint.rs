@@ -5,7 +5,7 @@
 //! on that context. It is installed in the postmaster, so every process has it.
 
 use super::node::Node;
-use super::timer::Timer;
+use super::timer::{Timer, keeping_errno};
 use super::{Local, cancel, clock, compat, flag, global, process, raw};
 use pgrx::pg_sys::{self, MemoryContext, MemoryContextCallback};
 use std::cell::{Cell, LazyCell};
@@ -89,8 +89,24 @@ extern "C-unwind" fn on_reset(hooked: *mut c_void) {
     register(child, &ON_CHILD_GONE, on_child_gone, hooked.cast());
     // There are two resets in each call. By the second, workers' errors have been raised.
     if !flag!(ParallelMessagePending) {
-        HOOK.get()();
+        // An error zeroes the count even if it is caught, and our caller is about to take one off.
+        let held = global!(InterruptHoldoffCount);
+        keeping_errno(HOOK.get());
+        // SAFETY: puts back what was there.
+        unsafe { pg_sys::InterruptHoldoffCount = held };
     }
+}
+
+/// A checkpoint that falls within `body` comes after it instead.
+pub fn put_off_during<R>(body: impl FnOnce() -> R) -> R {
+    static WAS_PUT_OFF: Local<Cell<bool>> = Local(Cell::new(false));
+    let hook = HOOK.replace(|| WAS_PUT_OFF.set(true));
+    let result = body();
+    HOOK.set(hook);
+    if WAS_PUT_OFF.replace(false) {
+        request();
+    }
+    result
 }
 
 /// Asks for a checkpoint in this process. Safe in a signal handler.
@@ -103,14 +119,24 @@ extern "C" fn on_timer(_: c_int) {
     request();
 }
 
-/// Asks for one in another process, even if that sleeps.
+/// Asks for one in another process, even if that is in one of Postgres's waits. Any other sleep, such
+/// as PL/Perl's, has no checkpoint in it, and the signal would cut it short.
 pub fn prod(other: ProcessId) {
-    if let pid @ 1.. = process::pid_of(other) {
+    let is_in_a_wait = || process::wait_event_of(other) != 0;
+    if let pid @ 1.. = process::pid_of(other)
+        && (is_in_a_wait() || !is_asleep(pid) || is_in_a_wait())
+    {
         // SAFETY: it looks the process up, and does nothing if that has gone.
         unsafe {
             pg_sys::SendProcSignal(pid, pg_sys::ProcSignalReason::PROCSIG_PARALLEL_MESSAGE, -1)
         };
     }
+}
+
+fn is_asleep(pid: i32) -> bool {
+    // The state follows the process's name, which is in brackets.
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
+    stat.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with('S'))
 }
 
 /// Starts or stops the checkpoints that come as this process uses CPU.
@@ -126,6 +152,8 @@ pub fn set_ticking(is_ticking: bool) {
 
 /// Asks for one checkpoint at this time, in place of any that was asked for. Zero is never.
 pub fn request_at(time: Nanos) {
+    // The signal would end each nap of `vacuum_cost_delay` at once.
+    let time = if global!(VacuumCostActive) { 0 } else { time };
     WALL_TIMER.inspect(|timer| timer.set(time, 0));
 }
 

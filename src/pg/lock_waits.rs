@@ -1,8 +1,9 @@
 //! Reads the locks that are waited for. Unlike `pg_locks`, it never visits the others.
 
-use super::{cancel, clock, compat, global, locks, process};
+use super::{Local, cancel, clock, compat, global, locks, process};
 use pgrx::pg_sys::LockTagType::*;
 use pgrx::pg_sys::{self, GucSource, LOCK, PGPROC, PROCLOCK, dlist_node};
+use std::cell::Cell;
 use std::ffi::c_char;
 use std::mem::offset_of;
 use traffic_control_core::blockers::{Holder, Kind, Lock, Session, Waiter, Waits};
@@ -148,5 +149,14 @@ pub fn my_moment<T>(keep: impl FnOnce(*const c_char) -> T) -> Moment<T> {
             has_turned_idle_timeout_off: global!(IdleInTransactionSessionTimeout) == 0
                 && timeout.as_ref().is_some_and(|it| it.source >= GucSource::PGC_S_CLIENT),
         }
+    }
+}
+
+/// Under `log_lock_waits`, Postgres reports a wait again whenever the waiter is woken, as a prod does.
+pub fn is_repeated_report(format: &[u8]) -> bool {
+    static REPORTED: Local<Cell<Option<u64>>> = Local(Cell::new(None));
+    format.starts_with(b"process %d still waiting for ") && {
+        let began = Some(wait_start(global!(MyProc)));
+        REPORTED.replace(began) == began
     }
 }

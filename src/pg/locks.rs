@@ -58,13 +58,15 @@ impl<T: ?Sized> Locked<T> {
     }
 }
 
-/// Whether another backend is waiting for a lock that this one holds. A fast-path lock is moved to
-/// the shared table by whoever wants a conflicting one, so the table tells all.
+/// Whether another backend is waiting for a lock that this one holds, or a parallel worker that cannot
+/// end without it. A fast-path lock is moved to the shared table by whoever wants a conflicting one,
+/// so the table tells all.
 pub fn blocks_others() -> bool {
-    any_lock_of(process::me(), |held| {
-        // SAFETY: its partition is locked.
-        unsafe { is_in_the_way(held) }
-    })
+    // SAFETY: its partition is locked.
+    let blocks = |holder| any_lock_of(holder, |held| unsafe { is_in_the_way(held) });
+    // SAFETY: reads the transaction's state.
+    let may_have_workers = unsafe { pg_sys::IsInParallelMode() };
+    blocks(process::me()) || (may_have_workers && process::workers_of(process::me()).any(blocks))
 }
 
 /// The same, for an advisory lock. That may be the session's, and then no abort releases it.
@@ -127,7 +129,8 @@ pub(super) unsafe fn links(head: *const dlist_node) -> impl Iterator<Item = *con
     })
 }
 
-/// Gives `each` the processes that hold a lock in a mode which conflicts with one that is awaited.
+/// Gives `each` the processes that hold a lock in a mode which conflicts with one that is awaited, and
+/// the leaders of those that are parallel workers.
 pub fn for_each_blocker(mut each: impl FnMut(ProcessId)) {
     // SAFETY: reads one word of an entry that is never freed.
     let awaited = |id| unsafe { (&raw const (*process::entry(id)).waitLock).read_volatile() };
@@ -147,7 +150,11 @@ pub fn for_each_blocker(mut each: impl FnMut(ProcessId)) {
                 let holders = links((&raw const (*lock).procLocks).cast())
                     .map(|link| link.byte_sub(offset_of!(PROCLOCK, lockLink)).cast::<PROCLOCK>());
                 let in_the_way = holders.filter(|&held| is_in_the_way(held));
-                blockers.extend(in_the_way.map(|held| process::id_of((*held).tag.myProc)));
+                for held in in_the_way {
+                    let (holder, leader) = ((*held).tag.myProc, (*held).groupLeader);
+                    blockers.push(process::id_of(holder));
+                    blockers.extend((leader != holder).then(|| process::id_of(leader)));
+                }
             }
         }
     }

@@ -61,6 +61,8 @@ pub enum Fault {
     Admit,
     #[name = c"settle"]
     Settle,
+    #[name = c"checkpoint"]
+    Checkpoint,
     /// No panic, but a checkpoint and a pause as often as can be.
     #[name = c"pauses"]
     Pauses,

@@ -16,6 +16,7 @@ use std::rc::Rc;
 pub enum Fault {
     Admit,
     Settle,
+    Checkpoint,
 }
 
 /// No method serves an interrupt or calls back into the connection.

@@ -3,7 +3,7 @@
 use super::pause::LONGEST_SLEEP;
 use super::running::WORTH_FOLLOWING;
 use super::turn::Turn;
-use super::{Backend, Next};
+use super::{Backend, Fault, Next};
 use crate::holdings::own::BETWEEN_LOOKS;
 use crate::resources::{Resource, Use};
 use crate::shared::activity::State;
@@ -72,6 +72,7 @@ impl<B: Backend> ParallelWorker<B> {
             self.turn.leave(backend, shared, self.process);
         }
         self.set_paused(pauses);
+        self.backend.fail_if_told(Fault::Checkpoint);
         let sleep = if is_short { BETWEEN_LOOKS } else { LONGEST_SLEEP };
         if pauses { Next::Sleep { until: now + sleep } } else { Next::Run }
     }

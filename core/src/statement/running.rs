@@ -1,7 +1,7 @@
 //! Checkpoints: a statement that lasts is charged as it goes, and follows the policy in force.
 
 use super::pause::Pauses;
-use super::{Backend, Connection, Next, Notice, Phase};
+use super::{Backend, Connection, Fault, Next, Notice, Phase};
 use crate::config::Measure;
 use crate::gate::ProbeLimit;
 use crate::resources::{Resource, Use};
@@ -58,7 +58,9 @@ impl<B: Backend> Connection<B> {
         {
             return Next::Run;
         }
-        self.govern(may_pause, false, now)
+        let next = self.govern(may_pause, false, now);
+        self.server.backend.fail_if_told(Fault::Checkpoint);
+        next
     }
 
     /// Whether this phase of the statement has had a checkpoint.

@@ -1,0 +1,67 @@
+"""Checkpoints come by signal, at any moment. Neither a statement nor the server log shows it."""
+
+import subprocess
+from pathlib import Path
+
+from pg_test.harness import Background, hold_slot, installation, notices, scalar, wait_until
+from pg_test.one_budget import RULE, TAG, budget, govern, message
+from pg_test.running.endless import LOOP
+
+
+def test_each_lock_wait_is_logged_once(cluster, app):
+    cluster.configure({"log_lock_waits": True, "deadlock_timeout": "10ms"})
+    # Under a rate, a statement that sleeps is prodded most often.
+    govern(cluster, wal_rate="1GB/s", measure="wall")
+    mark = cluster.log_mark()
+    for waits in (1, 2):
+        with hold_slot(cluster, TAG, app):
+            wait_until(lambda waits=waits: cluster.budget("b")["used_ms"] > 200 * waits)
+    log = cluster.log_since(mark)
+    assert (log.count("still waiting for"), log.count(" acquired ")) == (2, 2)
+
+
+def test_a_sleep_in_a_library_is_not_cut_short(make_cluster):
+    postgres = installation(None)
+    headers = subprocess.check_output([postgres.pg_config, "--includedir-server"], text=True)
+    source, library = Path(__file__).with_name("nap.c"), postgres.pkglibdir / "nap.so"
+    subprocess.run(
+        ["cc", "-shared", "-fPIC", "-I", headers.strip(), source, "-o", library], check=True
+    )
+    # On a server of its own, nothing else signals the backend.
+    cluster = make_cluster({"autovacuum": False})
+    cluster.sql("CREATE FUNCTION nap(int) RETURNS bool LANGUAGE c AS 'nap'")
+    app = cluster.connect()
+    app.execute("SELECT nap(0)")
+    # A prod may be on its way as a sleep begins.
+    assert any(scalar(app, "SELECT nap(400)") for _ in range(3))
+
+
+def test_a_vacuum_that_makes_way_keeps_its_cost_delay(cluster, app):
+    app.execute(
+        "CREATE TABLE big WITH (autovacuum_enabled = off) AS SELECT generate_series(1, 5e5)"
+    )
+    app.execute("SET vacuum_cost_delay = 100; SET vacuum_cost_page_dirty = 0")
+    govern(cluster, priority="low")
+    vacuum, waits = Background(app, f"VACUUM big {TAG}"), []
+    # These are the short statements that it makes way for.
+    wait = "SELECT wait_event FROM pg_stat_activity WHERE pid = %s"
+    wait_until(lambda: waits.append(cluster.scalar(wait, [vacuum.pid])) or vacuum.done())
+    vacuum.result()
+    pages = cluster.scalar("SELECT relpages FROM pg_class WHERE relname = 'big'")
+    naps = pages // int(cluster.scalar("SHOW vacuum_cost_limit"))
+    assert "VacuumDelay" in waits
+    assert vacuum.elapsed > 0.1 * naps / 2
+
+
+def test_a_checkpoint_among_warnings_loses_none_and_leaves_the_timer_set(cluster, app):
+    names = [f"w{n}" for n in range(8)]
+    budgets = [budget(name, mode="warn", max_concurrency=0) for name in names]
+    budgets.append(budget(cancel_after="20ms"))
+    cluster.set_policy(budgets, [{**RULE, "budget": it["name"]} for it in budgets])
+    cluster.configure({"traffic_control.inject_fault": "pauses"})
+    heard = notices(app)
+    for _ in range(5):
+        heard.clear()
+        error = Background(app, f"{LOOP} {TAG}").error()
+        assert error.diag.message_primary == message("cancel_after")
+        assert len(heard) == len(names)
