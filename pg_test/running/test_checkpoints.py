@@ -1,11 +1,12 @@
 """Checkpoints come by signal, at any moment. Neither a statement nor the server log shows it."""
 
 import subprocess
+import time
 from pathlib import Path
 
 from pg_test.harness import Background, hold_slot, installation, notices, scalar, wait_until
 from pg_test.one_budget import RULE, TAG, budget, govern, message
-from pg_test.running.endless import LOOP
+from pg_test.running.endless import LOOP, activity, cancel
 
 
 def test_each_lock_wait_is_logged_once(cluster, app):
@@ -37,20 +38,23 @@ def test_a_sleep_in_a_library_is_not_cut_short(make_cluster):
 
 
 def test_a_vacuum_that_makes_way_keeps_its_cost_delay(cluster, app):
-    app.execute(
-        "CREATE TABLE big WITH (autovacuum_enabled = off) AS SELECT generate_series(1, 5e5)"
-    )
-    app.execute("SET vacuum_cost_delay = 100; SET vacuum_cost_page_dirty = 0")
+    """Its settings ask for about a second of naps, and it works for some ticks between them."""
+    app.execute("CREATE TABLE big AS SELECT generate_series(1, 500000)")
+    app.execute("SET vacuum_cost_delay = 100; SET vacuum_cost_limit = 2000")
+    app.execute("SET vacuum_cost_page_dirty = 0; SET statement_timeout = '1min'")
     govern(cluster, priority="low")
-    vacuum, waits = Background(app, f"VACUUM big {TAG}"), []
-    # These are the short statements that it makes way for.
-    wait = "SELECT wait_event FROM pg_stat_activity WHERE pid = %s"
-    wait_until(lambda: waits.append(cluster.scalar(wait, [vacuum.pid])) or vacuum.done())
+    other = cluster.connect()
+    vacuum = Background(app, f"VACUUM (DISABLE_PAGE_SKIPPING) big, big, big, big {TAG}")
+    naps = "SELECT wait_event = 'VacuumDelay' FROM pg_stat_activity WHERE pid = %s"
+    napped = 0.0
+    while not vacuum.done():
+        began = time.monotonic()
+        other.execute("SELECT 'a short statement to make way for'")
+        time.sleep(0.01)
+        if cluster.scalar(naps, [vacuum.pid]):
+            napped += time.monotonic() - began
     vacuum.result()
-    pages = cluster.scalar("SELECT relpages FROM pg_class WHERE relname = 'big'")
-    naps = pages // int(cluster.scalar("SHOW vacuum_cost_limit"))
-    assert "VacuumDelay" in waits
-    assert vacuum.elapsed > 0.1 * naps / 2
+    assert napped > 0.5
 
 
 def test_a_checkpoint_among_warnings_loses_none_and_leaves_the_timer_set(cluster, app):
@@ -65,3 +69,11 @@ def test_a_checkpoint_among_warnings_loses_none_and_leaves_the_timer_set(cluster
         error = Background(app, f"{LOOP} {TAG}").error()
         assert error.diag.message_primary == message("cancel_after")
         assert len(heard) == len(names)
+
+
+def test_forced_pauses_do_happen(cluster, app):
+    """Comparisons with stock Postgres rely on them, and no counter shows them."""
+    cluster.configure({"traffic_control.inject_fault": "pauses"})
+    statement = Background(app, LOOP)
+    wait_until(lambda: activity(cluster, statement)["paused_ms"] > 0)
+    cancel(cluster, statement)

@@ -12,7 +12,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from pg_test.harness import USER, Background, hold_slot, refusal, wait_until
+from pg_test.harness import USER, Background, hold_slot, refusal, scalar, wait_until
 from pg_test.jobs import job_policy
 from pg_test.metrics import SAMPLER
 from pg_test.one_budget import TAG, budget, counters, debt, govern
@@ -131,8 +131,9 @@ def assert_no_slot_is_held(cluster):
 def assert_no_turn_is_held(cluster):
     """On one CPU, a lone statement would wait for a lost turn. Then turns are still handed on."""
     govern(cluster, priority="normal")
-    hogs = [Background(cluster.connect(), f"{LOOP} {TAG}")]
-    wait_until(lambda: activity(cluster, hogs[0])["cpu_ms"] > 50)
+    hogs, app = [Background(cluster.connect(), f"{LOOP} {TAG}")], cluster.connect()
+    # Beside short statements, there is no spare turn.
+    wait_until(lambda: scalar(app, "SELECT 1") and activity(cluster, hogs[0])["cpu_ms"] > 200)
     assert counters(cluster, "paused") == (0,)
     hogs += [Background(cluster.connect(), f"{LOOP} {TAG}") for _ in range(2)]
     wait_until(lambda: all(activity(cluster, hog)["cpu_ms"] > 50 for hog in hogs))
