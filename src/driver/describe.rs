@@ -16,8 +16,17 @@ pub type Description = statement::Description<Source>;
 /// The statement of a portal that has its plans.
 #[inline(always)]
 pub fn portal(portal: Portal) -> Description {
-    let description = plans(|| portal.plans(), portal.sourceText, portal.commandTag);
+    let (sql, command) = (portal.sourceText, portal.commandTag);
+    let description = match portal.only_plan() {
+        Some(only) => plans(|| std::iter::once(only), sql, command),
+        None => several_plans(portal),
+    };
     Description { portal: portal.id(), ..description }
+}
+
+#[cold]
+fn several_plans(portal: Portal) -> Description {
+    plans(|| portal.plans(), portal.sourceText, portal.commandTag)
 }
 
 /// Goes by the plan that the client wrote, rather than one that a rewrite rule added.

@@ -36,6 +36,11 @@ impl<'a> Portal<'a> {
         self.children(|it| it.stmts)
     }
 
+    #[inline]
+    pub fn only_plan(self) -> Option<Node<'a, PlannedStmt>> {
+        self.child(|it| it.stmts).filter(|list| list.length == 1).and_then(|_| self.plans().next())
+    }
+
     /// Whether it keeps this query started between runs, as it does a plain `SELECT`.
     #[inline]
     pub fn reads_in_pieces(self, query: Query) -> bool {

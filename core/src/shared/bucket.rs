@@ -11,9 +11,12 @@ use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
 /// Levels count in ticks, since nanoseconds would overflow after a year of draining 300 CPUs.
 const TICK: Nanos = 32;
 
+/// No drain goes on past this, which leaves room for sums without checks.
+const HIGHEST: i64 = 1 << 61;
+
 #[inline]
 fn ticks(time: Nanos) -> i64 {
-    time.saturating_add(TICK / 2).div_euclid(TICK)
+    time.wrapping_add(TICK / 2).div_euclid(TICK)
 }
 
 /// How much a budget's buckets could have drained by any moment. A bucket's debt is its level less
@@ -46,7 +49,7 @@ impl Drain {
     #[inline]
     fn drained(&self, now: Nanos) -> i64 {
         let since_then = (now - self.since) as f64 * self.rate / TICK as f64;
-        self.drained_before.saturating_add(since_then as i64)
+        (self.drained_before + since_then.min(HIGHEST as f64) as i64).min(HIGHEST)
     }
 
     pub fn time_to_drain(&self, debt: Nanos) -> Nanos {
@@ -201,7 +204,7 @@ impl Bucket {
     ) -> Result<Nanos, Nanos> {
         let drained = drain.drained(now);
         let raised = |level: i64| {
-            fits(debt_at(level, drained)).then(|| level.max(drained).saturating_add(ticks(amount)))
+            fits(debt_at(level, drained)).then(|| level.max(drained).wrapping_add(ticks(amount)))
         };
         match self.level.fetch_update(Relaxed, Relaxed, raised) {
             Ok(level) => Ok(debt_at(level, drained)),
@@ -251,5 +254,5 @@ impl Bucket {
 
 #[inline]
 fn debt_at(level: i64, drained: i64) -> Nanos {
-    level.saturating_sub(drained).max(0).saturating_mul(TICK)
+    level.wrapping_sub(drained).clamp(0, HIGHEST / TICK) * TICK
 }

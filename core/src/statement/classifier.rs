@@ -32,7 +32,6 @@ struct Memo {
     epoch: u64,
     identity: Identity,
     message: Option<(usize, i64)>,
-    sql: Vec<u8>,
     claims: Claims,
     /// A short pattern's forecast, with the meter's reading at the time: the model learns only then.
     forecast: (Subject, Nanos, Forecast),
@@ -134,9 +133,7 @@ impl Classifier {
         let is_known = (memo.epoch, memo.message) == (self.epoch, text.message)
             && (memo.identity.is_surely(identity) || !policy.rules.uses_statement_identity())
             && memo.claims.matches().valid_until().is_none_or(|until| date() < until)
-            && (!is_short
-                || memo.sql == text.sql
-                || memo.comments.are_in(text.sql, self.session.syntax));
+            && (!is_short || memo.comments.are_in(text.sql, self.session.syntax));
         if !is_known {
             self.classify_anew(policy, text, *identity, date());
         }
@@ -149,9 +146,8 @@ impl Classifier {
             self.describe(text, identity);
         } else {
             self.describe(Text::default(), identity);
-            let Memo { sql, comments, .. } = &mut self.memos[self.current];
+            let Memo { comments, .. } = &mut self.memos[self.current];
             let Session { facts, syntax, .. } = &mut self.session;
-            text.sql.clone_into(sql);
             comments.find_in(text.sql, *syntax);
             facts.tags.add_comments(comments, syntax.charset);
             comments.ignore_ids(|id| {

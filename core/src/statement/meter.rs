@@ -17,7 +17,7 @@ const LONGEST_BATCH: u32 = 512;
 const BRIEF_BATCH: u32 = 16;
 /// A batch ends with the first statement this long after the last reading, so that a quiet connection
 /// has batches too.
-const OLDEST_BATCH: Nanos = 5 * SECOND;
+const OLDEST_BATCH: Nanos = 15 * SECOND;
 /// A batch also ends once it has this many accounts or patterns.
 const MOST_ITEMS: usize = 32;
 /// The first guess at the CPU that a statement takes outside planning and execution.

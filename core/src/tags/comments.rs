@@ -3,82 +3,139 @@
 
 use super::Syntax;
 use super::lexer::Lexer;
+use std::ops::Range;
 
 /// A run of hex digits and dashes of this length is an id, not a word or a number.
 const SHORTEST_ID: usize = 16;
+/// Texts are compared in blocks and without branches, which compiles to vector instructions.
+const BLOCK: usize = SHORTEST_ID;
 
 /// Reusing one avoids allocation.
 #[derive(Default)]
 pub struct Comments {
-    text: Vec<u8>,
-    /// Where each ends in `text`.
-    ends: Vec<usize>,
-    /// For each byte of `text`, whether any hex digit may stand there. Empty if there is no such byte.
-    varies: Vec<bool>,
+    sql: Vec<u8>,
+    /// The inside of each.
+    places: Vec<Range<usize>>,
+    /// Where the first opens, or the end.
+    first: usize,
+    /// Nothing is quoted before that.
+    starts_plainly: bool,
+    /// The stretch of `sql` that has all the ids which may vary.
+    ids: Range<usize>,
+    /// For each byte of `sql`, all ones if any hex digit may stand there. Empty without such ids.
+    varies: Vec<u8>,
 }
 
 impl Comments {
     /// Replaces these with the comments of `sql`.
     pub fn find_in(&mut self, sql: &[u8], syntax: Syntax) {
-        self.text.clear();
-        self.ends.clear();
+        sql.clone_into(&mut self.sql);
+        self.places.clear();
         self.varies.clear();
         let mut lexer = Lexer::new(sql, syntax);
         while let Some(comment) = lexer.next_comment() {
-            self.text.extend_from_slice(comment);
-            self.ends.push(self.text.len());
+            let start = comment.as_ptr().addr() - sql.as_ptr().addr();
+            self.places.push(start..start + comment.len());
         }
+        self.first = self.places.first().map_or(sql.len(), |first| first.start - "/*".len());
+        self.starts_plainly = is_plain(&sql[..self.first]);
+        self.ids = sql.len()..sql.len();
     }
 
     /// From now on, the digits of each id that `may_vary` accepts are left out of comparisons.
     pub fn ignore_ids(&mut self, may_vary: impl Fn(&str) -> bool) {
-        let mut start = 0;
-        for run in self.text.split(|&byte| !byte.is_ascii_hexdigit() && byte != b'-') {
-            if run.len() >= SHORTEST_ID && str::from_utf8(run).is_ok_and(&may_vary) {
-                self.varies.resize(self.text.len(), false);
-                for (varies, byte) in self.varies[start..].iter_mut().zip(run) {
-                    *varies = byte.is_ascii_hexdigit();
+        for place in &self.places {
+            let mut start = place.start;
+            for run in self.sql[place.clone()].split(|&it| !it.is_ascii_hexdigit() && it != b'-') {
+                if run.len() >= SHORTEST_ID && str::from_utf8(run).is_ok_and(&may_vary) {
+                    self.varies.resize(self.sql.len(), 0);
+                    for (varies, byte) in self.varies[start..].iter_mut().zip(run) {
+                        *varies = if byte.is_ascii_hexdigit() { u8::MAX } else { 0 };
+                    }
+                    self.ids = self.ids.start.min(start)..start + run.len();
                 }
+                start += run.len() + 1;
             }
-            start += run.len() + 1;
         }
     }
 
     /// Whether `sql` has these comments and no others.
+    #[inline(always)]
     pub fn are_in(&self, sql: &[u8], syntax: Syntax) -> bool {
-        let (mut lexer, mut start) = (Lexer::new(sql, syntax), 0);
-        let is_next = |&end: &usize| {
-            let place = std::mem::replace(&mut start, end)..end;
-            let (known, varies) = (&self.text[place.clone()], self.varies.get(place));
-            lexer.next_comment().is_some_and(|new| {
-                new == known || varies.is_some_and(|varies| is_like(new, known, varies))
+        (self.varies.is_empty() && self.sql == sql) || self.are_in_other(sql, syntax)
+    }
+
+    /// Most texts end as the last did, from the first comment on, and then need no lexer.
+    #[inline(never)]
+    fn are_in_other(&self, sql: &[u8], syntax: Syntax) -> bool {
+        let split = sql.len().checked_sub(self.sql.len() - self.first).map(|at| sql.split_at(at));
+        let ends_alike = split.is_some_and(|(start, end)| {
+            ((self.starts_plainly && is_plain(start)) || *start == self.sql[..self.first])
+                && self.is_like(end, self.first..self.sql.len())
+        });
+        ends_alike || self.are_found_by_lexer(sql, syntax)
+    }
+
+    #[inline(never)]
+    fn are_found_by_lexer(&self, sql: &[u8], syntax: Syntax) -> bool {
+        let mut lexer = Lexer::new(sql, syntax);
+        let is_next = |place: &Range<usize>| {
+            lexer.next_comment().is_some_and(|new| self.is_like(new, place.clone()))
+        };
+        self.places.iter().all(is_next) && lexer.next_comment().is_none()
+    }
+
+    #[inline(always)]
+    fn is_like(&self, new: &[u8], place: Range<usize>) -> bool {
+        let ids = self.ids.start.max(place.start)..self.ids.end.min(place.end);
+        if ids.len() < BLOCK || new.len() != place.len() {
+            return *new == self.sql[place];
+        }
+        let (before, rest) = new.split_at(ids.start - place.start);
+        let (known, varies) = (&self.sql[ids.start..place.end], &self.varies[ids.start..place.end]);
+        let is_block_like = |at: usize| {
+            let [new, known, varies] = [rest, known, varies].map(|bytes| block(bytes, at));
+            is_zero(|at| {
+                let is_digit = new[at].wrapping_sub(b'0') < 10;
+                let is_hex = is_digit | ((new[at] | 0x20).wrapping_sub(b'a') < 6);
+                (new[at] ^ known[at]) & !(varies[at] & u8::from(is_hex).wrapping_neg())
             })
         };
-        self.ends.iter().all(is_next) && lexer.next_comment().is_none()
+        *before == self.sql[place.start..ids.start] && starts_of_blocks(rest).all(is_block_like)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &[u8]> {
-        self.ends.iter().scan(0, |start, &end| self.text.get(std::mem::replace(start, end)..end))
+        self.places.iter().map(|place| &self.sql[place.clone()])
     }
 }
 
-/// In blocks and without branches, so that it compiles to vector instructions.
-fn is_like(new: &[u8], known: &[u8], varies: &[bool]) -> bool {
-    const BLOCK: usize = SHORTEST_ID;
-    let is_block_like = |start: usize| {
-        let (new, known) = (new[start..].first_chunk::<BLOCK>()?, known[start..].first_chunk()?);
-        let (known, varies): (&[u8; BLOCK], &[bool; BLOCK]) =
-            (known, varies[start..].first_chunk()?);
-        let differences = (0..BLOCK).fold(0, |found, at| {
-            let is_digit =
-                (new[at].wrapping_sub(b'0') < 10) | ((new[at] | 0x20).wrapping_sub(b'a') < 6);
-            found | u8::from((new[at] != known[at]) & !(varies[at] & is_digit))
-        });
-        (differences == 0).then_some(())
+/// Whether nothing in it could open a comment or a quote.
+#[inline(always)]
+fn is_plain(code: &[u8]) -> bool {
+    let opens = |byte: u8| {
+        u8::from(
+            (byte == b'\'') | (byte == b'"') | (byte == b'$') | (byte == b'-') | (byte == b'/'),
+        )
     };
-    let last = known.len().checked_sub(BLOCK).filter(|_| new.len() == known.len());
-    last.is_some_and(|last| {
-        (0..known.len().div_ceil(BLOCK))
-            .all(|block| is_block_like((block * BLOCK).min(last)).is_some())
-    })
+    if code.len() < BLOCK {
+        return code.iter().all(|&byte| opens(byte) == 0);
+    }
+    starts_of_blocks(code).map(|at| block(code, at)).all(|block| is_zero(|at| opens(block[at])))
+}
+
+/// For at least one block of bytes. The last overlaps the one before.
+#[inline(always)]
+fn starts_of_blocks(bytes: &[u8]) -> impl Iterator<Item = usize> {
+    let last = bytes.len() - BLOCK;
+    (0..bytes.len().div_ceil(BLOCK)).map(move |block| (block * BLOCK).min(last))
+}
+
+#[inline(always)]
+fn block(bytes: &[u8], at: usize) -> &[u8; BLOCK] {
+    bytes[at..].first_chunk().expect("a whole block starts there")
+}
+
+#[inline(always)]
+fn is_zero(byte_at: impl Fn(usize) -> u8) -> bool {
+    (0..BLOCK).fold(0, |any, at| any | byte_at(at)) == 0
 }
