@@ -37,13 +37,12 @@ def test_the_heaviest_comes_first_before_any_rule_exists(server):
 
     usage = server.view("usage")
     assert [row["used_ms"] for row in usage] == sorted((r["used_ms"] for r in usage), reverse=True)
-    rows = [row for row in usage if row["kind"] in ("username", "tag", "application_name")]
-    assert [(row["kind"], row["key"], row["value"], row["rule"]) for row in rows[:3]] == [
+    assert [(row["kind"], row["key"], row["value"], row["rule"]) for row in usage[:3]] == [
         ("username", "username", "app", {"username": "app"}),
         ("tag", "job", "report", {"tags": {"job": "report"}}),
         ("application_name", "application_name", "worker", {"application_name": "worker"}),
     ]
-    report = rows[1]
+    report = usage[1]
     assert report["statements"] == 15
     assert report["used_ms"] == pytest.approx(by_kernel, rel=0.2, abs=20)
     assert 50 < report["share"] < 100
@@ -94,7 +93,7 @@ def test_the_rule_of_each_row_matches_its_statements(server):
     usage = [row for row in server.view("usage") if row["kind"] != "remote_address"]
     [user] = [row for row in usage if row["value"] == "Zoë O'Neil"]
     ours = [row for row in usage if row["used_ms"] == user["used_ms"]]
-    narrowest_first = ["tag", "tag", "query_id", "application_name", "username", "database"]
+    narrowest_first = ["tag", "tag", "application_name", "username", "query_id", "database"]
     assert [row["kind"] for row in ours] == narrowest_first
     for row in ours:
         closed = {"name": "closed", "mode": "enforce", "max_concurrency": 0}

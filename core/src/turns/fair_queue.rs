@@ -51,6 +51,8 @@ pub(super) struct FairQueue {
     floor: Nanos,
     /// A bit for each place of the ring that has workloads.
     occupied: u64,
+    /// How many workloads have members.
+    pub active: u32,
     ring: [List; PLACES],
     workloads: [Workload; WORKLOADS],
 }
@@ -74,6 +76,7 @@ impl FairQueue {
         let workload = &mut self.workloads[at];
         if workload.members == 0 {
             workload.received = workload.received.max(self.floor);
+            self.active += 1;
         }
         workload.members += 1;
         at
@@ -81,6 +84,7 @@ impl FairQueue {
 
     pub fn leave(&mut self, workload: usize) {
         self.workloads[workload].members -= 1;
+        self.active -= u32::from(self.workloads[workload].members == 0);
     }
 
     pub fn charge(&mut self, workload: usize, cpu: Nanos) {

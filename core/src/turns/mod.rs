@@ -90,7 +90,6 @@ pub struct Scheduler {
 #[derive(Clone, Copy)]
 pub struct Conditions {
     pub cpus: f64,
-    /// Without short statements to make way for, a spare turn keeps a CPU busy while one changes hands.
     pub has_short_statements: bool,
     pub now: Nanos,
 }
@@ -185,7 +184,9 @@ impl Turns<'_> {
         let fits = |load: u32, cpus: f64| {
             load == 0 || f64::from(load + weight / 2) <= cpus * f64::from(WHOLE_CPU)
         };
-        let spare = if has_short_statements { 0.0 } else { 1.0 };
+        // A spare turn keeps a CPU busy while one changes hands, but slows whatever else is running.
+        let is_alone = !has_short_statements && queues[0].active + queues[1].active <= 1;
+        let spare = if is_alone { 1.0 } else { 0.0 };
         match class {
             Class::Unqueued => true,
             Class::Normal => fits(low + normal, cpus + spare),

@@ -69,7 +69,10 @@ impl Report {
         }
         visit(&mut |usage| total_cpu = usage.total.summary(now).load.cost.cpu);
         rows.retain(|row| row.load() != Load::default());
-        rows.sort_by_key(|row| (std::cmp::Reverse(row.load().cost.cpu), row.kind));
+        // Scripts take the first rows for culprits, and must not get a whole database among them.
+        let is_later =
+            |row: &Row| matches!(row.kind, Kind::QueryId | Kind::RemoteAddress | Kind::Database);
+        rows.sort_by_key(|row| (is_later(row), std::cmp::Reverse(row.load().cost.cpu), row.kind));
         let span = ((MINUTES as i64 - 1) * MINUTE + now % MINUTE).min(now - started);
         Self { rows, total_cpu, span, cpus }
     }
