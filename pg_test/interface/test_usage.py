@@ -4,6 +4,7 @@ reset() leaves usage alone, so each test has a server of its own.
 """
 
 import time
+from itertools import takewhile
 
 import psycopg
 import pytest
@@ -13,6 +14,7 @@ from pg_test.docs.examples import Reader
 from pg_test.harness import Background, attempt, scalar, wait_until
 from pg_test.one_budget import kernel_cpu_ms
 
+LATER_KINDS = ("query_id", "remote_address", "database")
 HEAVY = "SELECT count(*) FROM generate_series(1, 200000)"
 ENDLESS = "SELECT count(*) FROM generate_series(1, 100000) a, generate_series(1, 100000) b"
 
@@ -35,7 +37,7 @@ def test_the_heaviest_comes_first_before_any_rule_exists(server):
         worker.execute(f"{HEAVY} /*job='report'*/")
     by_kernel = kernel_cpu_ms(worker.info.backend_pid) - before
 
-    usage = server.view("usage")
+    usage = list(takewhile(lambda row: row["kind"] not in LATER_KINDS, server.view("usage")))
     assert [row["used_ms"] for row in usage] == sorted((r["used_ms"] for r in usage), reverse=True)
     assert [(row["kind"], row["key"], row["value"], row["rule"]) for row in usage[:3]] == [
         ("username", "username", "app", {"username": "app"}),

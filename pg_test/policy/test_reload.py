@@ -215,11 +215,12 @@ def test_a_statement_that_outlives_its_budget_frees_nothing_of_another(cluster, 
     govern(cluster, max_concurrency=1)
     with hold_slot(cluster, TAG) as orphan:
         cluster.set_policy()
-        cluster.set_policy([budget("new", max_concurrency=1)], [{**RULE, "budget": "new"}])
-        with hold_slot(cluster, TAG):
+        new_rule = {"budget": "new", "tags": {"job": "new"}}
+        cluster.set_policy([budget("new", max_concurrency=1)], [new_rule])
+        with hold_slot(cluster, "/*job=new*/"):
             cluster.sql("SELECT pg_cancel_backend(%s)", [orphan.pid])
             orphan.statement.join()
-            assert_refused(app, "max_concurrency", name="new")
+            assert_refused(app, "max_concurrency", "SELECT 1 /*job=new*/", name="new")
 
 
 def test_state_starts_empty_after_a_restart(make_cluster):

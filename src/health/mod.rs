@@ -70,9 +70,7 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
             log_at = Some(now + SECOND);
         }
         let wake_at = [next_round, next_look, next_listen, log_at].into_iter().flatten().min();
-        // A wake-up that comes just as the watch is due goes unnoticed, but not for long.
-        let deadline = wake_at.unwrap_or(Nanos::MAX).min(now + SECOND / 4);
-        watch.keep_until(segment, (&policy, version), deadline)?;
+        watch.keep_until(segment, (&policy, version), wake_at.unwrap_or(Nanos::MAX))?;
     }
     Ok(())
 }

@@ -40,5 +40,6 @@ fn why_nothing_pauses(call: &Call) -> Option<&'static str> {
         return Some("this build of Postgres has no safe place to pause a statement");
     }
     let is_watched = call.segment.shared.fixed.watch.is_on_duty(clock::now());
-    (!is_watched).then_some("the sampler is not running; check max_worker_processes")
+    (!is_watched && call.policy().has_limits())
+        .then_some("the sampler is not running; check max_worker_processes")
 }

@@ -19,6 +19,7 @@ pub struct Watch {
     statements: watch::Watch,
     blockers: Timekeeper,
     holdings_due: Nanos,
+    was_needed: bool,
 }
 
 impl Watch {
@@ -29,6 +30,12 @@ impl Watch {
         (policy, version): (&Policy, u64),
         deadline: Nanos,
     ) -> Fallible<()> {
+        // A wake-up that comes just as a look is due goes unnoticed, but not for long.
+        let deadline = if policy.has_limits() {
+            deadline.min(clock::now() + 250 * MILLISECOND)
+        } else {
+            deadline
+        };
         loop {
             let next_look = self.look(segment, policy, version, clock::now());
             worker::rest_until(next_look.min(deadline))?;
@@ -43,7 +50,9 @@ impl Watch {
 
     /// Returns when to look again.
     fn look(&mut self, segment: &Segment, policy: &Policy, version: u64, now: Nanos) -> Nanos {
-        if !checkpoint::is_available() {
+        // One more look lets go of the statements that the last limits held.
+        let was_needed = std::mem::replace(&mut self.was_needed, policy.has_limits());
+        if !checkpoint::is_available() || !(was_needed || self.was_needed) {
             return Nanos::MAX;
         }
         if now >= self.holdings_due {

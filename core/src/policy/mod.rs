@@ -18,8 +18,8 @@ pub use published::Published;
 pub use sources::{Offer, Setting, check_not_empty};
 pub use warnings::{Object, Warnings};
 
-use crate::config::{Budget, BuiltinMetric, CustomMetric, EachKey, MAX_BUDGETS};
-use crate::guards::{FreeSpace, Protect};
+use crate::config::{Budget, BuiltinMetric, CustomMetric, EachKey, MAX_BUDGETS, Mode};
+use crate::guards::{FreeSpace, Guard, Protect};
 use crate::health::board::Metric;
 use crate::rules::RuleSet;
 use crate::shared::bucket::{Bucket, Drain};
@@ -135,6 +135,13 @@ impl Policy {
         (self.budgets.get(usize::from(position))).filter(|budget| budget.id == id)
     }
 
+    /// Whether anything could be done to a running statement.
+    pub fn has_limits(&self) -> bool {
+        let has_guard =
+            Guard::ALL.into_iter().any(|it| self.settings.protect.mode(it) != Mode::Off);
+        self.settings.enabled && (has_guard || !self.rules.is_empty())
+    }
+
     pub fn position_of(&self, name: &str) -> Option<usize> {
         (self.budgets.iter()).position(|budget| budget.spec.name == name)
     }
@@ -146,9 +153,7 @@ impl Policy {
 
     /// The metrics worth sampling: those of the budgets that are not off.
     pub fn metrics_in_use(&self) -> Vec<Metric> {
-        let is_on = |budget: &&LiveBudget| {
-            self.settings.enabled && budget.spec.mode != crate::config::Mode::Off
-        };
+        let is_on = |budget: &&LiveBudget| self.settings.enabled && budget.spec.mode != Mode::Off;
         let mut in_use = Vec::new();
         for threshold in (self.budgets.iter().filter(is_on)).flat_map(|budget| &budget.thresholds) {
             if !in_use.contains(&threshold.metric) {

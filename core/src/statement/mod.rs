@@ -253,12 +253,10 @@ impl<B: Backend> Connection<B> {
         *policy = backend.policy();
         self.classifier.follow(policy);
         self.throttle_windows.follow(policy);
-        let has_guard = |guard| policy.settings.protect.mode(guard) != Mode::Off;
-        self.has_turns = has_guard(Guard::Cpu)
+        self.has_turns = policy.settings.protect.mode(Guard::Cpu) != Mode::Off
             || policy.budgets.iter().any(|it| it.spec.implied_priority().is_some());
         self.long_plan_cost = if self.has_turns { -1.0 } else { f64::INFINITY };
-        let has_limits = !policy.rules.is_empty() || Guard::ALL.into_iter().any(has_guard);
-        backend.set_ticking(policy.settings.enabled && has_limits);
+        backend.set_ticking(policy.settings.enabled);
         // Reading a large policy is no statement's doing.
         self.meter.leave_out(backend.cpu_clock() - cpu_before);
     }

@@ -93,15 +93,12 @@ impl Comments {
         }
         let (before, rest) = new.split_at(ids.start - place.start);
         let (known, varies) = (&self.sql[ids.start..place.end], &self.varies[ids.start..place.end]);
-        let is_block_like = |at: usize| {
-            let [new, known, varies] = [rest, known, varies].map(|bytes| block(bytes, at));
-            is_zero(|at| {
-                let is_digit = new[at].wrapping_sub(b'0') < 10;
-                let is_hex = is_digit | ((new[at] | 0x20).wrapping_sub(b'a') < 6);
-                (new[at] ^ known[at]) & !(varies[at] & u8::from(is_hex).wrapping_neg())
-            })
-        };
-        *before == self.sql[place.start..ids.start] && starts_of_blocks(rest).all(is_block_like)
+        (before.is_empty() || *before == self.sql[place.start..ids.start])
+            && has_only_zeros(
+                rest.len(),
+                #[inline(always)]
+                |at| differences(block(rest, at), block(known, at), block(varies, at)),
+            )
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &[u8]> {
@@ -109,33 +106,54 @@ impl Comments {
     }
 }
 
+type Block = [u8; BLOCK];
+
+#[inline(always)]
+fn differences(new: Block, known: Block, varies: Block) -> Block {
+    let mut found = [0; BLOCK];
+    for at in 0..BLOCK {
+        let is_digit = new[at].wrapping_sub(b'0') < 10;
+        let is_hex = is_digit | ((new[at] | 0x20).wrapping_sub(b'a') < 6);
+        found[at] = (new[at] ^ known[at]) & !(varies[at] & u8::from(is_hex).wrapping_neg());
+    }
+    found
+}
+
 /// Whether nothing in it could open a comment or a quote.
 #[inline(always)]
 fn is_plain(code: &[u8]) -> bool {
-    let opens = |byte: u8| {
-        u8::from(
-            (byte == b'\'') | (byte == b'"') | (byte == b'$') | (byte == b'-') | (byte == b'/'),
-        )
-    };
+    let opens = |it: u8| (it == b'\'') | (it == b'"') | (it == b'$') | (it == b'-') | (it == b'/');
     if code.len() < BLOCK {
-        return code.iter().all(|&byte| opens(byte) == 0);
+        return !code.iter().any(|&byte| opens(byte));
     }
-    starts_of_blocks(code).map(|at| block(code, at)).all(|block| is_zero(|at| opens(block[at])))
+    has_only_zeros(
+        code.len(),
+        #[inline(always)]
+        |at| {
+            let mut found = block(code, at);
+            for byte in &mut found {
+                *byte = u8::from(opens(*byte)).wrapping_neg();
+            }
+            found
+        },
+    )
 }
 
-/// For at least one block of bytes. The last overlaps the one before.
+/// For a length of at least one block. The last block overlaps the one before.
 #[inline(always)]
-fn starts_of_blocks(bytes: &[u8]) -> impl Iterator<Item = usize> {
-    let last = bytes.len() - BLOCK;
-    (0..bytes.len().div_ceil(BLOCK)).map(move |block| (block * BLOCK).min(last))
+fn has_only_zeros(length: usize, block_at: impl Fn(usize) -> Block) -> bool {
+    let (mut any, mut at) = ([0; BLOCK], 0);
+    while at < length {
+        let found = block_at(at.min(length - BLOCK));
+        for (any, found) in any.iter_mut().zip(&found) {
+            *any |= found;
+        }
+        at += BLOCK;
+    }
+    any == [0; BLOCK]
 }
 
 #[inline(always)]
-fn block(bytes: &[u8], at: usize) -> &[u8; BLOCK] {
-    bytes[at..].first_chunk().expect("a whole block starts there")
-}
-
-#[inline(always)]
-fn is_zero(byte_at: impl Fn(usize) -> u8) -> bool {
-    (0..BLOCK).fold(0, |any, at| any | byte_at(at)) == 0
+fn block(bytes: &[u8], at: usize) -> Block {
+    *bytes[at..].first_chunk().expect("a whole block starts there")
 }
