@@ -1,120 +1,92 @@
-"""A runaway report slows an application down, and a budget brings it back."""
+"""Three outages, each on stock Postgres and then with one more line in postgresql.conf."""
 
 import argparse
-import json
 import signal
 import sys
 import textwrap
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from statistics import median
-from typing import TypeVar
 
-from pg_test.harness import SUPERUSER, Cluster, wait_until
-
-from .common import kernel, report, rounds, stats, storm, workload
-from .common.load import Load, Tally
+from . import outages
+from .common import application, cases, report, statements, workload
+from .common.cases import Figures
 from .common.report import say
-from .common.statements import CLIENTS, RULE
+from .common.stage import Stage, open_stage
 
-CPUS = 2
-RATE = 300
-
-T = TypeVar("T")
+SERVERS = {"without": workload.STOCK, "with": workload.PROTECT}
 
 
-@dataclass
-class Phase:
+@dataclass(frozen=True)
+class Act:
     name: str
-    p50: float
-    p99: float
-    reports: Tally
+    story: str
+    measure: Callable[[Stage, outages.Settings], Figures]
+    #: How the application fared, in a few words, and how the culprit did.
+    application: Callable[[Figures], str]
+    culprit: Callable[[Figures], str]
 
 
-def _quote(text: str) -> None:
-    say(textwrap.indent(text.rstrip(), "    ") + "\n")
+ACTS = (
+    Act(
+        "A runaway report",
+        f"{statements.CLIENTS} clients scan a table, again and again.",
+        outages.scans,
+        lambda it: f"p99 of {it[outages.P99]:,.1f} ms",
+        lambda it: f"got {it[outages.SHARE]:.0f}% of the CPU, with {it[outages.FAILED]} errors",
+    ),
+    Act(
+        "A migration",
+        "ALTER TABLE waits behind a long reader, and everyone else behind the ALTER TABLE.",
+        outages.migration,
+        lambda it: f"stalled for {it[outages.STALL]:,.0f} ms",
+        lambda it: str(it[outages.FATE]),
+    ),
+    Act(
+        "A connection leak",
+        "A client opens connections, and never closes them.",
+        outages.connection_leak,
+        lambda it: "can log in" if it[outages.LOGS_IN] else "cannot log in",
+        lambda it: str(it[outages.FATE]),
+    ),
+)
 
 
-def during(load: Load, activity: str, action: Callable[[], T]) -> tuple[T, Tally]:
-    """Keep the reports going while something else runs."""
-    reports = Tally()
-    with ThreadPoolExecutor(1) as background:
-        pending = background.submit(action)
-        while not (reports.seconds and pending.done()):
-            report.progress(f"    {activity}: {reports.seconds:.0f} s")
-            reports += load.run(0.25).get("reports", Tally(seconds=0.25))
-        return pending.result(), reports
+def play(stage: Stage, act: Act) -> list[str]:
+    """Returns the act's row of the summary."""
+    row = [act.name]
+    for name, settings in SERVERS.items():
+        report.progress(f"    {name} the line ...")
+        figures = act.measure(stage, settings)
+        if stage.problems:
+            sys.exit(f"The line is not in force: {'; '.join(stage.problems)}")
+        say(f"    {name.capitalize()} the line")
+        say(f"        the application: {act.application(figures)}")
+        say(f"        the culprit:     {act.culprit(figures)}")
+        row.append(act.application(figures))
+    return row
 
 
-def observe(name: str, cluster: Cluster, load: Load, seconds: int) -> Phase:
-    pgbench = ["pgbench", "--select-only", "--no-vacuum", "--client=2", "--log"]
-    pgbench += [f"--rate={RATE}", f"--time={seconds}"]
-    _, reports = during(load, f"measuring for {seconds} s", lambda: cluster.run(*pgbench))
-    [log] = cluster.directory.glob("pgbench_log.*")
-    # The third field is in microseconds, and counts from when the transaction was due.
-    latencies = [int(line.split()[2]) / 1000 for line in log.read_text().splitlines()]
-    log.unlink()
-    phase = Phase(name, median(latencies), stats.percentile(latencies, 99), reports)
-    _quote(f"Application latency: median {phase.p50:,.1f} ms, p99 {phase.p99:,.1f} ms")
-    return phase
-
-
-def show_refusal(cluster: Cluster, load: Load) -> None:
-    def try_report() -> str:
-        psql = ("psql", "--no-psqlrc", "--command", storm.REPORT)
-        result, _ = during(load, "waiting", lambda: cluster.run(*psql, check=False))
-        return result.stderr
-
-    _quote(wait_until(try_report, "a refusal"))
-
-
-def show_buckets(cluster: Cluster) -> None:
-    query = (
-        "SELECT budget, round(debt_ms) AS debt_ms, burst_limit_ms, running, waiting\n"
-        "FROM traffic_control.buckets;"
-    )
-    _quote(query)
-    _quote(cluster.run("psql", "--no-psqlrc", "--command", query, user=SUPERUSER).stdout)
-
-
-def run(seconds: int) -> None:
-    cpus = kernel.confine(CPUS)
-    say(f"Starting a throwaway Postgres on {cpus} CPUs. Ctrl-C stops and removes it.\n")
-    with workload.server() as cluster, Load(cluster) as load:
-        say(f"1. The application, pgbench, sends {RATE} point selects a second.\n")
-        phases = [observe("application alone", cluster, load, max(1, seconds // 2))]
-
-        say(f"2. A report runs away: {CLIENTS} clients repeat this, and retry on errors.\n")
-        _quote(storm.REPORT)
-        load.add("reports", CLIENTS, [storm.REPORT])
-        phases.append(observe("with the report", cluster, load, seconds))
-
-        say("3. Two lines go into postgresql.conf, and the server reloads.\n")
-        settings = workload.policy(storm.QUEUED, RULE)
-        _quote("\n".join(f"{name} = '{json.dumps(value)}'" for name, value in settings.items()))
-        cluster.configure(settings)
-        report.progress("    running reports finish, and the budget's first burst is spent")
-        load.run(1 + storm.seconds_to_spend_burst(cpus, 1))
-        phases.append(observe("with the budget", cluster, load, seconds))
-
-        say("4. Reports now wait their turn. One that gets none in time is refused, unrun.\n")
-        show_refusal(cluster, load)
-        say("5. The budget's bucket shows the CPU time that it owes.\n")
-        show_buckets(cluster)
-    report.table(
-        ["", "Median, ms", "p99, ms", "The report's CPU"],
-        (
-            [it.name, f"{it.p50:,.1f}", f"{it.p99:,.1f}", f"{it.reports.admitted_share(cpus):.0f}%"]
-            for it in phases
-        ),
-    )
+def run(seconds: float) -> None:
+    say("Starting a throwaway Postgres. Ctrl-C stops and removes it.\n")
+    rows = []
+    with open_stage(seconds) as stage:
+        introduction = (
+            f"An application sends {application.RATE} point selects a second, with a p99 of "
+            f"{stage.idle_p99:.1f} ms. Each outage strikes twice: on stock Postgres, and with the "
+            "extension loaded, no rule, and this one line:"
+        )
+        say(f"{textwrap.fill(introduction, 90)}\n\n    traffic_control.protect = on")
+        for number, act in enumerate(ACTS, start=1):
+            say(f"\n{number}. {act.name}. {act.story}\n")
+            rows.append(play(stage, act))
+    say()
+    report.table(["The application in", "Without the line", "With it"], rows)
     say("The server is stopped and removed.")
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m benches.demo", description=__doc__)
-    parser.add_argument("--seconds", type=rounds.positive_int, default=8, help="for each phase")
+    cases.add_seconds(parser)
     options = parser.parse_args(argv)
     try:
         run(options.seconds)

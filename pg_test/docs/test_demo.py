@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from benches.common.statements import CLIENTS
 from pg_test.harness import PROJECT_ROOT, wait_until
 
 
@@ -38,39 +39,46 @@ def demo(scratch):
         process.terminate()
 
 
-def programs_running_from(directory):
-    """The demo runs its server and pgbench from a copy of Postgres in its scratch directory."""
-    names = []
+def processes_of(directory):
+    """The demo's own, which inherit its TMPDIR, and its server's, which run from a copy there."""
+    found = []
     for process in Path("/proc").glob("[0-9]*"):
         try:
-            program = (process / "cmdline").read_bytes().split(b"\0")[0]
+            environment = (process / "environ").read_bytes().split(b"\0")
+            program = (process / "exe").readlink()
         except OSError:
             continue
-        if program.startswith(bytes(directory)):
-            names.append(os.path.basename(program).decode())
-    return names
+        if b"TMPDIR=" + bytes(directory) in environment or program.is_relative_to(directory):
+            found.append(program.name)
+    return found
 
 
-def test_demo_shows_latency_a_refusal_and_the_bucket(demo, scratch):
+def test_demo_shows_three_outages_without_and_with_the_line(demo, scratch):
     output, _ = demo.communicate()
 
     assert demo.returncode == 0, output
-    assert 'ERROR:  Traffic Control: budget "reports" exceeded' in output
-    assert re.search(r"budget +\| debt_ms.*\n.*\n +reports \| +\d+", output)
-    for phase in ("application alone", "with the report", "with the budget"):
-        assert re.search(rf"\| {phase} +\| +[\d,.]+ \| +[\d,.]+ \| +\d+% \|", output)
-    assert programs_running_from(scratch) == []
+    assert "traffic_control.protect = on" in output
+    for row in (
+        r"A runaway report +(\| +p99 of [\d,.]+ ms ){2}",
+        r"A migration +(\| +stalled for [\d,]+ ms ){2}",
+        r"A connection leak +\| +cannot log in \| +can log in ",
+    ):
+        assert re.search(rf"\| {row}\|", output), output
+    # The line costs the culprits nothing but time.
+    assert output.count("with 0 errors") == 2
+    assert output.count("reader finished, migration finished") == 2
+    assert processes_of(scratch) == []
     assert list(scratch.iterdir()) == []
 
 
 def test_ctrl_c_in_the_storm_stops_and_removes_everything(demo, scratch):
-    assert any(line.startswith("2. A report runs away") for line in demo.stdout)
-    wait_until(lambda: {"postgres", "pgbench"} <= set(programs_running_from(scratch)))
+    assert any(line.startswith("1. A runaway report") for line in demo.stdout)
+    wait_until(lambda: processes_of(scratch).count("postgres") > CLIENTS)
 
     os.killpg(demo.pid, signal.SIGINT)
     output, _ = demo.communicate()
 
     assert demo.returncode == 130, output
     assert "Traceback" not in output
-    assert programs_running_from(scratch) == []
+    assert processes_of(scratch) == []
     assert list(scratch.iterdir()) == []
