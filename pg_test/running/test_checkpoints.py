@@ -14,9 +14,10 @@ def test_each_lock_wait_is_logged_once(cluster, app):
     # Under a rate, a statement that sleeps is prodded most often.
     govern(cluster, wal_rate="1GB/s", measure="wall")
     mark = cluster.log_mark()
-    for waits in (1, 2):
+    for _ in range(2):
         with hold_slot(cluster, TAG, app):
-            wait_until(lambda waits=waits: cluster.budget("b")["used_ms"] > 200 * waits)
+            enough = cluster.budget("b")["used_ms"] + 200
+            wait_until(lambda enough=enough: cluster.budget("b")["used_ms"] > enough)
     log = cluster.log_since(mark)
     assert (log.count("still waiting for"), log.count(" acquired ")) == (2, 2)
 

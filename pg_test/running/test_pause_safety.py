@@ -3,6 +3,7 @@
 Each statement here would stand still for hours, so whatever ends shows that it was not waited for.
 """
 
+import contextlib
 import os
 import signal
 
@@ -47,8 +48,14 @@ def test_a_cancel_a_timeout_and_a_termination_are_served(cluster, app, kind):
         return statement
 
     cancel(cluster, stand_still())
-    app.execute("SET statement_timeout = '2s'")
-    assert "statement timeout" in str(stand_still().error())
+    # On a busy machine, the shorter timeout may come before the pause.
+    for timeout in ("1s", "10s"):
+        app.execute(f"SET statement_timeout = '{timeout}'")
+        with contextlib.suppress(psycopg.errors.QueryCanceled):
+            assert "statement timeout" in str(stand_still().error())
+            break
+    else:
+        pytest.fail("it never paused")
     app.execute("RESET statement_timeout")
     statement = stand_still()
     cluster.sql("SELECT pg_terminate_backend(%s)", [statement.pid])

@@ -191,13 +191,20 @@ def test_a_metric_that_a_pause_cannot_help_pauses_nothing(cluster, app):
     cancel(cluster, statement)
 
 
-def test_a_query_whose_client_has_gone_gives_up_its_slot_and_a_write_runs_on(cluster, app):
+@pytest.mark.parametrize(
+    "write",
+    [
+        f"WITH w AS (INSERT INTO written SELECT 1 FROM pg_advisory_xact_lock(1)) SELECT 1 {TAG}",
+        f"SELECT pg_advisory_xact_lock(1) {TAG}; INSERT INTO written VALUES (1)",
+    ],
+    ids=["in it", "after it"],
+)
+def test_a_query_whose_client_has_gone_gives_up_its_slot_and_a_write_runs_on(cluster, app, write):
     app.execute("CREATE TABLE written (n int)")
     govern(cluster, max_concurrency=2)
     reader, writer = cluster.connect(), cluster.connect()
-    reader.pgconn.send_query(f"SELECT pg_sleep(600) {TAG}".encode())
+    reader.pgconn.send_query(f"SELECT pg_sleep(600) {TAG};\n".encode())
     cluster.sql("SELECT pg_advisory_lock(1)")
-    write = f"WITH w AS (INSERT INTO written SELECT 1 FROM pg_advisory_xact_lock(1)) SELECT 1 {TAG}"
     writer.pgconn.send_query(write.encode())
     cluster.wait_for_budget("b", running=2)
     drop_socket(writer)

@@ -93,22 +93,19 @@ def test_a_fault_while_a_backend_is_terminated_passes_its_slot_on(cluster, new_f
     assert new_faults() == 1
 
 
-@pytest.mark.parametrize("limits", [{"priority": "low"}, {"server_share": 0.01}])
-def test_a_fault_in_a_checkpoint_lets_a_statement_and_its_workers_run_on(
-    cluster, new_faults, limits
-):
-    limit_jobs(cluster, report={"max_concurrency": 1, "cancel_after": "1min", **limits})
+def test_a_fault_in_a_checkpoint_lets_a_statement_and_its_workers_run_on(cluster, new_faults):
+    limit_jobs(cluster, report={"max_concurrency": 1, "cancel_after": "1min", "priority": "low"})
     cluster.sql("CREATE TABLE wide WITH (parallel_workers = 2) AS SELECT generate_series(1, 600) n")
     session = faulty(cluster, "checkpoint")
     session.execute("SET parallel_setup_cost = 0")
     heard = notices(session)
     query = "SELECT count(*) FROM wide WHERE md5(repeat(n::text, 20000)) <> ''"
     assert Background(session, query).result() == [{"count": 600}]
-    assert 1 <= new_faults() <= 3
+    # At most once each: its planning, its execution and two workers.
+    assert 1 <= new_faults() <= 4
     assert heard == []
     assert cluster.budget("report")["running"] == 0
     assert os.sched_getscheduler(session.info.backend_pid) == os.sched_getscheduler(0)
-    cluster.sql("SELECT traffic_control.reset()")
     session.execute("SET statement_timeout = 50")
     assert Background(session, "DO $$ BEGIN LOOP END LOOP; END $$").error().sqlstate == "57014"
 

@@ -4,7 +4,7 @@
 //! binding of parameters and the commit.
 
 use super::node::Node;
-use super::{global, raw};
+use super::{bytes, global, raw};
 use pgrx::pg_sys::{self, CommandDest, FetchStmt, PlannedStmt, PortalStatus, QueryDesc};
 use std::ffi::c_void;
 use std::ptr::fn_addr_eq;
@@ -84,14 +84,24 @@ impl<'a> Portal<'a> {
             && self.child(|it| it.queryDesc).is_none_or(|query| !query.already_executed)
     }
 
-    /// A function of the user's might be about to write, unless the transaction forbids that.
+    /// A function of the user's might be about to write, unless the transaction forbids that. So might
+    /// a later statement of the same message.
     pub fn only_reads(self) -> bool {
         let reads = |plan: Node<PlannedStmt>| {
             plan.commandType == pg_sys::CmdType::CMD_SELECT
                 && !plan.hasModifyingCTE
                 && (plan.invalItems.is_null() || global!(XactReadOnly))
+                && self.has_nothing_after(plan)
         };
         !self.stmts.is_null() && self.plans().all(reads)
+    }
+
+    fn has_nothing_after(self, plan: Node<PlannedStmt>) -> bool {
+        // SAFETY: the text lasts as long as the portal.
+        let text = unsafe { bytes(self.sourceText) };
+        let end = usize::try_from(plan.stmt_location + plan.stmt_len).unwrap_or(0);
+        let mut rest = text.iter().skip(end);
+        plan.stmt_len == 0 || rest.all(|&byte| byte == b';' || byte.is_ascii_whitespace())
     }
 
     pub fn expected_rows(self) -> f64 {
