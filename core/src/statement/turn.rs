@@ -8,7 +8,7 @@ use crate::turns::{Ask, Class, Ran, Ticket, Turns, WHOLE_CPU};
 /// A process that has used less since it last asked is not worth the scheduler's lock.
 const WORTH_ASKING: Nanos = MILLISECOND;
 /// The longest that a short statement waits behind the holder of a turn.
-const BETWEEN_MAKING_WAY: Nanos = 400 * MICROSECOND;
+const BETWEEN_MAKING_WAY: Nanos = 150 * MICROSECOND;
 
 #[derive(Clone, Copy, Default)]
 struct Reading {
@@ -54,6 +54,7 @@ impl Turn {
         let (cpu, had) = (backend.cpu_clock(), self.ticket.replace(ticket));
         let runs_on = had.is_some() && !self.is_waiting;
         if runs_on && had == Some(ticket) && cpu - self.last.cpu < WORTH_ASKING {
+            self.make_way(backend);
             return true;
         }
         self.read(backend, cpu, runs_on, had.is_some(), now);

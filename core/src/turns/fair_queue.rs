@@ -114,6 +114,12 @@ impl FairQueue {
         old.or(workload.young.first()).or(workload.old.first())
     }
 
+    /// Whether the next in line has received at least this much less than `workload`.
+    pub fn has_one_behind(&self, seats: &[Seat], workload: usize, by: Nanos) -> bool {
+        let received = |at: usize| self.workloads[at].received;
+        self.first().is_some_and(|next| received(seats[next].workload) + by <= received(workload))
+    }
+
     /// Takes out the seat that [`Self::first`] gave, and charges its workload in advance.
     pub fn take(&mut self, seats: &mut [Seat], seat: usize, slice: Nanos) {
         let Seat { workload, is_young, .. } = seats[seat];

@@ -205,9 +205,12 @@ impl Turns<'_> {
 
     /// Whether a holder goes on, at its new weight.
     fn keep(&mut self, at: usize, weight: u32) -> bool {
-        let Seat { class, slice_left, .. } = self.seats[at];
+        let Seat { class, slice_left, workload, .. } = self.seats[at];
+        let queue = self.scheduler.queues.get(class as usize);
+        let is_ahead =
+            queue.is_some_and(|it| it.has_one_behind(self.seats, workload, slice_left + SLICE / 2));
         self.scheduler.load[class as usize] -= self.seats[at].weight;
-        let keeps = slice_left > 0 && self.has_room(class, weight);
+        let keeps = slice_left > 0 && !is_ahead && self.has_room(class, weight);
         self.seats[at].weight = weight;
         self.scheduler.load[class as usize] += weight;
         keeps
