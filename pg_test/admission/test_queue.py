@@ -120,9 +120,10 @@ def test_refused_at_once_when_the_queue_is_full(cluster, app):
 
 def test_the_server_wide_max_waiting_spans_all_queues(cluster, app):
     rules = [RULE, {"budget": "c", "tags": {"job": "c"}}]
-    cluster.set_policy([budget(name, **ONE_AT_A_TIME) for name in "bc"], rules, max_waiting=1)
+    cluster.set_policy([budget(name, **ONE_AT_A_TIME) for name in "bc"], rules, max_waiting=2)
     with hold_slot(cluster, TAG), hold_slot(cluster, "/*job='c'*/"):
         enqueue(cluster)
+        enqueue(cluster, "SELECT /*job='c'*/", name="c")
         assert_refused(app, "max_concurrency", "SELECT /*job='c'*/", name="c")
 
 
