@@ -104,6 +104,17 @@ fn a_new_policy_takes_hold_and_lets_go() {
 }
 
 #[test]
+fn a_lower_share_brings_no_debt_for_what_the_old_one_would_have_drained() {
+    let (machine, mut client) = running(r#""server_share": 100"#);
+    spin(&mut client, SECOND);
+    machine.reload(&budget(r#""server_share": 0.01"#), JOB_B);
+    machine.pass(SECOND);
+    client.compute(TICK);
+    client.0.checkpoint(false);
+    assert_about(machine.bucket("b").2, TICK / MS);
+}
+
+#[test]
 fn cancel_after_covers_planning_and_not_pauses() {
     let machine = Machine::with_budget(r#""cancel_after": "1s", "server_share": 10"#);
     let mut client = machine.connect();

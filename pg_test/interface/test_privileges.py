@@ -52,7 +52,10 @@ def test_reading_all_data_does_not_open_the_views(cluster):
     assert [v for v in VIEWS if not denied(reader, f"SELECT * FROM traffic_control.{v}")] == []
 
 
-def test_texts_are_for_those_who_may_see_them_in_pg_stat_statements(cluster, app):
+def test_texts_are_for_those_who_may_see_them_in_pg_stat_statements(make_cluster):
+    # On a used server, heavier queries could crowd these out of `usage`.
+    cluster = make_cluster()
+    app = cluster.connect()
     cluster.sql("CREATE ROLE viewer LOGIN")
     views = ("usage", "patterns", "events")
     for view in views:

@@ -95,8 +95,10 @@ def test_the_privileges_are_those_of_alter_system(make_cluster):
     server = make_cluster()
     (server.data_directory / "postgresql.auto.conf").chmod(0o400)
     app = server.connect()
-    for call, setting in (("throttle('{}', '{}')", "throttles"), ("disable()", "enabled")):
-        function = call.partition("(")[0]
+    for call, function, setting in (
+        ("throttle('{}', '{}')", "throttle(jsonb, jsonb, interval)", "throttles"),
+        ("disable()", "disable", "enabled"),
+    ):
         for grant in (f"EXECUTE ON FUNCTION traffic_control.{function}",
                       f"ALTER SYSTEM ON PARAMETER traffic_control.{setting}"):  # fmt: skip
             with pytest.raises(errors.InsufficientPrivilege):

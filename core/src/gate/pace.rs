@@ -1,6 +1,6 @@
 //! Charges a running statement as it goes, and says when its budgets want it to pause.
 
-use super::{Claims, Gate, Grant};
+use super::{Account, Claims, Gate, Grant};
 use crate::config::{Measure, Overrun};
 use crate::limits::rates::Rate;
 use crate::limits::{Cause, Objection, Pace, server_share, thresholds};
@@ -10,8 +10,8 @@ use crate::shared::queue::Rank;
 use crate::time::Nanos;
 
 impl<H: Host> Gate<'_, H> {
-    /// What was reserved on admission is used up first.
-    pub fn charge_running(&self, grant: &mut Grant, used: Use, now: Nanos) {
+    /// Uses up what was reserved on admission, and gives `charge` the rest.
+    pub fn charge_running(&self, grant: &mut Grant, used: Use, charge: impl Fn(&Account, Use)) {
         for hold in &mut grant.holds {
             let resource = hold.account.measure.into();
             if let Some(era) = hold.account.newer_era(self.shared) {
@@ -21,7 +21,7 @@ impl<H: Host> Gate<'_, H> {
             hold.reserved -= covered;
             hold.overrun = used[resource] - covered;
             self.shared.fixed.counters.count_use(hold.account.budget, self.process, covered);
-            self.charge(&hold.account, used.with(resource, hold.overrun), now);
+            charge(&hold.account, used.with(resource, hold.overrun));
         }
     }
 

@@ -114,13 +114,6 @@ impl<B: Backend> Connection<B> {
     }
 
     fn charge<'a>(&self, accounts: impl Iterator<Item = &'a Account>, used: Use, now: Nanos) {
-        let gate = self.server.gate();
-        for account in accounts {
-            match self.server.has_newer_policy() {
-                // By a rate that a reload has changed, a bucket's level would be far off.
-                true => gate.settle(account, 0, used[account.measure.into()]),
-                false => gate.charge(account, used, now),
-            }
-        }
+        accounts.for_each(|account| self.server.charge(account, used, now));
     }
 }

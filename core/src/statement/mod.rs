@@ -35,12 +35,13 @@ pub use parallel_worker::ParallelWorker;
 pub use settlement::End;
 
 use crate::config::Mode;
-use crate::gate::{Attempt, Gate, Grant};
+use crate::gate::{Account, Attempt, Gate, Grant};
 use crate::guards::Guard;
 use crate::limits::refusal_delay::Streak;
 use crate::limits::{Objection, session_throttle};
 use crate::model::Subject;
 use crate::policy::{BudgetId, Policy};
+use crate::resources::Use;
 use crate::rules::{Facts, Table};
 use crate::shared::process::Process;
 use crate::shared::{ProcessId, Shared};
@@ -123,6 +124,15 @@ impl<B: Backend> Server<B> {
     #[inline]
     fn has_newer_policy(&self) -> bool {
         self.backend.policy_version() != self.policy_version
+    }
+
+    /// Charges what was just used and not reserved.
+    fn charge(&self, account: &Account, used: Use, now: Nanos) {
+        match self.has_newer_policy() {
+            // By a rate that a reload has changed, a bucket's level would be far off.
+            true => self.gate().settle(account, 0, used[account.measure.into()]),
+            false => self.gate().charge(account, used, now),
+        }
     }
 }
 

@@ -42,6 +42,10 @@ impl<B: Backend> ParallelWorker<B> {
             turn,
         };
         worker.backend.set_ticking(worker.of_leader().since.load(Relaxed) != 0);
+        // Until its first tick it would run without a turn, and in the way of short statements.
+        if worker.of_leader().ticket().is_some() {
+            worker.backend.checkpoint_at(worker.backend.now());
+        }
         worker
     }
 

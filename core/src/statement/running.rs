@@ -171,7 +171,8 @@ impl<B: Backend> Connection<B> {
         used[Resource::Wall] = elapsed.wall - self.progress.used[Resource::Wall];
         used += self.read_workers();
         self.progress.used += used;
-        self.server.gate().charge_running(&mut self.grant, used, now);
+        let charge = |account: &_, overrun| self.server.charge(account, overrun, now);
+        self.server.gate().charge_running(&mut self.grant, used, charge);
         used
     }
 

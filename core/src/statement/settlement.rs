@@ -108,7 +108,7 @@ impl<B: Backend> Connection<B> {
             let returned = std::mem::take(&mut hold.reserved) - kept.map_or(0, |it| it.amount);
             gate.settle(&hold.account, returned, rest[resource]);
             if self.classifier.claims().has_rate {
-                gate.charge(&hold.account, rest.with(resource, 0), now);
+                self.server.charge(&hold.account, rest.with(resource, 0), now);
             }
             still_reserved.extend(kept);
         }
