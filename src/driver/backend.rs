@@ -176,8 +176,8 @@ impl statement::Backend for Backend {
         blocking::running_statement_blocks_others(has_rare_wait)
     }
 
-    fn make_way(&self) {
-        cpu_scheduling::make_way();
+    fn make_way(&self, holders: usize) {
+        cpu_scheduling::make_way(holders);
     }
 
     fn set_unhurried(&self, is_unhurried: bool) {

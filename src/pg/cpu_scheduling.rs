@@ -36,8 +36,9 @@ pub fn time_waited_for_cpu() -> Option<Nanos> {
     number_in(FILE.as_ref()?, 1)
 }
 
-/// Whether there is surely a CPU for every process that is ready to run.
-fn nobody_waits_for_a_cpu() -> bool {
+/// Whether only the holders of turns are ready to run, and each has a CPU. An idle CPU is not enough:
+/// the kernel may queue a process that wakes behind a busy one all the same.
+fn nobody_waits_for_a_cpu(holders: usize) -> bool {
     static COUNT: Local<LazyCell<Option<(File, usize)>>> = Local(LazyCell::new(|| {
         let cpus = Some(machine::allowed_cpus()).filter(|&cpus| cpus <= MOST_CPUS_TO_COUNT)?;
         // A container may put a file of its own there, which is slow and out of date.
@@ -45,15 +46,15 @@ fn nobody_waits_for_a_cpu() -> bool {
         (device("/proc/loadavg") == device("/proc"))
             .then(|| Some((open("/proc/loadavg")?, cpus)))?
     }));
-    COUNT
-        .as_ref()
-        .is_some_and(|(file, cpus)| number_in(file, 3).is_some_and(|ready: usize| ready <= *cpus))
+    COUNT.as_ref().is_some_and(|(file, cpus)| {
+        number_in(file, 3).is_some_and(|ready: usize| ready <= holders.min(*cpus))
+    })
 }
 
 /// Lets a process that has woken up have this CPU. It would otherwise wait for the kernel's next tick,
 /// and `sched_yield` does not help, since each backend may be a scheduling group of its own.
-pub fn make_way() {
-    if !nobody_waits_for_a_cpu() {
+pub fn make_way(holders: usize) {
+    if !nobody_waits_for_a_cpu(holders) {
         let shortest = libc::timespec { tv_sec: 0, tv_nsec: SHORTEST_SLEEP };
         // SAFETY: only sleeps.
         unsafe { libc::nanosleep(&raw const shortest, null_mut()) };

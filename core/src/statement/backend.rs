@@ -62,8 +62,8 @@ pub trait Backend {
     fn checkpoint_at(&self, time: Nanos);
     /// Whether another process cannot go on until this one does.
     fn is_needed(&self) -> bool;
-    /// Offers the CPU to a process that has woken up.
-    fn make_way(&self);
+    /// Offers the CPU to a process that has woken up, unless only these holders of turns are ready.
+    fn make_way(&self, holders: usize);
     /// While it is on, this process takes no CPU from another by waking up.
     fn set_unhurried(&self, is_unhurried: bool);
     fn wake_workers(&self);

@@ -24,6 +24,8 @@ pub(super) struct Turn {
     is_waiting: bool,
     is_making_way: bool,
     pub is_crowded: bool,
+    /// How many held a turn when it last asked, in whole CPUs.
+    holders: usize,
     /// The part of a CPU that it does not use even when it could. It lasts from statement to statement.
     idleness: f64,
     last: Reading,
@@ -60,9 +62,10 @@ impl Turn {
         self.read(backend, cpu, runs_on, had.is_some(), now);
         let ran = if runs_on { std::mem::take(&mut self.unreported) } else { Ran::default() };
         let ask = Ask { ticket, weight: self.weight() };
-        let (holds, is_crowded) =
-            self.call(backend, shared, now, |it| (it.ask(process, ask, ran), it.is_crowded()));
-        (self.is_waiting, self.is_crowded) = (!holds, is_crowded);
+        let (holds, is_crowded, cpus_held) = self.call(backend, shared, now, |it| {
+            (it.ask(process, ask, ran), it.is_crowded(), it.cpus_held())
+        });
+        (self.is_waiting, self.is_crowded, self.holders) = (!holds, is_crowded, cpus_held as usize);
         shared.fixed.watch.needs_a_close_look(backend);
         if holds {
             let makes_way = ticket.class != Class::Unqueued
@@ -95,7 +98,7 @@ impl Turn {
             return false;
         }
         let before = backend.now();
-        backend.make_way();
+        backend.make_way(self.holders);
         let after = backend.now();
         self.made_way += after - before;
         backend.checkpoint_at(after + BETWEEN_MAKING_WAY);

@@ -108,10 +108,14 @@ impl Turns<'_> {
         self.seats[process as usize].standing
     }
 
+    /// How many CPUs the holders use between them.
+    pub fn cpus_held(&self) -> f64 {
+        f64::from(self.scheduler.load.iter().sum::<u32>()) / f64::from(WHOLE_CPU)
+    }
+
     /// Whether a statement that never waits would have had to.
     pub fn is_crowded(&self) -> bool {
-        let all: u32 = self.scheduler.load.iter().sum();
-        f64::from(all) > (self.conditions.cpus + 1.0) * f64::from(WHOLE_CPU)
+        self.cpus_held() > self.conditions.cpus + 1.0
     }
 
     /// Asks for a turn, or to keep it. Returns whether the process may run.

@@ -299,7 +299,7 @@ impl Backend for Fake {
         self.blocking.get() != Blocking::Nobody
     }
 
-    fn make_way(&self) {}
+    fn make_way(&self, _: usize) {}
 
     fn set_unhurried(&self, _: bool) {}
 
