@@ -49,6 +49,7 @@ traffic_control_budget:
            running, waiting, max_concurrency, max_connections,
            wal_rate AS allowed_wal_bytes_per_second, read_rate AS allowed_read_bytes_per_second,
            max_blocking_ms / 1000 AS max_blocking_seconds,
+           max_memory AS max_memory_bytes, max_temp AS max_temp_bytes,
            server_share / 100 * (SELECT cpus FROM traffic_control.status) AS allowed_cpus,
            coalesce(fullest, 0) AS fullest_bucket_ratio, coalesce(keys, 0) AS keys,
            admitted AS admitted_total, refused AS refused_total,
@@ -69,6 +70,8 @@ traffic_control_budget:
     - allowed_wal_bytes_per_second: {usage: GAUGE, description: "wal_rate of one bucket; NaN if unlimited"}
     - allowed_read_bytes_per_second: {usage: GAUGE, description: "read_rate of one bucket; NaN if unlimited"}
     - max_blocking_seconds: {usage: GAUGE, description: "How long it may keep others waiting for a lock; NaN if unlimited"}
+    - max_memory_bytes: {usage: GAUGE, description: "Memory for the statements of one bucket; NaN if unlimited"}
+    - max_temp_bytes: {usage: GAUGE, description: "Temporary files for them; NaN if unlimited"}
     - allowed_cpus: {usage: GAUGE, description: "server_share of one bucket, in CPUs; NaN if unlimited"}
     - fullest_bucket_ratio: {usage: GAUGE, description: "The debt of its fullest bucket, over the burst limit"}
     - keys: {usage: GAUGE, description: "Values of each that have a bucket; 0 without each"}

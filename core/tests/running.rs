@@ -110,7 +110,7 @@ fn a_lower_share_brings_no_debt_for_what_the_old_one_would_have_drained() {
     machine.reload(&budget(r#""server_share": 0.01"#), JOB_B);
     machine.pass(SECOND);
     client.compute(TICK);
-    client.0.checkpoint(false);
+    assert_eq!(client.0.checkpoint(false), Next::Run);
     assert_about(machine.bucket("b").2, TICK / MS);
 }
 

@@ -25,7 +25,7 @@ TARGETS = [target for panel in DASHBOARD["panels"] for target in panel["targets"
 GUIDE = (PROJECT_ROOT / "docs/monitoring.md").read_text()
 # Prometheus adds these to what it scrapes.
 TARGET_LABELS = {"job", "instance", "cluster"}
-RATES = {"wal_rate": "1MB/s", "read_rate": "2kB/s"}
+BYTES = {"wal_rate": "1MB/s", "read_rate": "2kB/s", "max_memory": "1GB", "max_temp": "2GB"}
 
 
 class Scrape:
@@ -98,7 +98,7 @@ def busy(cluster, app, scrape):
         [
             {"name": "jobs", "mode": "enforce", "max_concurrency": 1, "server_share": 25},
             {"name": "healthy", "thresholds": {"connection_usage": 99}},
-            {"name": "others", "max_connections": 7, "max_blocking": "500ms"} | RATES,
+            {"name": "others", "max_connections": 7, "max_blocking": "500ms"} | BYTES,
         ],
         [{"budget": "jobs"}, {"budget": "typo"}],
         cpus=8,
@@ -133,6 +133,8 @@ def test_the_metrics_say_what_the_views_say(cluster, busy):
     for name, expected in {
         "max_connections": 7,
         "max_blocking_seconds": 0.5,
+        "max_memory_bytes": 1 << 30,
+        "max_temp_bytes": 2 << 30,
         "allowed_wal_bytes_per_second": 1 << 20,
         "allowed_read_bytes_per_second": 2048,
     }.items():
