@@ -83,6 +83,7 @@ pub struct Segment {
     turns: (Locked<Scheduler>, *mut [Seat]),
 }
 
+#[unsafe(link_section = ".data.every_statement")]
 static SEGMENT: Local<Cell<Option<&'static Segment>>> = Local(Cell::new(None));
 
 /// `None` without the preload.

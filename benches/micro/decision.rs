@@ -41,7 +41,7 @@ fn insert_into_full_bucket_table(bencher: Bencher, size: usize) {
     let (table, budget) = (&server.shared.buckets, server.budget("b"));
     let insert = |key: &str| {
         let found = table.insert(budget.id, Some(key), &server.policy, START, &server)?;
-        table.get(found).add_debt(MS, &budget.drain, START, |_| true).ok()
+        table.get(found).add_debt(MS, &budget.drain, START, i64::MAX).ok()
     };
     let keys = std::cell::RefCell::new((0_u64..).map(|key| key.to_string()));
     for key in keys.borrow_mut().by_ref().take(4 * size) {

@@ -27,7 +27,7 @@ fn meter_elapsed(
     for (tags, elapsed @ Elapsed { wall, .. }, cpu) in statements {
         let mut statement = Statement::new(1, tags, 0, now).admitted(&server);
         (now, cpu_clock) = (now + wall.max(cpu), cpu_clock + cpu);
-        if meter.can_defer(elapsed, now) {
+        if meter.can_defer(elapsed, now - wall.max(cpu), now) {
             meter.defer(&statement.grant.holds, &Subject::default(), wall);
             gate.release(&mut statement.grant);
         } else {
@@ -160,4 +160,17 @@ fn a_quiet_spell_ends_continuous_throttling() {
         }
         assert_eq!(!closed, survives);
     }
+}
+
+#[test]
+fn only_a_cold_statement_is_batched_though_it_is_not_short() {
+    let server = Server::with_budget(r#""max_concurrency": 1"#);
+    let mut meter = Meter::new(7);
+    let took = |wall| Elapsed { wall, intake: 0 };
+    while !meter.can_defer(took(US), START, START) {
+        meter.flush(0, START, &server.gate(1));
+    }
+    assert!(!meter.can_defer(took(600 * US), START, START + MS));
+    assert!(meter.can_defer(took(600 * US), START, START + 200 * MS));
+    assert!(!meter.can_defer(took(2 * MS), START, START + 200 * MS));
 }

@@ -4,9 +4,10 @@ mod server;
 
 use server::{MS, START, Server, Statement, budget};
 use traffic_control_core::config::{BuiltinMetric, Measure};
-use traffic_control_core::gate::Step;
+use traffic_control_core::gate::{Attempt, Step};
 use traffic_control_core::health::board::Metric;
 use traffic_control_core::limits::Circumstance;
+use traffic_control_core::model::Cost;
 use traffic_control_core::time::SECOND;
 
 const LAG: Metric = Metric::Builtin(BuiltinMetric::ReplicationLag);
@@ -182,4 +183,85 @@ fn admission_allocates_nothing() {
         }
     });
     assert_eq!(allocations.count_total, 0);
+}
+
+/// Twin servers get the same statements. On one, each is examined anew.
+#[test]
+fn sparing_an_examination_changes_no_decision() {
+    let limits = [
+        r#""server_share": 20"#,
+        r#""server_share": 5, "burst_limit": "30ms", "warning_threshold": 60"#,
+        r#""max_concurrency": 2, "cancel_after": "1s""#,
+        r#""max_concurrency": 2, "max_wait": "20ms", "server_share": 30"#,
+        r#""per_query_limit": "15ms", "max_concurrency": 3, "warning_threshold": 90"#,
+        r#""reject_percent": 20"#,
+        r#""thresholds": {"replication_lag": "5s"}"#,
+    ];
+    let mut spared = 0;
+    for seed in 0..200 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let names = &["b", "c"][..random.usize(1..=2)];
+        let list = |each: &mut dyn FnMut(&&str) -> String| {
+            format!("[{}]", names.iter().map(each).collect::<Vec<_>>().join(","))
+        };
+        let budgets = list(&mut |name| {
+            let mode = ["enforce", "enforce", "warn"][random.usize(..3)];
+            let keys = limits[random.usize(..limits.len())];
+            format!(r#"{{"name": "{name}", "mode": "{mode}", {keys}}}"#)
+        });
+        let rules = list(&mut |name| format!(r#"{{"budget": "{name}", "tags": {{"to": "b"}}}}"#));
+        let servers = [(); 2].map(|()| Server::new(64, &budgets, &rules));
+        let mut connections = [0, 1, 2, 3].map(|process| {
+            servers.each_ref().map(|server| {
+                let mut statement = Statement::new(process, "to=b", 0, START);
+                statement.claims.find(&server.policy, &statement.facts, 0);
+                statement
+            })
+        });
+        let (mut now, mut is_running) = (START, [false; 4]);
+        for _ in 0..300 {
+            now += random.i64(1..5) * MS;
+            let (process, cost) = (random.usize(..4), random.i64(0..20) * MS);
+            let lag = if random.u8(..10) == 0 { 9000.0 } else { 0.0 };
+            let outcomes = [0, 1].map(|twin| {
+                let (server, it) = (&servers[twin], &mut connections[process][twin]);
+                server.shared.fixed.health.post(LAG, Ok(lag.into()), now);
+                let step = if is_running[process] {
+                    it.finish(server, cost);
+                    None
+                } else if it.attempt.is_waiting() {
+                    Some(it.ask_once(server, now))
+                } else {
+                    it.estimate = Cost { cpu: cost, wall: cost };
+                    it.attempt = Attempt::new(it.process, false, now);
+                    it.grant.clear();
+                    let gate = server.gate(it.process);
+                    let is_spared = twin == 0
+                        && gate.admit_as_before(&it.claims, it.estimate, &mut it.grant, now);
+                    spared += usize::from(is_spared);
+                    Some(if is_spared { Step::Admitted } else { it.ask_once(server, now) })
+                };
+                let state = |name: &&str| {
+                    let admitted = server.shared.fixed.counters.admitted(server.budget(name).id);
+                    (server.bucket(name, None, now), admitted)
+                };
+                let states: Vec<_> = names.iter().map(state).collect();
+                (step, it.grant.warnings.clone(), it.grant.cutoffs, it.grant.warn_after, states)
+            });
+            assert_eq!(outcomes[0], outcomes[1], "seed {seed}: {budgets}");
+            is_running[process] = outcomes[0].0 == Some(Step::Admitted);
+        }
+    }
+    assert!(spared > 2000, "{spared}");
+}
+
+#[test]
+fn debt_drains_at_any_rate_after_years() {
+    let year = 365 * 24 * 3600 * SECOND;
+    for (share, one_ms_takes) in [("100", MS), ("0.001", 100 * SECOND)] {
+        let server = Server::with_budget(&format!(r#""server_share": {share}"#));
+        let now = START + 20 * year;
+        server.run("", 100 * MS, now).unwrap();
+        assert_eq!(server.bucket("b", None, now + 40 * one_ms_takes), (0, 0, 60), "{share}");
+    }
 }

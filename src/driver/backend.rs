@@ -107,6 +107,14 @@ impl statement::Backend for Backend {
         settings::bypass()
     }
 
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    fn prefetch(address: usize) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: every x86-64 has the instruction, and it never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::without_provenance(address)) };
+    }
+
     fn pid(&self) -> i32 {
         global!(MyProcPid)
     }

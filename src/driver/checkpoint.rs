@@ -64,6 +64,7 @@ fn on_checkpoint() {
 #[inline]
 pub fn force_another() {
     if settings::forces_pauses() {
+        std::hint::cold_path();
         checkpoint::request_at(clock::now() + BETWEEN_FORCED_CHECKPOINTS);
     }
 }

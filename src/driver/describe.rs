@@ -14,25 +14,23 @@ use traffic_control_core::statement::{self, Identity};
 pub type Description = statement::Description<Source>;
 
 /// The statement of a portal that has its plans.
-#[inline(always)]
+#[cold]
 pub fn portal(portal: Portal) -> Description {
-    let (sql, command) = (portal.sourceText, portal.commandTag);
-    let description = match portal.only_plan() {
-        Some(only) => plans(|| std::iter::once(only), sql, command),
-        None => several_plans(portal),
-    };
+    let description = plans(|| portal.plans(), portal.sourceText, portal.commandTag);
     Description { portal: portal.id(), ..description }
 }
 
-#[cold]
-fn several_plans(portal: Portal) -> Description {
-    plans(|| portal.plans(), portal.sourceText, portal.commandTag)
+/// The same, for nearly every portal, without the loops.
+#[inline(always)]
+pub fn only_plan_of(portal: Portal, plan: Node<PlannedStmt>) -> Description {
+    let description = plans(move || std::iter::once(plan), portal.sourceText, portal.commandTag);
+    Description { portal: portal.id(), ..description }
 }
 
 /// Goes by the plan that the client wrote, rather than one that a rewrite rule added.
 #[inline(always)]
 pub fn plans<'a, Plans: Iterator<Item = Node<'a, PlannedStmt>>>(
-    plans: impl Fn() -> Plans,
+    plans: impl Fn() -> Plans + Copy,
     sql: *const c_char,
     command: CommandTag::Type,
 ) -> Description {
@@ -43,7 +41,7 @@ pub fn plans<'a, Plans: Iterator<Item = Node<'a, PlannedStmt>>>(
     Description {
         portal: 0,
         source: Source { sql, prepared: null(), span: (main.stmt_location, main.stmt_len) },
-        identity: Identity { query_id, command, via_execute: false, tables: tables_key(&plans) },
+        identity: Identity { query_id, command, via_execute: false, tables: tables_key(plans) },
         plan_cost: plan_cost::of(plans()),
         may_probe: main.utilityStmt.is_null(),
     }
@@ -51,7 +49,6 @@ pub fn plans<'a, Plans: Iterator<Item = Node<'a, PlannedStmt>>>(
 
 /// A query that is about to be planned.
 #[inline(always)]
-#[allow(clippy::unnecessary_cast)]
 pub fn unplanned(query: Node<pg_sys::Query>, sql: *const c_char) -> (Source, Identity) {
     let command = match query.commandType {
         CmdType::CMD_INSERT => "INSERT",
@@ -61,7 +58,7 @@ pub fn unplanned(query: Node<pg_sys::Query>, sql: *const c_char) -> (Source, Ide
         _ => "SELECT",
     };
     let source = Source { sql, prepared: null(), span: (query.stmt_location, query.stmt_len) };
-    (source, Identity { query_id: query.queryId as i64, command, ..Identity::default() })
+    (source, Identity { query_id: compat::id_of_query(&query), command, ..Identity::default() })
 }
 
 /// How a utility statement is governed.

@@ -26,7 +26,7 @@ use describe::{Description, Treatment, Utility};
 use pgrx::pg_sys::TimestampTz;
 use traffic_control_core::model::Subject;
 use traffic_control_core::rules::Facts;
-use traffic_control_core::statement::{End, Identity, Phase, PortalId, Start};
+use traffic_control_core::statement::{End, Identity, PortalId, Start};
 
 /// Whose a plan is.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -44,6 +44,11 @@ pub fn running_portal() -> Option<PortalId> {
     peek(Connection::running_portal).flatten()
 }
 
+#[inline(always)]
+pub fn prefetch(query_id: impl FnOnce() -> i64) {
+    peek(|it| it.prefetch(query_id));
+}
+
 /// Whether a hook has nothing to do but call the next.
 #[inline(always)]
 pub fn is_switched_off() -> bool {
@@ -53,7 +58,7 @@ pub fn is_switched_off() -> bool {
 /// Whether no statement is open, and the next is governed.
 #[inline(always)]
 pub fn governs_next() -> bool {
-    state::with(|it| matches!(it.phase(), Phase::Idle) && it.follow_settings()) == Some(true)
+    state::with(Connection::governs_next) == Some(true)
 }
 
 /// Returns whether [`Connection::end_planning`] must follow.
@@ -69,16 +74,31 @@ pub fn begin_planning(source: Source, identity: Identity) -> Fallible<bool> {
 }
 
 /// The one way in. Returns once the statement may run.
-#[inline(never)]
-fn begin(description: &Description, start: Start, bound_at: TimestampTz) -> Fallible<()> {
+#[inline(always)]
+fn begin(
+    describe: impl FnOnce() -> Description,
+    start: Start,
+    bound_at: TimestampTz,
+) -> Fallible<()> {
     session::refresh();
-    rule_facts::give_tables(description.identity.tables);
     checkpoint::force_another();
-    obey::event(|it| it.begin(description, start, it.backend().moment_of(bound_at)))
+    let description = describe();
+    rule_facts::give_tables(description.identity.tables);
+    obey::event(
+        #[inline(always)]
+        |it| it.begin(&description, start, it.backend().moment_of(bound_at)),
+    )
+}
+
+/// Keeps the machine code for every other kind of statement out of the hook for queries.
+#[inline(never)]
+fn begin_other(description: &Description, start: Start, bound_at: TimestampTz) -> Fallible<()> {
+    begin(|| *description, start, bound_at)
 }
 
 /// The one way out, but for an abort.
 #[inline(never)]
+#[unsafe(link_section = ".text.every_statement")]
 pub fn finish(end: End) -> Fallible<()> {
     obey::event(|it| it.finish(end))
 }
@@ -89,29 +109,43 @@ pub fn begin_plan(query: Query) -> Fallible<Owner> {
     let (Some(portal), Some(plan)) = (query.portal(), query.plan()) else {
         return Ok(Owner::Other);
     };
-    if !governs_next() {
+    let is_cursor = state::with(|it| it.governs_next().then(|| it.knows_cursor(portal.id())));
+    let Some(is_cursor) = is_cursor.flatten() else {
         return Ok(if running_portal() == Some(portal.id()) {
             Owner::Client
         } else {
             Owner::Other
         });
-    }
-    let by_client = portal.is_run_by_client(query);
-    let is_cursor = peek(|it| it.knows_cursor(portal.id())) == Some(true);
-    let start = if by_client && !is_cursor && !query.already_executed {
-        if check_calls::are_all_of(plan) {
-            state::with(Connection::discard_cpu);
-            return Ok(Owner::Other);
-        }
-        Start::New
-    } else if by_client || is_cursor {
-        // A commit runs what is left of a cursor WITH HOLD. Only that of its own DECLARE may be stopped.
-        let may_stop = by_client || !process::is_in_transaction_block();
-        Start::Piece { cursor: Some(portal.id()), may_stop }
-    } else {
-        return Ok(Owner::Other);
     };
-    begin(&describe::portal(portal), start, portal.creation_time)?;
+    let by_client = portal.is_run_by_client(query);
+    if !by_client || is_cursor || query.already_executed {
+        return begin_piece(portal, by_client, is_cursor);
+    }
+    if check_calls::are_all_of(plan) {
+        state::with(Connection::discard_cpu);
+        return Ok(Owner::Other);
+    }
+    match portal.only_plan() {
+        Some(plan) => begin(
+            #[inline(always)]
+            || describe::only_plan_of(portal, plan),
+            Start::New,
+            portal.creation_time,
+        )?,
+        None => begin_other(&describe::portal(portal), Start::New, portal.creation_time)?,
+    }
+    Ok(Owner::Client)
+}
+
+#[cold]
+fn begin_piece(portal: Portal, by_client: bool, is_cursor: bool) -> Fallible<Owner> {
+    if !by_client && !is_cursor {
+        return Ok(Owner::Other);
+    }
+    // A commit runs what is left of a cursor WITH HOLD. Only that of its own DECLARE may be stopped.
+    let may_stop = by_client || !process::is_in_transaction_block();
+    let start = Start::Piece { cursor: Some(portal.id()), may_stop };
+    begin_other(&describe::portal(portal), start, portal.creation_time)?;
     Ok(if by_client { Owner::Client } else { Owner::Cursor })
 }
 
@@ -128,7 +162,7 @@ pub fn begin_utility(utility: &Utility, portal: Portal, plan: Option<Query>) -> 
         _ => Start::New,
     };
     let description = plan.map_or(utility.description, |plan| utility.with_plan(plan));
-    begin(&Description { portal: portal.id(), ..description }, start, portal.creation_time)
+    begin_other(&Description { portal: portal.id(), ..description }, start, portal.creation_time)
 }
 
 /// Opens a `FETCH` or `MOVE`. It is the first piece of a portal that was bound but never executed.
@@ -144,7 +178,7 @@ pub fn begin_fetch(fetch: &Utility, portal: Portal, cursor: Option<Portal>) -> F
             (fetch.description, Start::Piece { cursor: cursor.map(Portal::id), may_stop: true })
         }
     };
-    begin(&Description { portal: portal.id(), ..description }, start, portal.creation_time)
+    begin_other(&Description { portal: portal.id(), ..description }, start, portal.creation_time)
 }
 
 /// For a plan that starts within the running statement.

@@ -14,8 +14,10 @@ use traffic_control_core::rules::{RuleSet, Table};
 const MAX_KNOWN_TABLES: usize = 2048;
 
 static NEEDS_ROLES: Local<Cell<bool>> = Local(Cell::new(false));
+#[unsafe(link_section = ".data.every_statement")]
 static NEEDS_TABLES: Local<Cell<bool>> = Local(Cell::new(false));
 /// The core has the tables of some statement, which the next must replace.
+#[unsafe(link_section = ".data.every_statement")]
 static HAS_GIVEN_TABLES: Local<Cell<bool>> = Local(Cell::new(false));
 static KNOWN: Local<RefCell<Known>> =
     Local(RefCell::new(Known { sets: BTreeMap::new(), tables: 0 }));
@@ -45,7 +47,7 @@ pub fn tables_key<'a, Plans: IntoIterator<Item = Node<'a, PlannedStmt>>>(
 ) -> u64 {
     match NEEDS_TABLES.get() {
         false => 0,
-        true => find_key(|visit| {
+        true => find_key(move |visit| {
             plans().into_iter().for_each(|plan| relations::for_each(plan, &mut *visit));
         }),
     }

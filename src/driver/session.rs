@@ -9,6 +9,7 @@ use std::cell::Cell;
 use traffic_control_core::statement::classifier::Session;
 
 /// The role and `standard_conforming_strings`, which have no hook to tell of a change.
+#[unsafe(link_section = ".data.every_statement")]
 static KNOWN: Local<Cell<(Oid, bool)>> = Local(Cell::new((InvalidOid, true)));
 
 /// Needs a transaction.

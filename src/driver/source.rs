@@ -37,6 +37,7 @@ impl statement::Source for Source {
     #[inline(always)]
     fn text(&self) -> Text<'_> {
         if self.sql.is_null() {
+            std::hint::cold_path();
             return Text::default();
         }
         // SAFETY: see the fields.

@@ -19,6 +19,7 @@ use traffic_control_core::statement;
 
 pub type Connection = statement::Connection<Backend>;
 
+#[unsafe(link_section = ".data.every_statement")]
 static CONNECTION: Local<RefCell<Option<Connection>>> = Local(RefCell::new(None));
 
 /// `None` in a process that serves no client, and before its login has ended.

@@ -10,6 +10,7 @@ use traffic_control_core::health::commits::CommitTimer;
 /// `SYNCHRONOUS_COMMIT_OFF`. Such a commit waits for nothing, and would only water down the mean.
 const ASYNCHRONOUS: i32 = 0;
 
+#[unsafe(link_section = ".data.every_statement")]
 static TIMING: Local<Cell<Option<&'static CommitTimer>>> = Local(Cell::new(None));
 
 /// The flush and the wait for standbys lie between the first events and the second.

@@ -10,7 +10,9 @@ use pgrx::pg_sys::{self, QueryDesc};
 use std::ffi::c_int;
 use traffic_control_core::statement::End;
 
+#[unsafe(link_section = ".data.every_statement")]
 static NEXT_START: Next<pg_sys::ExecutorStart_hook_type> = Next::none();
+#[unsafe(link_section = ".data.every_statement")]
 static NEXT_FINISH: Next<pg_sys::ExecutorFinish_hook_type> = Next::none();
 
 pub fn install() {
@@ -25,10 +27,12 @@ fn own_portal(query: Query<'_>) -> Option<Portal<'_>> {
     query.portal().filter(|portal| driver::running_portal() == Some(portal.id()))
 }
 
+#[unsafe(link_section = ".text.every_statement")]
 unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
     unsafe {
         let next = move || NEXT_START.get().unwrap_or(raw::standard_ExecutorStart)(query, flags);
+        driver::prefetch(|| compat::query_id(&*(*query).plannedstmt));
         match driver::running_portal().is_some() || utility::awaits_plan() {
             true => start_within_statement(query, next),
             false => next(),
@@ -79,6 +83,7 @@ impl AroundRun for Run {
     }
 }
 
+#[unsafe(link_section = ".text.every_statement")]
 unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
     // SAFETY: passes on the argument that Postgres gave, from a frame that owns nothing.
     unsafe {

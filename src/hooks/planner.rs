@@ -4,12 +4,14 @@ use super::utility;
 use crate::driver::{self, Connection, describe, quietly, shielded};
 use crate::pg::node::Node;
 use crate::pg::report::{Fallible, catch};
-use crate::pg::{Next, clock, global, hook, raw};
+use crate::pg::{Next, clock, compat, global, hook, raw};
 use pgrx::pg_sys::{self, JumbleState, ParamListInfo, ParseState, PlannedStmt, Query};
 use std::ffi::{c_char, c_int};
 use traffic_control_core::time::MICROSECOND;
 
+#[unsafe(link_section = ".data.every_statement")]
 static NEXT_ANALYZED: Next<pg_sys::post_parse_analyze_hook_type> = Next::none();
+#[unsafe(link_section = ".data.every_statement")]
 static NEXT_PLANNER: Next<pg_sys::planner_hook_type> = Next::none();
 
 pub fn install() {
@@ -23,6 +25,7 @@ fn is_from_client(text: *const c_char) -> bool {
     text == global!(debug_query_string) && global!(ActivePortal).is_null()
 }
 
+#[unsafe(link_section = ".text.every_statement")]
 unsafe extern "C-unwind" fn analyzed(
     state: *mut ParseState,
     query: *mut Query,
@@ -41,12 +44,15 @@ unsafe extern "C-unwind" fn analyzed(
     }
     // A Query message allows no parameters. Its parsing needs no timing, as its portal has its time.
     let is_parse_message = state.p_paramref_hook.is_some() && is_from_client(state.p_sourcetext);
+    // SAFETY: the same.
+    driver::prefetch(|| compat::id_of_query(unsafe { &*query }));
     if is_parse_message && !driver::is_switched_off() {
         let took = (clock::timestamp_in(0) - clock::message_timestamp()).max(0);
         quietly(|it| it.parsed(took.saturating_mul(MICROSECOND)));
     }
 }
 
+#[unsafe(link_section = ".text.every_statement")]
 unsafe extern "C-unwind" fn plan(
     query: *mut Query,
     text: *const c_char,
@@ -62,7 +68,7 @@ unsafe extern "C-unwind" fn plan(
         {
             return next(query, text, options, params);
         }
-        let plan = catch(|| next(query, text, options, params)).map_err(driver::explain_error);
+        let plan = catch(move || next(query, text, options, params)).map_err(driver::explain_error);
         quietly(Connection::end_planning);
         plan.unwrap_or_else(|thrown| thrown.rethrow())
     }

@@ -17,16 +17,26 @@ pub fn install() {
     }
 }
 
+#[unsafe(link_section = ".text.every_statement")]
 extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
     health::commits::observe(event);
     match event {
         // SAFETY: an error is allowed here, and this frame owns nothing.
-        XACT_EVENT_PRE_COMMIT if process::is_logging_in() => unsafe {
-            shielded(driver::login::admit)
+        XACT_EVENT_PRE_COMMIT if !process::is_logging_in() => unsafe {
+            shielded(cancel::before_commit)
         },
-        // SAFETY: the same.
-        XACT_EVENT_PRE_COMMIT => unsafe { shielded(cancel::before_commit) },
-        XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => ended(false),
+        XACT_EVENT_COMMIT => ended(false),
+        _ => rare_event(event),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn rare_event(event: XactEvent::Type) {
+    match event {
+        // SAFETY: as for any other transaction that is about to commit.
+        XACT_EVENT_PRE_COMMIT => unsafe { shielded(driver::login::admit) },
+        XACT_EVENT_PREPARE => ended(false),
         XACT_EVENT_ABORT => ended(has_failed()),
         XACT_EVENT_PARALLEL_COMMIT | XACT_EVENT_PARALLEL_ABORT => driver::checkpoint::end_worker(),
         _ => {}
@@ -60,7 +70,8 @@ fn statement_goes_on() -> bool {
     !global!(ActivePortal).is_null() && !global!(proc_exit_inprogress)
 }
 
-#[inline]
+#[inline(never)]
+#[unsafe(link_section = ".text.every_statement")]
 fn ended(failed: bool) {
     cancel::after_commit_or_abort();
     driver::checkpoint::start_if_worker();

@@ -32,6 +32,7 @@ static OUTERMOST: Local<Cell<usize>> = Local(Cell::new(0));
 
 /// A statement whose admission waits for its plan, with the portal and error context that it began in.
 type Awaiting = (Utility, Portal<'static>, *mut ErrorContextCallback);
+#[unsafe(link_section = ".data.every_statement")]
 static AWAITING_PLAN: Local<Cell<Option<Awaiting>>> = Local(Cell::new(None));
 
 /// Makes us the first to see a utility statement, unless we are. No statement may be running.

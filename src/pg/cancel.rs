@@ -24,16 +24,22 @@ pub type CpuClock = fn() -> Nanos;
 
 /// The handler only reads it, and only once it is set.
 static TIMER: Local<OnceCell<Option<(Timer, CpuClock)>>> = Local(OnceCell::new());
+#[unsafe(link_section = ".data.every_statement")]
 static IS_ARMED: Local<Cell<bool>> = Local(Cell::new(false));
 
 // Shared with the signal handler.
+#[unsafe(link_section = ".data.every_statement")]
 static FIRES_AT: AtomicI64 = AtomicI64::new(NEVER);
+#[unsafe(link_section = ".data.every_statement")]
 static DEADLINE: AtomicI64 = AtomicI64::new(NEVER);
+#[unsafe(link_section = ".data.every_statement")]
 static CPU_DEADLINE: AtomicI64 = AtomicI64::new(NEVER);
 static PERIOD: AtomicI64 = AtomicI64::new(LONGEST_PERIOD);
 /// When it last cancelled the statement, or zero.
+#[unsafe(link_section = ".data.every_statement")]
 static CANCELLED_AT: AtomicI64 = AtomicI64::new(0);
 static CANCELLED_FOR_CPU: AtomicBool = AtomicBool::new(false);
+#[unsafe(link_section = ".data.every_statement")]
 static IS_COMMITTING: AtomicBool = AtomicBool::new(false);
 
 #[inline]

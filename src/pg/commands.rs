@@ -6,8 +6,18 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
 use pgrx::pg_sys::{self, CommandTag};
 use std::cell::Cell;
 
-#[inline]
+#[inline(always)]
 pub fn name(command: CommandTag::Type) -> &'static str {
+    match command {
+        CommandTag::CMDTAG_SELECT => "SELECT",
+        CommandTag::CMDTAG_INSERT => "INSERT",
+        CommandTag::CMDTAG_UPDATE => "UPDATE",
+        _ => look_up_name(command),
+    }
+}
+
+#[cold]
+fn look_up_name(command: CommandTag::Type) -> &'static str {
     static NAMES: Local<[Cell<Option<&str>>; 256]> = Local([const { Cell::new(None) }; 256]);
     let known = NAMES.get(command as usize);
     known.and_then(Cell::get).unwrap_or_else(|| {

@@ -43,8 +43,10 @@ pub trait AroundRun {
 macro_rules! executor_run_hook {
     ($($extra:ident: $type:ty)?) => {
         pub fn hook_executor_run<Hook: AroundRun>() {
+            #[unsafe(link_section = ".data.every_statement")]
             static NEXT: Next<pg_sys::ExecutorRun_hook_type> = Next::none();
 
+            #[unsafe(link_section = ".text.every_statement")]
             unsafe extern "C-unwind" fn run<Hook: AroundRun>(
                 query: *mut QueryDesc,
                 direction: ScanDirection::Type,
@@ -61,6 +63,7 @@ macro_rules! executor_run_hook {
             }
 
             #[inline(never)]
+            #[unsafe(link_section = ".text.every_statement")]
             unsafe fn run_around<Hook: AroundRun>(
                 query: *mut QueryDesc,
                 direction: ScanDirection::Type,
@@ -88,6 +91,12 @@ executor_run_hook!();
 #[inline]
 pub fn query_id(statement: &PlannedStmt) -> i64 {
     statement.queryId as i64
+}
+
+#[allow(clippy::unnecessary_cast)]
+#[inline]
+pub fn id_of_query(query: &Query) -> i64 {
+    query.queryId as i64
 }
 
 /// The id that parse analysis gives to a utility statement from `text`; zero if ids are off.

@@ -65,7 +65,7 @@ pub fn check_for_interrupts() -> Fallible<()> {
 }
 
 /// Runs our own code. The outer error is a panic's message; errors of Postgres stay errors.
-#[inline]
+#[inline(always)]
 pub fn contain<T>(body: impl FnOnce() -> Fallible<T>) -> Result<Fallible<T>, String> {
     catch_unwind(AssertUnwindSafe(body)).or_else(|panic| explain_panic(panic).map(Err))
 }

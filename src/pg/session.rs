@@ -7,6 +7,7 @@ use std::cell::Cell;
 use std::ffi::{c_char, c_void};
 use std::net::IpAddr;
 
+#[unsafe(link_section = ".data.every_statement")]
 static HAS_CHANGED: Local<Cell<bool>> = Local(Cell::new(true));
 static NEXT_ASSIGN: Local<Cell<pg_sys::GucStringAssignHook>> = Local(Cell::new(None));
 

@@ -18,6 +18,7 @@ use traffic_control_core::policy::Setting;
 const PLAIN: GucFlags = GucFlags::empty();
 
 static ENABLED: Flag = Flag::new(c"traffic_control.enabled", true);
+#[unsafe(link_section = ".data.every_statement")]
 static BYPASS: Flag = Flag::new(c"traffic_control.bypass", false);
 static CPUS: Real = Real::new(c"traffic_control.cpus", 0.0, 0.0..=65536.0);
 static MAX_WAITING: Integer = Integer::new(c"traffic_control.max_waiting", 0, 0..=262_143, PLAIN);
@@ -49,7 +50,9 @@ static POLICY: [Text; 5] = [
     Text::new(c"traffic_control.custom_metrics", c"[]"),
 ];
 
+#[unsafe(link_section = ".data.every_statement")]
 static TAGS_CHANGED: Local<Cell<bool>> = Local(Cell::new(true));
+#[unsafe(link_section = ".data.every_statement")]
 static FAULT: GucSetting<Fault> = GucSetting::<Fault>::new(Fault::None);
 
 /// Where a test can make our code panic, to show that the server survives it.
@@ -151,7 +154,13 @@ pub fn bypass() -> bool {
 
 #[inline]
 pub fn fail_if_told(point: Fault) {
-    assert!(define::peek(&FAULT) != point as c_int, "injected at {point:?}");
+    #[cold]
+    fn fail(point: Fault) -> ! {
+        panic!("injected at {point:?}")
+    }
+    if define::peek(&FAULT) == point as c_int {
+        fail(point);
+    }
 }
 
 #[inline]

@@ -1,11 +1,11 @@
-//! Takes a slot and debt from every budget of a statement, or from none.
+//! Examines a statement, and takes a slot and debt from every one of its budgets, or from none.
 
-use super::claims::Claim;
+use super::claims::{Claim, Passed};
+use super::take::{Heed, Shortage};
 use super::{Attempt, Blocking, Claims, Cutoff, Gate, Grant, Hold, Request};
-use crate::limits::{Cause, Circumstance, Objection, Situation, server_share};
+use crate::limits::{Cause, Circumstance, Objection};
 use crate::policy::{BudgetId, LiveBudget};
 use crate::shared::Host;
-use crate::shared::bucket::EntryFailure;
 use crate::shared::bucket_table::BucketRef;
 use crate::time::Nanos;
 use std::sync::atomic::Ordering::Relaxed;
@@ -33,7 +33,7 @@ struct Terms<'a> {
 
 impl<H: Host> Gate<'_, H> {
     /// One try, with an empty grant. Once it is admitted or refused, the statement is in no queue.
-    #[inline(always)]
+    #[inline(never)]
     pub fn admit(
         &self,
         request: &Request<'_>,
@@ -58,18 +58,17 @@ impl<H: Host> Gate<'_, H> {
             let (budget, bucket) =
                 (&self.policy.budgets[claim.budget], self.bucket_of(claims, claim));
             if warned.contains(&budget.id) && !claim.is_enforced {
-                grant.holds.push(Hold::empty(budget));
+                grant.holds.push(Hold::empty(claim));
             } else {
                 self.take_regardless(
                     Terms { claims, claim, budget, bucket, estimate: 0, now },
                     grant,
                 );
             }
-            grant.note_cancel_after(budget, claim);
+            grant.note_cancel_after(claim);
         }
     }
 
-    #[inline(always)]
     fn take_all(
         &self,
         request: &Request<'_>,
@@ -84,10 +83,10 @@ impl<H: Host> Gate<'_, H> {
         for claim in &request.claims.list {
             let terms = self.terms(request, claim, attempt, now);
             let verdict = self.examine_one(terms, attempt);
-            if let Err(cause) = verdict.and_then(|()| self.take(terms, true, grant)) {
+            if let Err(cause) = verdict.and_then(|()| self.take(terms, Heed::Limits, grant)) {
                 self.overrule(cause, terms, attempt, grant)?;
             }
-            grant.note_cancel_after(terms.budget, claim);
+            grant.note_cancel_after(claim);
         }
         if attempt.probe.is_some() {
             self.limit_probe(*request, grant);
@@ -95,7 +94,6 @@ impl<H: Host> Gate<'_, H> {
         Ok(())
     }
 
-    #[inline(always)]
     fn terms<'t>(
         &'t self,
         &Request { claims, estimate, .. }: &Request<'t>,
@@ -140,11 +138,11 @@ impl<H: Host> Gate<'_, H> {
         to_wait_for.map_or_else(|| self.await_release(&request, attempt, now), Err)
     }
 
-    #[inline(always)]
     fn examine_one(&self, terms: Terms, attempt: &Attempt) -> Result<(), Cause> {
         let Terms { claim, budget, bucket, estimate, now, .. } = terms;
         let (situation, waiting) = self.situation(budget, bucket, estimate, attempt.rank, now);
         self.examine(&situation)?;
+        claim.passed.set(Passed { estimate, until: situation.passes_until() });
         if waiting == 0 || budget.spec.max_wait == 0 || !claim.is_enforced {
             return Ok(());
         }
@@ -168,7 +166,7 @@ impl<H: Host> Gate<'_, H> {
             return may.then(|| self.overdraw(terms, attempt, grant)).flatten().ok_or(objection);
         }
         // The bucket is left as a refusal would have left it.
-        let mut hold = Hold::empty(terms.budget);
+        let mut hold = Hold::empty(terms.claim);
         hold.account.warned = true;
         grant.holds.push(hold);
         grant.warnings.push(objection);
@@ -185,7 +183,7 @@ impl<H: Host> Gate<'_, H> {
         bucket.take_overdraft(self.process, is_stuck).then_some(())?;
         self.take_regardless(Terms { bucket: Some(found), ..terms }, grant);
         match grant.holds.last_mut() {
-            Some(hold) if hold.slot == Some(found) => {
+            Some(hold) if hold.slot() == Some(found) => {
                 hold.overdraft = true;
                 self.shared.processes[self.process as usize].is_over_limit.store(true, Relaxed);
             }
@@ -196,75 +194,26 @@ impl<H: Host> Gate<'_, H> {
 
     #[inline(never)]
     fn take_regardless(&self, terms: Terms, grant: &mut Grant) {
-        let _never_refused = self.take(terms, false, grant);
+        let _never_refused = self.take(terms, Heed::Nothing, grant);
     }
 
     /// Adds a hold to the grant, or takes nothing.
-    #[inline(always)]
-    fn take(&self, terms: Terms, within_limits: bool, grant: &mut Grant) -> Result<(), Cause> {
-        let Terms { budget, estimate, now, .. } = terms;
-        let limit = budget.spec.max_concurrency.filter(|_| within_limits).unwrap_or(u32::MAX);
-        let mut hold = Hold::empty(budget);
-        let entered =
-            terms.bucket.map(|found| (found, self.shared.buckets.take_slot(found, limit)));
-        let (slot, running) = match entered {
-            Some((slot, Ok(running))) => (slot, running),
-            _ => match self.enter_anew(terms, limit)? {
-                Some(entered) => entered,
-                None => {
-                    grant.holds.push(hold);
-                    return Ok(());
-                }
-            },
-        };
-        let (bucket, mut debt) = (self.shared.buckets.get(slot), 0);
-        if budget.burst.is_some() {
-            hold.account.era = bucket.era();
-            let fits = |debt: Nanos| !within_limits || server_share::fits(budget, estimate, debt);
-            debt = bucket.add_debt(estimate, &budget.drain, now, fits).map_err(|debt| {
-                self.free_slot(slot);
-                Cause::Share { estimate, debt }
-            })?;
-            (hold.account.has_share, hold.reserved) = (true, estimate);
-        }
-        (hold.slot, hold.account.bucket) = (Some(slot), Some(slot));
-        grant.holds.push(hold);
-        if budget.spec.warning_threshold.is_some() && within_limits {
-            self.warn_if_near(terms, running, debt, grant);
-        }
-        Ok(())
-    }
-
-    /// `None` if the table has no room for the bucket, in which case the statement goes free.
-    #[cold]
-    fn enter_anew(&self, terms: Terms, limit: u32) -> Result<Option<(BucketRef, u32)>, Cause> {
+    fn take(&self, terms: Terms, heed: Heed, grant: &mut Grant) -> Result<(), Cause> {
+        let Terms { claims, claim, estimate, now, .. } = terms;
         // Each further round needs another process to evict this very bucket in between.
-        let insert = || self.insert_bucket(terms.claims, terms.claim.budget, terms.now);
-        for bucket in std::iter::from_fn(insert).take(8) {
-            match self.shared.buckets.take_slot(bucket, limit) {
-                Ok(running) => {
-                    terms.claim.bucket.set(Some(bucket));
-                    return Ok(Some((bucket, running)));
-                }
-                Err(EntryFailure::Full { running }) => return Err(Cause::Concurrency { running }),
-                Err(EntryFailure::Evicted) => {}
+        let inserted = std::iter::from_fn(|| self.insert_bucket(claims, claim.budget, now)).take(8);
+        for bucket in terms.bucket.into_iter().chain(inserted) {
+            claim.bucket.set(Some(bucket));
+            match self.take_from(bucket, claim, estimate, heed, grant, now) {
+                Ok(()) => return Ok(()),
+                Err(Shortage::Slot { running }) => return Err(Cause::Concurrency { running }),
+                Err(Shortage::Share { debt }) => return Err(Cause::Share { estimate, debt }),
+                Err(Shortage::Evicted) => {}
             }
         }
-        Ok(None)
-    }
-
-    #[inline(never)]
-    fn warn_if_near(&self, terms: Terms, running: u32, debt: Nanos, grant: &mut Grant) {
-        let Terms { claim, budget, estimate, now, .. } = terms;
-        let (health, sample_interval) =
-            (&self.shared.fixed.health, self.policy.settings.sample_interval);
-        let admitted =
-            Situation { budget, estimate, dice: 0, running, debt, health, sample_interval, now };
-        if let Some(percent) = budget.spec.warning_threshold.filter(|_| claim.is_enforced)
-            && let Some(cause) = admitted.near(percent)
-        {
-            grant.warnings.push(Objection::new(claim.budget, cause).given(Circumstance::Near));
-        }
+        // The table has no room for the bucket, so the statement goes free.
+        grant.holds.push(Hold::empty(claim));
+        Ok(())
     }
 
     #[cold]

@@ -1,23 +1,59 @@
 //! The budgets that apply to a statement, and where their buckets were last found.
 
-use crate::config::{Mode, Priority};
-use crate::policy::{BudgetId, Policy};
+use crate::config::{Measure, Mode, Priority};
+use crate::policy::{BudgetId, LiveBudget, Policy};
 use crate::rules::{Facts, Matches};
+use crate::shared::bucket::Drain;
 use crate::shared::bucket_table::BucketRef;
-use crate::time::UnixMicros;
+use crate::time::{Nanos, UnixMicros};
 use std::cell::Cell;
 
+/// It has a copy of what every admission needs of the budget, which would be on six cache lines.
 pub(super) struct Claim {
     /// A position in the policy.
     pub budget: usize,
+    pub id: BudgetId,
     pub is_enforced: bool,
+    pub warns_when_near: bool,
+    pub measure: Measure,
+    pub slots: u32,
+    pub burst: Option<Nanos>,
+    pub drain: Drain,
+    pub cancel_after: Nanos,
     pub bucket: Cell<Option<BucketRef>>,
+    pub passed: Cell<Passed>,
+}
+
+/// Until then, no limit objects to an estimate up to this one, if its bucket has room for it.
+#[derive(Clone, Copy)]
+pub(super) struct Passed {
+    pub estimate: Nanos,
+    pub until: Nanos,
+}
+
+impl Claim {
+    fn new(position: usize, budget: &LiveBudget) -> Self {
+        let is_enforced = budget.spec.mode == Mode::Enforce;
+        Self {
+            budget: position,
+            id: budget.id,
+            is_enforced,
+            warns_when_near: is_enforced && budget.spec.warning_threshold.is_some(),
+            measure: budget.spec.measure,
+            slots: budget.spec.max_concurrency.unwrap_or(u32::MAX),
+            burst: budget.burst,
+            drain: budget.drain,
+            cancel_after: budget.spec.cancel_after,
+            bucket: Cell::default(),
+            passed: Cell::new(Passed { estimate: 0, until: Nanos::MIN }),
+        }
+    }
 }
 
 /// Valid for one policy. Reusing one avoids allocation.
 #[derive(Default)]
+#[repr(C)]
 pub struct Claims {
-    matches: Matches,
     /// Those that are enforced come first.
     pub(super) list: Vec<Claim>,
     pub has_session_throttle: bool,
@@ -29,6 +65,7 @@ pub struct Claims {
     pub limits_concurrency: bool,
     /// With the position of the budget that gives it.
     pub priority: Option<(Priority, usize)>,
+    matches: Matches,
 }
 
 impl Claims {
@@ -39,8 +76,7 @@ impl Claims {
             for matched in self.matches.iter() {
                 let spec = &policy.budgets[matched.budget].spec;
                 if (spec.mode == Mode::Enforce) == is_enforced {
-                    let (budget, bucket) = (matched.budget, Cell::default());
-                    self.list.push(Claim { budget, is_enforced, bucket });
+                    self.list.push(Claim::new(matched.budget, &policy.budgets[matched.budget]));
                     self.has_session_throttle |= spec.session_throttle.is_some();
                     self.is_unusual |= self.has_session_throttle || spec.max_blocking.is_some();
                     self.has_rate |= spec.rates() != [None; 2];
@@ -82,8 +118,8 @@ impl Claims {
     }
 
     /// Its budgets, and their buckets as far as they have been found.
-    pub fn buckets(&self, policy: &Policy) -> impl Iterator<Item = (BudgetId, Option<BucketRef>)> {
-        self.list.iter().map(|claim| (policy.budgets[claim.budget].id, claim.bucket.get()))
+    pub fn buckets(&self) -> impl Iterator<Item = (BudgetId, Option<BucketRef>)> {
+        self.list.iter().map(|claim| (claim.id, claim.bucket.get()))
     }
 
     /// Names the bucket that it shares turns with: one with a key, if it has any.

@@ -20,8 +20,7 @@ impl<H: Host> Gate<'_, H> {
 
     #[inline(never)]
     fn look_up(&self, claims: &Claims, claim: &Claim) -> Option<BucketRef> {
-        let id = self.policy.budgets[claim.budget].id;
-        claim.bucket.set(self.shared.buckets.find(id, claims.key(claim.budget)));
+        claim.bucket.set(self.shared.buckets.find(claim.id, claims.key(claim.budget)));
         claim.bucket.get()
     }
 

@@ -5,7 +5,7 @@ use super::claims::Claim;
 use crate::config::{Measure, Mode};
 use crate::limits::rates::Rate;
 use crate::limits::{Cause, Circumstance, Objection};
-use crate::policy::{BudgetId, LiveBudget, Policy};
+use crate::policy::{BudgetId, Policy};
 use crate::resources::Use;
 use crate::shared::bucket::Bucket;
 use crate::shared::bucket_table::BucketRef;
@@ -57,23 +57,28 @@ pub struct Hold {
     pub reserved: Nanos,
     /// The part of the latest charge that this did not cover.
     pub(super) overrun: Nanos,
-    pub(super) slot: Option<BucketRef>,
+    /// In the account's bucket.
+    pub(super) has_slot: bool,
     pub(super) overdraft: bool,
 }
 
 impl Hold {
     #[inline(always)]
-    pub(super) fn empty(budget: &LiveBudget) -> Self {
-        let measure = budget.spec.measure;
+    pub(super) fn empty(claim: &Claim) -> Self {
         let account = Account {
-            budget: budget.id,
-            measure,
+            budget: claim.id,
+            measure: claim.measure,
             bucket: None,
             has_share: false,
             era: 0,
             warned: false,
         };
-        Self { account, reserved: 0, overrun: 0, slot: None, overdraft: false }
+        Self { account, reserved: 0, overrun: 0, has_slot: false, overdraft: false }
+    }
+
+    #[inline(always)]
+    pub(super) fn slot(&self) -> Option<BucketRef> {
+        self.account.bucket.filter(|_| self.has_slot)
     }
 }
 
@@ -132,8 +137,8 @@ impl Grant {
     }
 
     #[inline(always)]
-    pub(super) fn note_cancel_after(&mut self, budget: &LiveBudget, claim: &Claim) {
-        if let after @ 1.. = budget.spec.cancel_after {
+    pub(super) fn note_cancel_after(&mut self, claim: &Claim) {
+        if let after @ 1.. = claim.cancel_after {
             let wall = &mut self.cutoffs[Measure::Wall as usize];
             let earliest = if claim.is_enforced { wall } else { &mut self.warn_after };
             keep_earliest(earliest, Cutoff { after, budget: claim.budget, probed: None });
@@ -145,7 +150,7 @@ impl Grant {
     }
 
     pub(super) fn hold_in(&self, bucket: BucketRef) -> Option<&Hold> {
-        self.holds.iter().find(|hold| hold.slot == Some(bucket))
+        self.holds.iter().find(|hold| hold.slot() == Some(bucket))
     }
 }
 
@@ -182,7 +187,6 @@ fn keep_earliest(earliest: &mut Option<Cutoff>, cutoff: Cutoff) {
 }
 
 impl<H: Host> Gate<'_, H> {
-    #[inline]
     pub fn count_admission(&self, grant: &Grant) {
         let counters = &self.shared.fixed.counters;
         for hold in &grant.holds {
@@ -190,19 +194,20 @@ impl<H: Host> Gate<'_, H> {
             if hold.overdraft
                 && let Some(outcomes) = counters.outcomes(hold.account.budget)
             {
-                std::hint::cold_path();
                 outcomes.admitted_over_limit.fetch_add(1, Relaxed);
             }
         }
     }
 
     /// Frees the slots. It is safe to call twice, and leaves the accounts for the meter.
-    #[inline]
+    #[inline(always)]
     pub fn release(&self, grant: &mut Grant) {
         for hold in &mut grant.holds {
-            let Some(slot) = hold.slot.take() else {
+            let Some(slot) = hold.slot() else {
+                std::hint::cold_path();
                 continue;
             };
+            hold.has_slot = false;
             let bucket = self.shared.buckets.get(slot);
             let anyone_waits = bucket.free_slot();
             if hold.overdraft {
@@ -211,6 +216,7 @@ impl<H: Host> Gate<'_, H> {
                 self.shared.processes[self.process as usize].is_over_limit.store(false, Relaxed);
             }
             if anyone_waits {
+                std::hint::cold_path();
                 self.queue().wake_first(slot);
             }
         }
@@ -247,7 +253,7 @@ impl<H: Host> Gate<'_, H> {
         let bucket = account.bucket.and_then(|at| self.shared.buckets.get_unless_evicted(at));
         let Some((budget, bucket)) = budget.zip(bucket) else { return };
         if account.has_share && time > 0 {
-            let _always_fits = bucket.add_debt(time, &budget.drain, now - time, |_| true);
+            let _always_fits = bucket.add_debt(time, &budget.drain, now - time, Nanos::MAX);
         }
         for (rate, drain) in Rate::of(budget) {
             bucket.add_rate_debt(rate as usize, used[rate.resource()], drain, now);
@@ -255,8 +261,9 @@ impl<H: Host> Gate<'_, H> {
     }
 
     /// Undoes an admission that did not come about.
+    #[inline(never)]
     pub fn revoke(&self, grant: &mut Grant) {
-        for hold in grant.holds.iter().filter(|hold| hold.slot.is_some()) {
+        for hold in grant.holds.iter().filter(|hold| hold.has_slot) {
             self.settle(&hold.account, hold.reserved, 0);
         }
         self.release(grant);

@@ -5,6 +5,7 @@ mod claims;
 mod examine;
 mod grant;
 mod pace;
+mod take;
 mod wait;
 
 pub use admit::Step;

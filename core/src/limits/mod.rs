@@ -22,7 +22,7 @@ use crate::holdings::{self, Verdict, choice::Bound};
 use crate::policy::LiveBudget;
 use crate::shared::queue::Lack;
 use crate::size::Bytes;
-use crate::time::Nanos;
+use crate::time::{MILLISECOND, Nanos};
 
 /// All that a limit may look at: a statement, and one of its budgets.
 #[derive(Clone, Copy)]
@@ -48,6 +48,16 @@ impl Situation<'_> {
         per_query_limit::check(self, &mut note);
         max_concurrency::check(self, &mut note);
         server_share::check(self, &mut note);
+    }
+
+    /// For one that passed the check: until when a like one will, if there is a slot and share for it.
+    pub fn passes_until(&self) -> Nanos {
+        match self.budget {
+            budget if budget.spec.reject_percent > 0.0 => Nanos::MIN,
+            // Health is sampled far less often.
+            budget if !budget.thresholds.is_empty() => self.now + MILLISECOND,
+            _ => Nanos::MAX,
+        }
     }
 
     /// The first limit of which an admitted statement uses `percent` or more. `running` counts it.

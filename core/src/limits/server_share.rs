@@ -4,11 +4,11 @@ use super::{Cause, Explanation, Pace, Retry, Situation};
 use crate::policy::LiveBudget;
 use crate::time::{Nanos, as_millis, describe};
 
-/// Without a `burst_limit`, an empty bucket admits any one statement.
+/// The most debt beside which an estimate fits. An empty bucket admits any one statement that
+/// `burst_limit` does not rule out.
 #[inline(always)]
-pub fn fits(budget: &LiveBudget, estimate: Nanos, debt: Nanos) -> bool {
-    budget.burst.is_none_or(|burst| debt + estimate <= burst)
-        || (debt == 0 && budget.spec.burst_limit.is_none())
+pub fn most_debt(burst: Nanos, estimate: Nanos) -> Nanos {
+    (burst - estimate).max(0)
 }
 
 pub fn time_until_it_fits(budget: &LiveBudget, estimate: Nanos, debt: Nanos) -> Nanos {
@@ -23,7 +23,9 @@ pub(super) fn check(at: &Situation, note: &mut impl FnMut(Cause)) {
         _ if budget.spec.server_share == Some(0.0) => note(Cause::Closed("server_share")),
         Some(0) => note(Cause::Closed("burst_limit")),
         Some(limit) if estimate > limit => note(Cause::NeverFits { estimate }),
-        _ if !fits(budget, estimate, debt) => note(Cause::Share { estimate, debt }),
+        _ if budget.burst.is_some_and(|burst| debt > most_debt(burst, estimate)) => {
+            note(Cause::Share { estimate, debt })
+        }
         _ => {}
     }
 }

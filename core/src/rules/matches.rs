@@ -17,6 +17,7 @@ pub struct Match<'a> {
 
 /// The budgets that apply to a statement. Reusing one avoids allocation.
 #[derive(Clone, Debug, Default)]
+#[repr(C)]
 pub struct Matches {
     pub(super) verdicts: Verdicts,
     /// Working space for the search.
@@ -98,15 +99,16 @@ struct AddressClaim {
 }
 
 #[derive(Clone, Debug, Default)]
+#[repr(C)]
 pub(super) struct Verdicts {
+    valid_until: Option<UnixMicros>,
+    counters: Vec<CounterId>,
     claims: Vec<Claim>,
     address_claims: Vec<AddressClaim>,
     exempt_from_all: bool,
-    counters: Vec<CounterId>,
     /// The values of `each` keys, which budgets share.
     text: String,
     values: Vec<(NonZeroU16, Span)>,
-    valid_until: Option<UnixMicros>,
 }
 
 impl Verdicts {

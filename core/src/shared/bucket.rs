@@ -27,7 +27,11 @@ pub struct Drain {
     drained_before: i64,
     /// In CPUs, or in bytes a nanosecond.
     rate: f64,
+    /// The same in ticks, as a binary fraction, since converting to and from a float is slow.
+    scaled_rate: i64,
 }
+
+const SCALE_BITS: u32 = 48;
 
 impl Drain {
     pub fn new(rate: f64, now: Nanos) -> Self {
@@ -36,6 +40,7 @@ impl Drain {
             // Far above the level of a new bucket, even for a clock read before `since`.
             drained_before: 1 << 48,
             rate,
+            scaled_rate: (rate / TICK as f64 * (1_u64 << SCALE_BITS) as f64).ceil() as i64,
         }
     }
 
@@ -43,13 +48,17 @@ impl Drain {
         if rate == self.rate {
             return self;
         }
-        Self { since: now, drained_before: self.drained(now), rate }
+        Self { drained_before: self.drained(now), ..Self::new(rate, now) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn drained(&self, now: Nanos) -> i64 {
-        let since_then = (now - self.since) as f64 * self.rate / TICK as f64;
-        (self.drained_before + since_then.min(HIGHEST as f64) as i64).min(HIGHEST)
+        let scaled = i128::from(now - self.since) * i128::from(self.scaled_rate);
+        if (scaled >> i64::BITS) as i64 >= HIGHEST >> (i64::BITS - SCALE_BITS) {
+            std::hint::cold_path();
+            return HIGHEST;
+        }
+        (self.drained_before + (scaled >> SCALE_BITS) as i64).min(HIGHEST)
     }
 
     pub fn time_to_drain(&self, debt: Nanos) -> Nanos {
@@ -124,17 +133,21 @@ impl Bucket {
         self.owner.load(SeqCst) == identity
     }
 
-    #[inline]
-    pub(super) fn take_slot(&self, identity: u64, limit: u32) -> Result<u32, EntryFailure> {
-        let before = self.enter(identity, ONE_RUNNING, |users| users.running() < limit)?;
-        Ok(before.running() + 1)
+    /// Returns how many run there now.
+    #[inline(always)]
+    pub(crate) fn take_slot(
+        &self,
+        identity: u64,
+        may: impl Fn(Users) -> bool,
+    ) -> Result<u32, EntryFailure> {
+        Ok(self.enter(identity, ONE_RUNNING, may)?.running() + 1)
     }
 
     pub(super) fn add_waiter(&self, identity: u64) -> Result<(), EntryFailure> {
         self.enter(identity, ONE_WAITING, |_| true).map(drop)
     }
 
-    #[inline]
+    #[inline(always)]
     fn enter(
         &self,
         identity: u64,
@@ -144,9 +157,11 @@ impl Bucket {
         let mut users = self.users();
         loop {
             if users.is_being_evicted() || !self.is_owned_by(identity) {
+                std::hint::cold_path();
                 return Err(EntryFailure::Evicted);
             }
             if !may(users) {
+                std::hint::cold_path();
                 let running = users.running();
                 return Err(EntryFailure::Full { running });
             }
@@ -193,23 +208,28 @@ impl Bucket {
         debt_at(self.level.load(Relaxed), drain.drained(now))
     }
 
-    /// Adds `amount` if `fits` accepts the present debt. Either way, returns that debt.
-    #[inline]
+    /// Adds `amount` if the present debt is at most `most`. Either way, returns that debt.
+    #[inline(always)]
     pub fn add_debt(
         &self,
         amount: Nanos,
         drain: &Drain,
         now: Nanos,
-        fits: impl Fn(Nanos) -> bool,
+        most: Nanos,
     ) -> Result<Nanos, Nanos> {
         let drained = drain.drained(now);
         let raised = |level: i64| {
-            fits(debt_at(level, drained)).then(|| level.max(drained).wrapping_add(ticks(amount)))
+            is_at_most(level, drained, most).then(|| level.max(drained).wrapping_add(ticks(amount)))
         };
         match self.level.fetch_update(Relaxed, Relaxed, raised) {
             Ok(level) => Ok(debt_at(level, drained)),
             Err(level) => Err(debt_at(level, drained)),
         }
+    }
+
+    #[inline(always)]
+    pub fn has_debt_of_at_most(&self, most: Nanos, drain: &Drain, now: Nanos) -> bool {
+        is_at_most(self.level.load(Relaxed), drain.drained(now), most)
     }
 
     pub fn rate_debt(&self, rate: usize, drain: &Drain, now: Nanos) -> i64 {
@@ -255,4 +275,10 @@ impl Bucket {
 #[inline]
 fn debt_at(level: i64, drained: i64) -> Nanos {
     level.wrapping_sub(drained).clamp(0, HIGHEST / TICK) * TICK
+}
+
+/// For a `most` that is not negative.
+#[inline(always)]
+fn is_at_most(level: i64, drained: i64, most: Nanos) -> bool {
+    level.wrapping_sub(drained) <= most.div_euclid(TICK)
 }

@@ -27,6 +27,11 @@ pub struct BucketRef {
 }
 
 impl BucketRef {
+    #[inline]
+    pub(crate) fn identity(self) -> u64 {
+        self.identity.get()
+    }
+
     pub(super) fn parts(self) -> (u32, u64) {
         (self.index, self.identity.get())
     }
@@ -150,12 +155,6 @@ impl<'a> BucketTable<'a> {
     #[inline]
     pub fn get_unless_evicted(&self, bucket: BucketRef) -> Option<&'a Bucket> {
         Some(self.get(bucket)).filter(|found| found.is_owned_by(bucket.identity.get()))
-    }
-
-    /// Returns how many run there now.
-    #[inline]
-    pub fn take_slot(&self, bucket: BucketRef, limit: u32) -> Result<u32, EntryFailure> {
-        self.get(bucket).take_slot(bucket.identity.get(), limit)
     }
 
     pub(super) fn add_waiter(&self, bucket: BucketRef) -> Result<(), EntryFailure> {

@@ -7,6 +7,7 @@ use crate::log_limit::LogLimit;
 use crate::policy::{BUDGET_SLOTS, BudgetId};
 use crate::time::{MICROSECOND, Nanos};
 use bytemuck::Zeroable;
+use std::ptr::from_ref;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
 
@@ -88,7 +89,7 @@ impl Counters {
         (self.is_current(budget)).then(|| &self.outcomes[budget.slot()])
     }
 
-    #[inline]
+    #[inline(always)]
     fn stripe(&self, budget: BudgetId, process: ProcessId) -> Option<&Stripe> {
         (self.is_current(budget)).then(|| &self.stripes[process as usize % STRIPES][budget.slot()])
     }
@@ -103,7 +104,13 @@ impl Counters {
         self.stripes.iter().map(move |all| &all[budget.slot()])
     }
 
-    #[inline]
+    /// Of what counting an admission touches.
+    pub fn addresses(&self, budget: BudgetId, process: ProcessId) -> [usize; 2] {
+        let owner = from_ref(&self.owners[budget.slot()]).addr();
+        [owner, self.stripe(budget, process).map_or(owner, |it| from_ref(it).addr())]
+    }
+
+    #[inline(always)]
     pub fn count_admission(&self, budget: BudgetId, process: ProcessId) {
         if let Some(stripe) = self.stripe(budget, process) {
             stripe.admitted.fetch_add(1, Relaxed);

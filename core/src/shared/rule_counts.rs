@@ -43,6 +43,7 @@ impl OwnCounts {
         if holder == id && count < u32::MAX {
             return place.store(entry + 1, Relaxed);
         }
+        std::hint::cold_path();
         place.store(u64::from(id.0) << u32::BITS | 1, Release);
         totals.add(holder, count.into());
     }

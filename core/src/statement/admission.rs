@@ -55,13 +55,13 @@ impl<B: Backend> Connection<B> {
         start: Start,
         bound_at: Nanos,
     ) -> Next {
-        let now = self.start_time(description.may_probe);
+        self.statement.description = *description;
+        self.statement.subject = self.statement.description.subject(self.classifier.session());
+        let now = self.start_time(self.statement.description.may_probe);
         let Elapsed { wall: planning, intake: parsing } = std::mem::take(&mut self.preparing);
         let binding = (now - bound_at.max(self.ended_at) - planning).max(0);
         let statement = &mut self.statement;
         statement.before = Elapsed { wall: planning, intake: parsing + binding };
-        statement.description = *description;
-        statement.subject = statement.description.subject(self.classifier.session());
         (statement.may_defer, statement.may_pause, statement.cursor) = (true, true, None);
         self.grant.clear();
         match start {
@@ -78,6 +78,7 @@ impl<B: Backend> Connection<B> {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn arrive_unusually(&mut self, now: Nanos) -> Next {
         self.join_buckets();
@@ -104,12 +105,16 @@ impl<B: Backend> Connection<B> {
         let date = || self.server.backend.date();
         self.classifier.classify(&self.server.policy, || source.text(), identity, date);
         if source.has_prepared() {
-            std::hint::cold_path();
-            self.facts();
-            self.keep_prepared_text();
-            self.statement.description.source =
-                self.statement.description.source.without_prepared();
+            self.let_go_of_prepared();
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn let_go_of_prepared(&mut self) {
+        self.facts();
+        self.keep_prepared_text();
+        self.statement.description.source = self.statement.description.source.without_prepared();
     }
 
     #[inline(always)]
@@ -133,11 +138,23 @@ impl<B: Backend> Connection<B> {
 
     #[inline(always)]
     fn arrive(&mut self, now: Nanos) -> Next {
+        let (claims, subject) = (self.classifier.claims(), &self.statement.subject);
+        let forecast = self.classifier.forecast(self.server.shared, subject, self.meter.read_at());
+        if !self.server.gate().admit_as_before(claims, forecast.estimate, &mut self.grant, now) {
+            std::hint::cold_path();
+            return self.ask_first(now);
+        }
+        self.server.backend.fail_if_told(Fault::Admit);
+        self.statement.may_defer = forecast.short;
+        self.open(now)
+    }
+
+    #[inline(never)]
+    fn ask_first(&mut self, now: Nanos) -> Next {
         self.attempt = Attempt::new(self.server.process, self.server.backend.has_written(), now);
         self.ask(now)
     }
 
-    #[inline(always)]
     fn ask(&mut self, now: Nanos) -> Next {
         let statement = &mut self.statement;
         let forecast =
@@ -168,6 +185,7 @@ impl<B: Backend> Connection<B> {
             && self.grant.warnings.is_empty()
             && !self.classifier.claims().starts_with_checkpoint;
         if !is_plain {
+            std::hint::cold_path();
             return self.go_on(now);
         }
         if let Some(cutoff) = &self.grant.cutoffs[Measure::Wall as usize] {
@@ -276,9 +294,8 @@ impl<B: Backend> Connection<B> {
                     if self.server.has_newer_policy() {
                         self.classify_again();
                     }
-                    self.attempt =
-                        Attempt::new(self.server.process, self.server.backend.has_written(), now);
-                    self.ask_again(now)
+                    self.server.me.activity.statement.store(0, Relaxed);
+                    self.ask_first(now)
                 })
             }
             Phase::Queued => {
@@ -289,18 +306,13 @@ impl<B: Backend> Connection<B> {
                 if is_due || self.server.has_newer_policy() {
                     self.classify_again();
                 }
-                self.ask_again(now)
+                self.server.me.activity.statement.store(0, Relaxed);
+                self.ask(now)
             }
             Phase::Refused { until, objection } => self
                 .sleep_on(until, now)
                 .unwrap_or_else(|| self.tell_at_end(objection, Severity::Refusal)),
         }
-    }
-
-    #[inline(never)]
-    fn ask_again(&mut self, now: Nanos) -> Next {
-        self.server.me.activity.statement.store(0, Relaxed);
-        self.ask(now)
     }
 
     /// A delay ends early if the policy changes, or another backend is blocked on this one.

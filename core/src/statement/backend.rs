@@ -42,6 +42,8 @@ pub trait Backend {
     fn policy(&self) -> Rc<Policy>;
     fn bypass(&self) -> bool;
 
+    /// Asks the CPU to cache what is at this address, which need not be valid.
+    fn prefetch(_address: usize) {}
     fn pid(&self) -> i32;
     fn has_written(&self) -> bool;
     /// Notes that we begin to hold the process back: [`Self::blocking`] counts from here.

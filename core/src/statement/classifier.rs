@@ -1,5 +1,6 @@
 //! Finds a statement's budgets and estimate, and remembers them for the next one like it.
 
+use super::prefetch::{CACHE_LINE, address_of};
 use super::{Identity, Text};
 use crate::gate::Claims;
 use crate::model::{Forecast, Subject};
@@ -8,6 +9,8 @@ use crate::rules::{Facts, Table};
 use crate::shared::Shared;
 use crate::tags::{Comments, Syntax, Tags};
 use crate::time::{Nanos, UnixMicros};
+use std::cell::Cell;
+use std::mem::offset_of;
 use std::rc::Rc;
 
 const MEMOS: usize = 64;
@@ -15,35 +18,40 @@ const MEMOS: usize = 64;
 pub const LONGEST_MEMO: usize = 4096;
 
 #[derive(Clone, Default)]
+#[repr(C)]
 pub struct Session {
+    /// The oids that patterns go by.
+    pub role: u32,
+    pub database: u32,
+    pub syntax: Syntax,
     /// With the tags of the last statement whose tags were read.
     pub facts: Facts,
     /// Those of `traffic_control.tags`.
     pub tags: Tags,
-    pub syntax: Syntax,
-    /// The oids that patterns go by.
-    pub role: u32,
-    pub database: u32,
 }
 
 #[derive(Default)]
+#[repr(C, align(64))]
 struct Memo {
     /// Valid while this is the classifier's.
     epoch: u64,
     identity: Identity,
     message: Option<(usize, i64)>,
-    claims: Claims,
     /// A short pattern's forecast, with the meter's reading at the time: the model learns only then.
-    forecast: (Subject, Nanos, Forecast),
+    forecast: Cell<(Subject, Nanos, Forecast)>,
     comments: Comments,
+    claims: Claims,
 }
 
+#[repr(C)]
 pub struct Classifier {
     /// The current statement's place in `memos`.
     current: usize,
     /// Changes whenever an equal statement might match differently.
     epoch: u64,
     has_rules: bool,
+    /// Some rule asks for a statement's identity.
+    goes_by_identity: bool,
     /// Whether the session's facts have the tags of the current statement.
     is_described: bool,
     /// The last of them serves what is not remembered.
@@ -58,6 +66,7 @@ impl Default for Classifier {
             current: MEMOS,
             epoch: 1,
             has_rules: false,
+            goes_by_identity: false,
             is_described: false,
             memos: Box::new(std::array::from_fn(|_| Memo::default())),
             session: Session::default(),
@@ -85,6 +94,7 @@ impl Classifier {
     pub fn follow(&mut self, policy: &Policy) {
         self.epoch += 1;
         self.has_rules = !policy.rules.is_empty();
+        self.goes_by_identity = policy.rules.uses_statement_identity();
         self.clear_claims();
     }
 
@@ -107,12 +117,27 @@ impl Classifier {
         &self.memos[self.current].claims
     }
 
+    /// The address and the length of what is remembered for this query id.
+    #[inline(always)]
+    pub(super) fn place_of_memo(&self, query_id: i64) -> (usize, usize) {
+        (
+            address_of(&self.memos[query_id as usize % MEMOS]),
+            offset_of!(Memo, claims) + 2 * CACHE_LINE,
+        )
+    }
+
+    pub(super) fn addresses(&self) -> [usize; 3] {
+        let Memo { comments, claims, .. } = &self.memos[self.current];
+        let [text, varies] = comments.addresses();
+        [text, varies, address_of(claims.matches().counters())]
+    }
+
     /// Makes this the current statement, and finds its claims.
     #[inline(always)]
     pub fn classify<'a>(
         &mut self,
         policy: &Policy,
-        text: impl FnOnce() -> Text<'a>,
+        text: impl Fn() -> Text<'a>,
         identity: &Identity,
         date: impl Fn() -> UnixMicros,
     ) {
@@ -120,22 +145,35 @@ impl Classifier {
         if !self.has_rules {
             return;
         }
-        let text = text();
-        let is_short = text.sql.len() <= LONGEST_MEMO;
+        let Text { sql, prepared, message } = text();
+        let is_short = sql.len() <= LONGEST_MEMO;
         self.current = match identity.query_id {
-            _ if !text.prepared.is_empty() => MEMOS,
-            // A long text is known by its message.
-            _ if !is_short => text.message.map_or(MEMOS, |_| 0),
-            0 => text.sql.len() % MEMOS,
-            query_id => query_id as usize % MEMOS,
+            query_id if query_id != 0 && is_short && prepared.is_empty() => {
+                query_id as usize % MEMOS
+            }
+            _ => Self::unusual_place(text()),
         };
         let memo = &self.memos[self.current];
-        let is_known = (memo.epoch, memo.message) == (self.epoch, text.message)
-            && (memo.identity.is_surely(identity) || !policy.rules.uses_statement_identity())
-            && memo.claims.matches().valid_until().is_none_or(|until| date() < until)
-            && (!is_short || memo.comments.are_in(text.sql, self.session.syntax));
+        let is_known = (memo.epoch, memo.message) == (self.epoch, message)
+            && (!self.goes_by_identity || memo.identity.is_surely(identity))
+            && memo.claims.matches().valid_until().is_none_or(|until| {
+                std::hint::cold_path();
+                date() < until
+            })
+            && (!is_short || memo.comments.are_in(sql, &self.session.syntax));
         if !is_known {
-            self.classify_anew(policy, text, *identity, date());
+            std::hint::cold_path();
+            self.classify_anew(policy, text(), *identity, date());
+        }
+    }
+
+    #[cold]
+    fn unusual_place(text: Text) -> usize {
+        match text.sql.len() {
+            _ if !text.prepared.is_empty() => MEMOS,
+            short @ ..=LONGEST_MEMO => short % MEMOS,
+            // A long text is known by its message.
+            _ => text.message.map_or(MEMOS, |_| 0),
         }
     }
 
@@ -174,13 +212,14 @@ impl Classifier {
     }
 
     #[inline(always)]
-    pub fn forecast(&mut self, shared: &Shared, subject: &Subject, read_at: Nanos) -> Forecast {
-        let known = &mut self.memos[self.current].forecast;
-        if !(known.2.short && known.1 == read_at && known.0 == *subject) {
+    pub fn forecast(&self, shared: &Shared, subject: &Subject, read_at: Nanos) -> Forecast {
+        let known = &self.memos[self.current].forecast;
+        let (of, at, forecast) = known.get();
+        if !(forecast.short && at == read_at && of == *subject) {
             std::hint::cold_path();
-            *known = (*subject, read_at, shared.forecast(subject));
+            known.set((*subject, read_at, shared.forecast(subject)));
         }
-        known.2
+        known.get().2
     }
 
     /// The facts of the current statement, whose tags are read if they have not been.

@@ -37,6 +37,7 @@ impl<B: Backend> Connection<B> {
     pub fn transaction_ended(&mut self, failed: bool) -> bool {
         self.server.me.transaction.end();
         self.forget_planning();
+        self.prefetch.is_due.set(self.is_governed);
         let may_owe = self.is_governed && !failed;
         self.unsettled.has_writer &= may_owe;
         may_owe && (self.unsettled.is_owed || self.unsettled.has_writer)

@@ -4,6 +4,7 @@
 //! reading. The CPU between two readings is shared out, parsing and the protocol included, as far as
 //! the statements' elapsed times can explain it. The rest was spent on something else, such as a reload.
 
+use super::prefetch::ends_of_first;
 use crate::gate::{Account, Gate, Hold};
 use crate::model::{Cost, Ending, Observation, SHORT, Subject};
 use crate::shared::Host;
@@ -18,6 +19,10 @@ const BRIEF_BATCH: u32 = 16;
 /// A batch ends with the first statement this long after the last reading, so that a quiet connection
 /// has batches too.
 const OLDEST_BATCH: Nanos = 15 * SECOND;
+/// After this long without a statement the CPU's caches are cold, and a short one takes several times
+/// as long. So would a reading.
+const UNTIL_COLD: Nanos = 20 * MILLISECOND;
+const SHORT_WHEN_COLD: Nanos = 4 * SHORT;
 /// A batch also ends once it has this many accounts or patterns.
 const MOST_ITEMS: usize = 32;
 /// The first guess at the CPU that a statement takes outside planning and execution.
@@ -115,16 +120,17 @@ impl Meter {
         self.read_at
     }
 
-    /// Whether a statement may be left for a later reading.
-    #[inline]
-    pub fn can_defer(&self, elapsed: Elapsed, now: Nanos) -> bool {
-        elapsed.is_short()
+    /// Whether a statement may be left for a later reading. The one before it ended at `last_ended`.
+    #[inline(always)]
+    pub fn can_defer(&self, elapsed: Elapsed, last_ended: Nanos, now: Nanos) -> bool {
+        (elapsed.is_short()
+            || (now - last_ended >= UNTIL_COLD && elapsed.wall + elapsed.intake < SHORT_WHEN_COLD))
             && self.batch.statements + 1 < self.batch_length
             && now < self.read_at + OLDEST_BATCH
     }
 
     /// Adds a statement to the batch.
-    #[inline]
+    #[inline(always)]
     pub fn defer(&mut self, holds: &[Hold], subject: &Subject, wall: Nanos) {
         self.batch.add(wall);
         if holds.is_empty() {
@@ -181,6 +187,10 @@ impl Meter {
         Measured { cpu, batch, alike }
     }
 
+    pub(super) fn addresses(&self) -> impl Iterator<Item = usize> {
+        ends_of_first(&self.debits).into_iter().chain(ends_of_first(&self.sightings))
+    }
+
     /// Keeps CPU that was spent since the last reading out of the next.
     pub fn leave_out(&mut self, cpu: Nanos) {
         self.last_cpu += cpu;
@@ -229,12 +239,16 @@ impl Meter {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn entry<T>(list: &mut Vec<T>, is_it: impl Fn(&T) -> bool, new: impl FnOnce() -> T) -> &mut T {
-    let at = list.iter().position(is_it).unwrap_or_else(|| {
-        std::hint::cold_path();
-        list.push(new());
-        list.len() - 1
-    });
-    &mut list[at]
+    match list.iter().position(is_it) {
+        Some(at) => &mut list[at],
+        None => append(list, new()),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn append<T>(list: &mut Vec<T>, item: T) -> &mut T {
+    list.push_mut(item)
 }

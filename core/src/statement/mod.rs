@@ -19,6 +19,7 @@ mod notice;
 mod parallel_worker;
 mod pause;
 mod planning;
+mod prefetch;
 mod records;
 mod running;
 mod settlement;
@@ -56,6 +57,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use usage_sampler::UsageSampler;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[repr(u8)]
 pub enum Phase {
     Idle,
     Planning,
@@ -136,39 +138,45 @@ impl<B: Backend> Server<B> {
     }
 }
 
+/// What every statement touches comes first, so that it fills few cache lines. The other `repr(C)`
+/// types on that path are in such an order too.
+#[repr(C)]
 pub struct Connection<B: Backend> {
     server: Server<B>,
+    /// The policy's `enabled`.
+    is_enabled: bool,
     /// Statements are governed, and so the meter runs.
     is_governed: bool,
-    phase: Phase,
-    statement: Statement<B::Source>,
+    /// Some statements take turns under this policy.
+    has_turns: bool,
+    streak: Streak,
     /// The next statement's planning so far, and the analysis of its Parse message.
     preparing: Elapsed,
     /// When the last statement ended.
     ended_at: Nanos,
     /// The latest time that the clock is known to have shown.
     seen: Nanos,
-    attempt: Attempt,
-    /// Once a statement has ended, its accounts stay here until the next begins.
-    grant: Grant,
-    classifier: Classifier,
-    meter: Meter,
-    unsettled: Unsettled,
-    cursors: Cursors,
-    streak: Streak,
-    blocking_checks: BlockingChecks,
-    throttle_windows: session_throttle::Windows,
-    usage: UsageSampler,
-    blocker: blocker::Blocker,
-    marks: counters::Marks,
     /// A statement whose plan costs this much may be long from its start. Below zero after a long one.
     long_plan_cost: f64,
     /// The query id of the last statement whose planning was long.
     long_planning: i64,
-    /// Some statements take turns under this policy.
-    has_turns: bool,
-    guard_event_at: Nanos,
+    prefetch: prefetch::Prefetch,
+    phase: Phase,
+    statement: Statement<B::Source>,
+    /// Once a statement has ended, its accounts stay here until the next begins.
+    grant: Grant,
+    meter: Meter,
+    unsettled: Unsettled,
+    cursors: Cursors,
+    marks: counters::Marks,
+    classifier: Classifier,
     progress: running::Progress,
+    attempt: Attempt,
+    blocking_checks: BlockingChecks,
+    throttle_windows: session_throttle::Windows,
+    usage: UsageSampler,
+    blocker: blocker::Blocker,
+    guard_event_at: Nanos,
     turn: turn::Turn,
 }
 
@@ -178,6 +186,7 @@ impl<B: Backend> Connection<B> {
         let (policy, policy_version) = (Rc::default(), u64::MAX);
         Self {
             server: Server { backend, shared, process, me, policy, policy_version },
+            is_enabled: false,
             is_governed: false,
             phase: Phase::Idle,
             statement: Statement::default(),
@@ -198,6 +207,7 @@ impl<B: Backend> Connection<B> {
             marks: counters::Marks::default(),
             long_plan_cost: f64::INFINITY,
             long_planning: 0,
+            prefetch: Default::default(),
             has_turns: false,
             guard_event_at: 0,
             progress: running::Progress::default(),
@@ -227,9 +237,15 @@ impl<B: Backend> Connection<B> {
     #[inline]
     pub fn is_switched_off(&self) -> bool {
         !self.is_governed
-            && !self.server.policy.settings.enabled
+            && !self.is_enabled
             && !self.server.has_newer_policy()
             && matches!(self.phase, Phase::Idle)
+    }
+
+    /// Whether no statement is open, and the next is governed.
+    #[inline(always)]
+    pub fn governs_next(&mut self) -> bool {
+        matches!(self.phase, Phase::Idle) && self.follow_settings()
     }
 
     /// Takes up the policy in force and `bypass`, and returns whether the next statement is governed.
@@ -241,7 +257,7 @@ impl<B: Backend> Connection<B> {
         if self.server.has_newer_policy() {
             self.take_up_policy();
         }
-        let is_governed = self.server.policy.settings.enabled && !self.server.backend.bypass();
+        let is_governed = self.is_enabled && !self.server.backend.bypass();
         if is_governed != self.is_governed {
             self.set_governed(is_governed);
         }
@@ -266,7 +282,8 @@ impl<B: Backend> Connection<B> {
         self.has_turns = policy.settings.protect.mode(Guard::Cpu) != Mode::Off
             || policy.budgets.iter().any(|it| it.spec.implied_priority().is_some());
         self.long_plan_cost = if self.has_turns { -1.0 } else { f64::INFINITY };
-        backend.set_ticking(policy.settings.enabled);
+        self.is_enabled = policy.settings.enabled;
+        backend.set_ticking(self.is_enabled);
         // Reading a large policy is no statement's doing.
         self.meter.leave_out(backend.cpu_clock() - cpu_before);
     }

@@ -22,6 +22,7 @@ impl<B: Backend> Connection<B> {
         if identity.query_id != self.long_planning || identity.query_id == 0 {
             return Next::Run;
         }
+        std::hint::cold_path();
         self.progress.is_long = true;
         self.govern(true, true, now)
     }

@@ -191,7 +191,7 @@ impl<B: Backend> Connection<B> {
         activity.application_name.store(&facts.application_name);
         activity.tags.store(events::tags_as_json(&facts.tags).as_str());
         activity.query_id.store(facts.query_id.unwrap_or(0), Relaxed);
-        activity.set_budgets(self.classifier.claims().buckets(&self.server.policy));
+        activity.set_budgets(self.classifier.claims().buckets());
         activity.is_guarded.store(self.is_guarded(), Relaxed);
         activity.set_priority(self.priority());
         activity.set_state(state, reason);

@@ -33,11 +33,15 @@ impl<B: Backend> Connection<B> {
         self.server.backend.fail_if_told(Fault::Settle);
         let (statement, now) = (&self.statement, self.server.backend.now());
         let mut elapsed = self.elapsed(now);
-        if end != End::Failed && statement.may_defer && self.meter.can_defer(elapsed, now) {
+        if end != End::Failed
+            && statement.may_defer
+            && self.meter.can_defer(elapsed, self.ended_at, now)
+        {
             self.meter.defer(&self.grant.holds, &statement.subject, elapsed.wall);
             self.marks.batch_end = self.server.backend.counters();
             self.server.me.short_statement_at.store(now, Relaxed);
         } else {
+            std::hint::cold_path();
             elapsed = self.measure(end, now);
         }
         (self.phase, self.ended_at, self.seen) = (Phase::Idle, now, now);
@@ -46,13 +50,21 @@ impl<B: Backend> Connection<B> {
         if self.server.backend.has_written() {
             self.note_writer();
         }
+        match self.grant.warn_after.is_some() || self.progress.warning.is_some() {
+            true => self.end_with_warning(elapsed),
+            false => Next::Run,
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn end_with_warning(&mut self, elapsed: Elapsed) -> Next {
         match &self.grant.warn_after {
             Some(cutoff) if elapsed.wall > cutoff.after => self.tell_at_end(
                 cutoff.objection(&self.server.policy, elapsed.wall),
                 Severity::Warning,
             ),
-            _ if self.progress.warning.is_some() => self.wake(),
-            _ => Next::Run,
+            _ => self.progress.warning.take().map_or(Next::Run, Next::Tell),
         }
     }
 
@@ -113,6 +125,7 @@ impl<B: Backend> Connection<B> {
             still_reserved.extend(kept);
         }
         self.unsettled.is_owed = !measured.alike;
+        self.note_what_to_prefetch();
         self.enter_usage(earlier + rest - entered, &measured, now);
 
         let used = (earlier + rest).cost();

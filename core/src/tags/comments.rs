@@ -4,10 +4,11 @@
 use super::Syntax;
 use super::lexer::Lexer;
 use std::ops::Range;
+use wide::u8x16;
 
 /// A run of hex digits and dashes of this length is an id, not a word or a number.
 const SHORTEST_ID: usize = 16;
-/// Texts are compared in blocks and without branches, which compiles to vector instructions.
+/// Texts are compared in blocks, with vector instructions.
 const BLOCK: usize = SHORTEST_ID;
 
 /// Reusing one avoids allocation.
@@ -61,21 +62,24 @@ impl Comments {
 
     /// Whether `sql` has these comments and no others.
     #[inline(always)]
-    pub fn are_in(&self, sql: &[u8], syntax: Syntax) -> bool {
-        (self.varies.is_empty() && self.sql == sql) || self.are_in_other(sql, syntax)
+    pub fn are_in(&self, sql: &[u8], syntax: &Syntax) -> bool {
+        (self.varies.is_empty() && self.sql == sql)
+            || self.end_alike(sql)
+            || self.are_found_by_lexer(sql, *syntax)
     }
 
     /// Most texts end as the last did, from the first comment on, and then need no lexer.
-    #[inline(never)]
-    fn are_in_other(&self, sql: &[u8], syntax: Syntax) -> bool {
-        let split = sql.len().checked_sub(self.sql.len() - self.first).map(|at| sql.split_at(at));
-        let ends_alike = split.is_some_and(|(start, end)| {
-            ((self.starts_plainly && is_plain(start)) || *start == self.sql[..self.first])
-                && self.is_like(end, self.first..self.sql.len())
-        });
-        ends_alike || self.are_found_by_lexer(sql, syntax)
+    #[inline(always)]
+    fn end_alike(&self, sql: &[u8]) -> bool {
+        let Some(at) = sql.len().checked_sub(self.sql.len() - self.first) else {
+            return false;
+        };
+        let (start, end) = sql.split_at(at);
+        ((self.starts_plainly && is_plain(start)) || *start == self.sql[..self.first])
+            && self.is_like(end, self.first..self.sql.len())
     }
 
+    #[cold]
     #[inline(never)]
     fn are_found_by_lexer(&self, sql: &[u8], syntax: Syntax) -> bool {
         let mut lexer = Lexer::new(sql, syntax);
@@ -93,6 +97,10 @@ impl Comments {
         }
         let (before, rest) = new.split_at(ids.start - place.start);
         let (known, varies) = (&self.sql[ids.start..place.end], &self.varies[ids.start..place.end]);
+        let (Some(known), Some(varies)) = (known.get(..rest.len()), varies.get(..rest.len()))
+        else {
+            return false;
+        };
         (before.is_empty() || *before == self.sql[place.start..ids.start])
             && has_only_zeros(
                 rest.len(),
@@ -101,59 +109,58 @@ impl Comments {
             )
     }
 
+    /// Of what a comparison reads.
+    pub fn addresses(&self) -> [usize; 2] {
+        [self.sql.as_ptr().addr() + self.first, self.varies.as_ptr().addr() + self.ids.start]
+    }
+
     pub(super) fn iter(&self) -> impl Iterator<Item = &[u8]> {
         self.places.iter().map(|place| &self.sql[place.clone()])
     }
 }
 
-type Block = [u8; BLOCK];
+#[inline(always)]
+fn differences(new: u8x16, known: u8x16, varies: u8x16) -> u8x16 {
+    let is_hex = is_within(new, b'0', b'9') | is_within(new | u8x16::splat(0x20), b'a', b'f');
+    (new ^ known) & !(varies & is_hex)
+}
 
 #[inline(always)]
-fn differences(new: Block, known: Block, varies: Block) -> Block {
-    let mut found = [0; BLOCK];
-    for at in 0..BLOCK {
-        let is_digit = new[at].wrapping_sub(b'0') < 10;
-        let is_hex = is_digit | ((new[at] | 0x20).wrapping_sub(b'a') < 6);
-        found[at] = (new[at] ^ known[at]) & !(varies[at] & u8::from(is_hex).wrapping_neg());
-    }
-    found
+fn is_within(bytes: u8x16, first: u8, last: u8) -> u8x16 {
+    let above_first = bytes - u8x16::splat(first);
+    above_first.min(u8x16::splat(last - first)).simd_eq(above_first)
 }
 
 /// Whether nothing in it could open a comment or a quote.
 #[inline(always)]
 fn is_plain(code: &[u8]) -> bool {
-    let opens = |it: u8| (it == b'\'') | (it == b'"') | (it == b'$') | (it == b'-') | (it == b'/');
+    const OPENERS: &[u8; 5] = b"'\"$-/";
     if code.len() < BLOCK {
-        return !code.iter().any(|&byte| opens(byte));
+        std::hint::cold_path();
+        return !code.iter().any(|byte| OPENERS.contains(byte));
     }
     has_only_zeros(
         code.len(),
         #[inline(always)]
         |at| {
-            let mut found = block(code, at);
-            for byte in &mut found {
-                *byte = u8::from(opens(*byte)).wrapping_neg();
-            }
-            found
+            let bytes = block(code, at);
+            OPENERS.iter().fold(u8x16::ZERO, |found, &it| found | bytes.simd_eq(u8x16::splat(it)))
         },
     )
 }
 
 /// For a length of at least one block. The last block overlaps the one before.
 #[inline(always)]
-fn has_only_zeros(length: usize, block_at: impl Fn(usize) -> Block) -> bool {
-    let (mut any, mut at) = ([0; BLOCK], 0);
-    while at < length {
-        let found = block_at(at.min(length - BLOCK));
-        for (any, found) in any.iter_mut().zip(&found) {
-            *any |= found;
-        }
+fn has_only_zeros(length: usize, block_at: impl Fn(usize) -> u8x16) -> bool {
+    let (mut any, mut at) = (block_at(length - BLOCK), 0);
+    while at + BLOCK < length {
+        any |= block_at(at);
         at += BLOCK;
     }
-    any == [0; BLOCK]
+    any == u8x16::ZERO
 }
 
 #[inline(always)]
-fn block(bytes: &[u8], at: usize) -> Block {
-    *bytes[at..].first_chunk().expect("a whole block starts there")
+fn block(bytes: &[u8], at: usize) -> u8x16 {
+    u8x16::from_array(*bytes[at..].first_chunk().expect("a whole block starts there"))
 }
