@@ -2,15 +2,16 @@
 
 use super::{Local, machine};
 use pgrx::pg_sys;
-use std::cell::{Cell, LazyCell};
+use std::cell::{Cell, LazyCell, OnceCell};
 use std::fs::File;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::ptr::null_mut;
 use std::str::FromStr;
-use traffic_control_core::time::{MICROSECOND, Nanos};
+use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos};
 
 /// A shorter sleep may be over before the kernel has switched to another process.
 const SHORTEST_SLEEP: Nanos = 15 * MICROSECOND;
+const LONG_SLICE: Nanos = 20 * MILLISECOND;
 /// The kernel counts the processes that are ready CPU by CPU, which on more costs more than it saves.
 const MOST_CPUS_TO_COUNT: usize = 32;
 
@@ -62,20 +63,31 @@ pub fn make_way(holders: usize) {
 }
 
 /// While it is on, this process does not take a CPU from another by waking, and its sleeps are exact.
+/// It also asks for a long slice, so that a recent kernel lets a process with the usual one go first.
 pub fn set_unhurried(is_unhurried: bool) {
-    static IS_UNHURRIED: Local<Cell<bool>> = Local(Cell::new(false));
-    if IS_UNHURRIED.replace(is_unhurried) == is_unhurried {
+    /// Its own slice, while it is unhurried.
+    static USUAL_SLICE: Local<Cell<Option<u64>>> = Local(Cell::new(None));
+    if USUAL_SLICE.get().is_some() == is_unhurried {
         return;
     }
+    // SAFETY: all zeros is a valid value.
+    let mut settings: libc::sched_attr = unsafe { std::mem::zeroed() };
+    // SAFETY: writes at most that many bytes.
+    let is_read = unsafe {
+        libc::syscall(libc::SYS_sched_getattr, 0, &raw mut settings, size_of_val(&settings), 0) == 0
+    };
     // A policy that the operator chose is left alone.
-    // SAFETY: only reads.
-    static IS_ORDINARY: Local<LazyCell<bool>> =
-        Local(LazyCell::new(|| unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER));
-    let policy = if is_unhurried { libc::SCHED_BATCH } else { libc::SCHED_OTHER };
+    static IS_ORDINARY: Local<OnceCell<bool>> = Local(OnceCell::new());
+    let is_ordinary = *IS_ORDINARY.get_or_init(|| settings.sched_policy == libc::SCHED_OTHER as u32);
+    let usual_slice = USUAL_SLICE.replace(is_unhurried.then_some(settings.sched_runtime));
+    (settings.sched_policy, settings.sched_runtime) = match usual_slice {
+        None => (libc::SCHED_BATCH as u32, LONG_SLICE as u64),
+        Some(usual) => (libc::SCHED_OTHER as u32, usual),
+    };
     // SAFETY: changes only how this thread is scheduled. A slack of zero is the default.
     unsafe {
-        if **IS_ORDINARY {
-            libc::sched_setscheduler(0, policy, &std::mem::zeroed());
+        if is_read && is_ordinary {
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const settings, 0);
         }
         libc::prctl(libc::PR_SET_TIMERSLACK, libc::c_ulong::from(is_unhurried));
     }

@@ -10,6 +10,7 @@ use crate::shared::activity::State;
 use crate::shared::process::Process;
 use crate::shared::{Host, ProcessId, Shared};
 use crate::time::Nanos;
+use crate::turns::Class;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub struct ParallelWorker<B> {
@@ -44,9 +45,18 @@ impl<B: Backend> ParallelWorker<B> {
         worker.backend.set_ticking(worker.of_leader().since.load(Relaxed) != 0);
         // Until its first tick it would run without a turn, and in the way of short statements.
         if worker.of_leader().ticket().is_some() {
+            worker.keep_out_of_the_way();
             worker.backend.checkpoint_at(worker.backend.now());
         }
         worker
+    }
+
+    /// For its start and its exit, which take milliseconds and have few checkpoints or none.
+    fn keep_out_of_the_way(&self) {
+        let is_queued = self.of_leader().ticket().is_some_and(|it| it.class != Class::Unqueued);
+        if is_queued && self.shared.fixed.watch.conditions(self.backend.now()).has_short_statements {
+            self.backend.set_unhurried(true);
+        }
     }
 
     fn of_leader(&self) -> &'static Process {
@@ -97,6 +107,7 @@ impl<B: Backend> ParallelWorker<B> {
         self.report();
         self.of_leader().handed_over.add(self.reported.with(Resource::Cpu, 0));
         self.turn.leave(&self.backend, self.shared, self.process);
+        self.keep_out_of_the_way();
         self.set_paused(false);
         self.shared.processes[self.process as usize].holding.statement.store(0, Relaxed);
     }
