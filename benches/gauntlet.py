@@ -18,7 +18,7 @@ BLANKET = {
 }
 HEALTHY_CLIENTS = (12, 64)
 HEALTHY_THROUGHPUT = 0.95
-FEWEST_PAIRS, MOST_PAIRS = 4, 10
+FEWEST_PAIRS, MOST_PAIRS = 4, 30
 #: With fewer branches, TPC-B's clients would wait for a row and not for a CPU.
 TPC_B_SCALE = 10
 

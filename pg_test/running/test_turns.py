@@ -1,5 +1,9 @@
 """Long statements take turns on a server that counts as one CPU, and so has two turns at most."""
 
+import os
+import re
+from pathlib import Path
+
 import pytest
 
 from pg_test.harness import Background, hold_slot, notices, scalar, wait_until
@@ -145,3 +149,24 @@ def test_the_cpu_guard_can_only_warn(cluster, app):
     ]
     assert {row["paused_ms"] for row in rows_of(cluster, hogs)} == {0}
     stop(cluster, hogs)
+
+
+def kernel_scheduling(pid):
+    """Its policy, its nice value, and its slice if the kernel tells."""
+    details = Path(f"/proc/{pid}/sched")
+    slices = re.findall(r"se\.slice\s*:\s*(\d+)", details.read_text()) if details.exists() else []
+    return os.sched_getscheduler(pid), os.getpriority(os.PRIO_PROCESS, pid), slices
+
+
+def test_a_backend_makes_way_and_is_then_scheduled_as_before(cluster, app):
+    govern(cluster, priority="normal")
+    [hog] = start(cluster, 1)
+    os.setpriority(os.PRIO_PROCESS, hog.pid, os.getpriority(os.PRIO_PROCESS, 0) + 1)
+    policy, nice, slices = kernel_scheduling(cluster.pid)
+
+    def makes_way():
+        return scalar(app, "SELECT 1") and os.sched_getscheduler(hog.pid) == os.SCHED_BATCH
+
+    wait_until(makes_way, "it to make way for short statements")
+    stop(cluster, [hog])
+    assert kernel_scheduling(hog.pid) == (policy, nice + 1, slices)

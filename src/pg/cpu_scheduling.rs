@@ -78,7 +78,8 @@ pub fn set_unhurried(is_unhurried: bool) {
     };
     // A policy that the operator chose is left alone.
     static IS_ORDINARY: Local<OnceCell<bool>> = Local(OnceCell::new());
-    let is_ordinary = *IS_ORDINARY.get_or_init(|| settings.sched_policy == libc::SCHED_OTHER as u32);
+    let is_ordinary =
+        *IS_ORDINARY.get_or_init(|| settings.sched_policy == libc::SCHED_OTHER as u32);
     let usual_slice = USUAL_SLICE.replace(is_unhurried.then_some(settings.sched_runtime));
     (settings.sched_policy, settings.sched_runtime) = match usual_slice {
         None => (libc::SCHED_BATCH as u32, LONG_SLICE as u64),

@@ -54,7 +54,8 @@ impl<B: Backend> ParallelWorker<B> {
     /// For its start and its exit, which take milliseconds and have few checkpoints or none.
     fn keep_out_of_the_way(&self) {
         let is_queued = self.of_leader().ticket().is_some_and(|it| it.class != Class::Unqueued);
-        if is_queued && self.shared.fixed.watch.conditions(self.backend.now()).has_short_statements {
+        if is_queued && self.shared.fixed.watch.conditions(self.backend.now()).has_short_statements
+        {
             self.backend.set_unhurried(true);
         }
     }

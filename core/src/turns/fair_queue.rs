@@ -3,8 +3,8 @@
 //! The workload that has had the least CPU goes first. Workloads wait in a ring with a place for each
 //! few milliseconds of CPU received, so finding that one takes the same time however many there are.
 
-use super::Seat;
 use super::list::{Link, Linked, List};
+use super::{SLICE, Seat};
 use crate::time::{MILLISECOND, Nanos};
 use bytemuck::Zeroable;
 
@@ -47,7 +47,7 @@ impl Workload {
 
 #[derive(Zeroable)]
 pub(super) struct FairQueue {
-    /// What the workload that went last had received. A newcomer starts from there.
+    /// What the workload that went last had received. A newcomer starts a slice behind that.
     floor: Nanos,
     /// A bit for each place of the ring that has workloads.
     occupied: u64,
@@ -75,7 +75,8 @@ impl FairQueue {
         });
         let workload = &mut self.workloads[at];
         if workload.members == 0 {
-            workload.received = workload.received.max(self.floor);
+            // One with a single statement comes anew for each turn, and must not lose its lead by that.
+            workload.received = workload.received.max(self.floor - SLICE);
             self.active += 1;
         }
         workload.members += 1;
