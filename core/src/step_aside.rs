@@ -1,4 +1,8 @@
 //! When a statement that waits for table locks steps aside, and when it tries again.
+//!
+//! It keeps its place until somebody would gain by its leaving. Behind a holder that was in its way
+//! the last time, a try is short. Behind new ones each is twice as long as the last, so that a table
+//! whose readers overlap still gets its migration.
 
 use crate::blockers::Membership;
 use crate::config::Mode;

@@ -1,4 +1,9 @@
 //! `replication_lag`, from the positions of the WAL's end and of those who replay it.
+//!
+//! An age counts from the first sample that saw the change, so it can be one interval short. Unlike
+//! `pg_stat_replication.replay_lag`, it grows while replay stands still. Age alone reacts late: if a
+//! standby replays six times slower than a job writes, stopping at 2 s of lag ends in 12 s. So the
+//! time that the backlog needs is projected too.
 
 use super::Lsn;
 use super::board::Reading;
