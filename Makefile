@@ -27,19 +27,19 @@ lint: ## Check formatting, lints and types of the Rust, Python and shell code
 test: lint ## Lint, then run the core tests and pg_test/ (PYTEST_ARGS go to pytest)
 	@scripts/test
 
-test-versions: ## Run pg_test/ on Postgres 16, 17 and 18 (or PG_VERSIONS), from conda-forge
+test-versions: ## Run pg_test/ on Postgres 16, 17 and 18 (or PG_VERSIONS), from conda-forge or PG_PREFIX
 	@scripts/test-versions
 
 test-failover: ## Take a published policy through failovers, with Patroni, etcd and PgBouncer
 	@scripts/test-failover
 
-regress: ## Compare Postgres's own suites, from the tree PG_SOURCE, with and without us
+regress: ## Compare Postgres's own suites, from the tree PG_SOURCE, with and without us (REGRESS takes options)
 	@scripts/regress $(REGRESS)
 
 bench: ## Run the benchmarks (BENCH names some, and takes their options)
 	@scripts/bench $(BENCH)
 
-package: build console ## Put a .deb and a tarball in dist/
+package: build console ## Put a .deb and a tarball in dist/ (DEBFULLNAME and DEBEMAIL name the maintainer)
 	@scripts/package
 
 clean: ## Remove everything that was built or downloaded

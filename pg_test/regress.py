@@ -2,6 +2,10 @@
 
 The runs are compared with each other, so the tree need not be of the server's exact minor
 version. An output that differs from stock's still passes if it is one that the tree expects.
+A crash, a refusal or a fault of ours fails the run. govern_everything.py defines the setups.
+
+target/regress/ gets the differences and the servers' logs. It also keeps stock's results for the
+next run; remove it to have them made again.
 """
 
 import argparse

@@ -1,4 +1,8 @@
-"""The Patroni recipe of docs/replicas.md, under load. `make test-failover` runs it."""
+"""The Patroni recipe of docs/replicas.md, under load. `make test-failover` runs it.
+
+Three members with etcd, behind PgBouncer, go through a switchover, a killed primary and its return.
+It fails if one statement of a closed budget runs on any member.
+"""
 
 import contextlib
 import threading
