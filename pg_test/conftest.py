@@ -45,6 +45,9 @@ def cluster(_reusable: list[Cluster]) -> Iterator[Cluster]:
         on_failure.callback(shared.close)
         _check_log(shared, mark)
         shared.reset()
+        # A follower and its copy of the policy outlast a reset.
+        if shared.scalar("SELECT to_regclass('traffic_control.published_versions')"):
+            return
         on_failure.pop_all()
     _reusable.append(shared)
 
