@@ -217,3 +217,31 @@ fn the_watch_prods_a_sleeping_statement_and_takes_back_its_turn() {
     assert_eq!((machine.server.take_woken(), others[1].0.wake()), (vec![2], Next::Run));
     sleeper.finish();
 }
+
+#[test]
+fn statements_that_have_mostly_slept_share_a_turn_from_the_first() {
+    for (sleep, expected) in [(100 * MS, 8), (0, 2)] {
+        let machine = Machine::with_budget(r#""priority": "normal""#);
+        machine.watch();
+        let mut clients = [(); 8].map(|()| machine.connect());
+        clients.iter_mut().for_each(|client| assert_eq!(client.begin(TAGGED), Next::Run));
+        machine.pass(sleep + 4 * MS);
+        let runs_on = |client: &mut Client| {
+            client.fake().cpu.update(|cpu| cpu + 4 * MS);
+            client.0.checkpoint(true) == Next::Run
+        };
+        assert_eq!(clients.iter_mut().map(runs_on).filter(|&it| it).count(), expected);
+    }
+}
+
+#[test]
+fn a_new_connection_takes_its_patterns_word_for_how_much_it_sleeps() {
+    for (sleep, expected) in [(100 * MS, 8), (0, 2)] {
+        let (machine, mut first) = running(r#""priority": "normal""#);
+        machine.pass(sleep);
+        first.compute(4 * MS);
+        first.finish();
+        let run = (0..8).filter(|_| machine.connect().begin(TAGGED) == Next::Run);
+        assert_eq!(run.count(), expected);
+    }
+}

@@ -196,3 +196,19 @@ fn no_order_of_events_leaks_a_slot_or_a_place_or_charges_what_was_not_used() {
     }
     assert_eq!(phases_seen.len(), 6);
 }
+
+#[test]
+fn the_cpu_that_queueing_takes_is_charged_within_a_few_statements() {
+    let machine = Machine::with_budget(ONE_AT_A_TIME);
+    let (mut holder, mut waiter) = (machine.connect(), machine.connect());
+    for _ in 0..1000 {
+        assert_eq!(holder.begin(TAGGED), Next::Run);
+        assert!(matches!(waiter.begin(TAGGED), Next::Sleep { .. }));
+        holder.finish();
+        assert_eq!(waiter.0.wake(), Next::Run);
+        waiter.compute(50 * MICROSECOND);
+        waiter.finish();
+    }
+    assert!(waiter.fake().readings.get() >= 1000 / 16, "{}", waiter.fake().readings.get());
+    assert!(holder.fake().readings.get() < 1000 / 16, "{}", holder.fake().readings.get());
+}

@@ -216,8 +216,10 @@ impl<B: Backend> Connection<B> {
         self.long_plan_cost = f64::INFINITY;
         if self.has_turns {
             self.long_plan_cost = self.server.shared.fixed.rates.plan_cost_of(long);
-            self.progress.is_long = self.priority() == Some(Priority::Normal)
-                && self.server.shared.forecast(&self.statement.subject).estimate.cpu >= long;
+            let expected = (self.priority() == Some(Priority::Normal))
+                .then(|| self.server.shared.forecast(&self.statement.subject).estimate)
+                .filter(|it| it.cpu >= long);
+            self.progress.is_long = expected.inspect(|&it| self.turn.expect(it)).is_some();
         }
         self.progress.is_long
             || self.progress.has_begun
@@ -253,6 +255,7 @@ impl<B: Backend> Connection<B> {
             // Those with the slots often wait for a queued writer's rows, and nothing moves until it asks.
             let gap = if self.server.backend.has_written() { MILLISECOND } else { LONGEST_GAP };
             self.hold_back(Phase::Queued, gap, now);
+            self.meter.end_batch_soon();
             self.server.me.since.store(now, Relaxed);
         }
         let (policy, objection) = (Rc::clone(&self.server.policy), self.attempt.objection);

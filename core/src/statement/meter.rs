@@ -129,6 +129,11 @@ impl Meter {
             && now < self.read_at + OLDEST_BATCH
     }
 
+    /// For a connection whose statements have begun to cost more than their estimates say.
+    pub fn end_batch_soon(&mut self) {
+        self.batch_length = self.batch_length.min(BRIEF_BATCH);
+    }
+
     /// Adds a statement to the batch.
     #[inline(always)]
     pub fn defer(&mut self, holds: &[Hold], subject: &Subject, wall: Nanos) {

@@ -5,6 +5,7 @@ use super::running::WORTH_FOLLOWING;
 use super::turn::Turn;
 use super::{Backend, Fault, Next};
 use crate::holdings::own::BETWEEN_LOOKS;
+use crate::model::Cost;
 use crate::resources::{Resource, Use};
 use crate::shared::activity::State;
 use crate::shared::process::Process;
@@ -79,9 +80,11 @@ impl<B: Backend> ParallelWorker<B> {
         let (backend, shared) = (&self.backend, self.shared);
         let is_short = backend.measure_holdings_for(self.leader, self.reported[Resource::Cpu]);
         let is_held = is_short || leader.holds_workers.load(Relaxed);
+        let ticket = leader.ticket();
         let pauses = may_pause
             && shared.fixed.watch.is_on_duty(now)
-            && (is_held || !self.turn.may_run(backend, shared, self.process, leader.ticket(), now))
+            && (is_held
+                || !self.turn.may_run(backend, shared, self.process, ticket, Cost::default(), now))
             && !backend.is_needed();
         if is_held || (!pauses && self.turn.is_waiting()) {
             self.turn.leave(backend, shared, self.process);

@@ -98,13 +98,16 @@ impl<B: Backend> Connection<B> {
         let (limit, ticket) = (self.limit_to_pause_for(used, now), self.ticket());
         let (backend, shared, process) =
             (&self.server.backend, self.server.shared, self.server.process);
+        let so_far = self.progress.used.cost();
         let wanted = match limit {
             _ if !may_pause => None,
             Some(limit) => Some(limit),
-            None => (!self.turn.may_run(backend, shared, process, ticket, now)).then(|| {
-                let budget = self.classifier.claims().priority.map(|(_, budget)| budget);
-                (Reason::Turn(budget), Nanos::MAX)
-            }),
+            None => {
+                (!self.turn.may_run(backend, shared, process, ticket, so_far, now)).then(|| {
+                    let budget = self.classifier.claims().priority.map(|(_, budget)| budget);
+                    (Reason::Turn(budget), Nanos::MAX)
+                })
+            }
         };
         let me = self.server.me;
         let is_needed = (wanted.is_some() || me.is_needed.load(Relaxed)) && backend.is_needed();

@@ -1,6 +1,7 @@
 //! One process's dealings with the scheduler of turns.
 
 use super::Backend;
+use crate::model::Cost;
 use crate::shared::{Host, ProcessId, Shared};
 use crate::time::{MICROSECOND, MILLISECOND, Nanos};
 use crate::turns::{Ask, Class, Ran, Ticket, Turns, WHOLE_CPU};
@@ -40,13 +41,22 @@ impl Turn {
         self.is_waiting
     }
 
-    /// Asks for a turn, or to keep one. With no ticket, it needs none.
+    /// Until it has had a turn, its pattern is all that tells how much it sleeps.
+    pub fn expect(&mut self, cost: Cost) {
+        if self.last.at == 0 {
+            self.learn_idleness(cost.wall - cost.cpu, cost.cpu);
+        }
+    }
+
+    /// Asks for a turn, or to keep one, for a statement that has used `so_far`. With no ticket, it
+    /// needs none.
     pub fn may_run<B: Backend>(
         &mut self,
         backend: &B,
         shared: &Shared,
         process: ProcessId,
         ticket: Option<Ticket>,
+        so_far: Cost,
         now: Nanos,
     ) -> bool {
         let Some(ticket) = ticket else {
@@ -59,7 +69,11 @@ impl Turn {
             self.make_way(backend);
             return true;
         }
-        self.read(backend, cpu, runs_on, had.is_some(), now);
+        let waited = self.read(backend, cpu, runs_on, had.is_some(), now);
+        if let (None, Some(waited)) = (had, waited) {
+            // Some of that wait may have been before the statement, so this errs towards busy.
+            self.learn_idleness(so_far.wall - so_far.cpu - waited, so_far.cpu);
+        }
         let ran = if runs_on { std::mem::take(&mut self.unreported) } else { Ran::default() };
         let ask = Ask { ticket, weight: self.weight() };
         let (holds, is_crowded, cpus_held) = self.call(backend, shared, now, |it| {
@@ -119,23 +133,37 @@ impl Turn {
         ((weight * f64::from(WHOLE_CPU)) as u32).max(1)
     }
 
-    fn read<B: Backend>(&mut self, backend: &B, cpu: Nanos, ran: bool, counts: bool, now: Nanos) {
-        let waited = backend.time_waited_for_cpu();
-        let reading = Reading { at: now, cpu, waited: waited.unwrap_or(0) };
+    /// A brief stretch says little, and does not undo what a long one has shown.
+    fn learn_idleness(&mut self, slept: Nanos, cpu: Nanos) {
+        let (slept, whole) = (slept.max(0) as f64, (slept.max(0) + cpu).max(1) as f64);
+        self.idleness += (slept / whole - self.idleness) * (whole / WORTH_ASKING as f64).min(1.0);
+    }
+
+    /// Returns how long it has waited for a CPU since the last reading, if the kernel says.
+    fn read<B: Backend>(
+        &mut self,
+        backend: &B,
+        cpu: Nanos,
+        ran: bool,
+        counts: bool,
+        now: Nanos,
+    ) -> Option<Nanos> {
+        let total_waited = backend.time_waited_for_cpu();
+        let reading = Reading { at: now, cpu, waited: total_waited.unwrap_or(0) };
         let (last, made_way) = (std::mem::replace(&mut self.last, reading), self.made_way);
         self.made_way = 0;
         let (elapsed, cpu) = (now - last.at, cpu - last.cpu);
+        let by_kernel = total_waited.map(|total| total - last.waited);
         // Without the kernel's word, all the time that it did not run is taken for a wait.
-        let waited =
-            waited.map_or(if ran { elapsed - cpu } else { 0 }, |it| it - last.waited).max(0);
+        let waited = by_kernel.unwrap_or(if ran { elapsed - cpu } else { 0 }).max(0);
         if counts {
             self.unreported.cpu += cpu;
             self.unreported.waited += waited;
         }
-        if ran && elapsed > 0 {
-            let slept = (elapsed - cpu - waited - made_way).max(0);
-            self.idleness = slept as f64 / (slept + cpu).max(1) as f64;
+        if ran {
+            self.learn_idleness(elapsed - cpu - waited - made_way, cpu);
         }
+        by_kernel
     }
 
     fn call<B: Backend, R>(
