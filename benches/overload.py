@@ -53,7 +53,8 @@ Results = dict[Scenario, list[Turn]]
 
 def take_turn(stage: Stage, scenario: Scenario) -> Turn:
     stage.start(workload.policy(scenario.budget, RULE) if scenario.budget else workload.STOCK)
-    burst = storm.seconds_to_spend_burst(stage.cpus, cpus_in_use=1) if scenario.budget else 0
+    # The one slot is often empty, while the clients wait out a refusal.
+    burst = storm.seconds_to_spend_burst(stage.cpus, cpus_in_use=0.7) if scenario.budget else 0
     mark = stage.cluster.log_mark()
     with Load(stage.cluster) as load:
         timeout = scenario.statement_timeout

@@ -10,7 +10,7 @@ ONE_AT_A_TIME = {**SHARE_ALONE, "max_concurrency": 1}
 QUEUED = {**ONE_AT_A_TIME, "max_wait": "2s"}
 
 
-def seconds_to_spend_burst(cpus: int, cpus_in_use: int) -> float:
+def seconds_to_spend_burst(cpus: int, cpus_in_use: float) -> float:
     """A new bucket is empty, and lets five seconds' worth of its share through at once."""
     drain = cpus * SHARE / 100
     return 5 * drain / (cpus_in_use - drain)
