@@ -258,3 +258,17 @@ fn no_order_of_calls_leaks_a_turn() {
         assert_eq!(simulation.clients.iter().filter(|it| it.runs).count(), 3, "seed {seed}");
     }
 }
+
+#[test]
+fn only_brief_statements_of_low_priority_get_a_spare_turn_beside_short_ones() {
+    for (class, length, most_running) in
+        [(Class::Low, 2 * MS, 3), (Class::Low, SECOND, 2), (Class::Normal, 2 * MS, 2)]
+    {
+        let mut simulation = Simulation::new(2, clients(24, class, 1, length));
+        assert_eq!(simulation.run(SECOND).most_running, most_running, "{class:?}, {length}");
+    }
+    let mut crowded = Simulation::new(2, clients(24, Class::Low, 1, 2 * MS));
+    crowded.other_work = 8;
+    let got = crowded.run(SECOND).run(5 * SECOND).cpus_of(5 * SECOND, |_| true);
+    assert!((0.08..0.15).contains(&got), "{got}");
+}

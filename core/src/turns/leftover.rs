@@ -23,6 +23,8 @@ pub(super) struct Leftover {
     guaranteed_at: Nanos,
     window_began: Nanos,
     window: Ran,
+    /// In the last window.
+    waited_much: bool,
 }
 
 impl Leftover {
@@ -58,7 +60,13 @@ impl Leftover {
         // More turns than CPUs make their holders wait for each other.
         let served = cpu as f64 / (cpu + waited) as f64 * (running / cpus).max(1.0);
         let part = 1.0 - self.withheld;
-        let part = if served < LEAST_SERVED { part * 0.5 } else { part * 1.2 + 0.01 };
+        let waited_before = std::mem::replace(&mut self.waited_much, served < LEAST_SERVED);
+        let part = match self.waited_much {
+            // Once may be the kernel's doing: it can leave two on one CPU while another idles.
+            true if part >= 1.0 && !waited_before => part,
+            true => part * 0.5,
+            false => part * 1.2 + 0.01,
+        };
         self.withheld = 1.0 - part.clamp(GUARANTEED, 1.0);
         (self.window_began, self.window) = (now, Ran::default());
     }

@@ -19,6 +19,7 @@ pub const SLICE: Nanos = 16 * MILLISECOND;
 pub const YOUNG: Nanos = 100 * MILLISECOND;
 /// The weight of a statement that would keep a CPU busy.
 pub const WHOLE_CPU: u32 = 1024;
+const MANY_BRIEF_TURNS: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Zeroable)]
 #[repr(u8)]
@@ -82,6 +83,8 @@ impl Linked for Seat {
 pub struct Scheduler {
     /// The weight of the holders in each class.
     load: [u32; 3],
+    /// Turns of low priority that were given up early, since the last that was not.
+    brief_turns: u32,
     leftover: Leftover,
     queues: [FairQueue; 2],
 }
@@ -184,13 +187,19 @@ impl Turns<'_> {
     /// For a statement that is not counted in the load.
     fn has_room(&self, class: Class, weight: u32) -> bool {
         let Conditions { cpus, has_short_statements, now } = self.conditions;
-        let Scheduler { load: [low, normal, unqueued], leftover, queues } = &*self.scheduler;
+        let Scheduler { load: [low, normal, unqueued], brief_turns, leftover, queues } =
+            &*self.scheduler;
         let fits = |load: u32, cpus: f64| {
             load == 0 || f64::from(load + weight / 2) <= cpus * f64::from(WHOLE_CPU)
         };
         // A spare turn keeps a CPU busy while one changes hands, but slows whatever else is running.
-        let is_alone = !has_short_statements && queues[0].active + queues[1].active <= 1;
-        let spare = if is_alone { 1.0 } else { 0.0 };
+        // It is worth that for turns which change hands all the time, until they get in the way.
+        let is_worth_it = *brief_turns >= MANY_BRIEF_TURNS
+            && class == Class::Low
+            && leftover.allowance(cpus) >= cpus;
+        let is_one_workload = queues[0].active + queues[1].active <= 1;
+        let has_spare = is_one_workload && (!has_short_statements || is_worth_it);
+        let spare = if has_spare { 1.0 } else { 0.0 };
         match class {
             Class::Unqueued => true,
             Class::Normal => fits(low + normal, cpus + spare),
@@ -260,6 +269,10 @@ impl Turns<'_> {
         (self.seats[at].standing, self.seats[at].slice_left) = (Standing::Absent, 0);
         if standing == Standing::Holding {
             self.scheduler.load[class as usize] -= weight;
+            if class == Class::Low {
+                let brief = &mut self.scheduler.brief_turns;
+                *brief = if slice_left > SLICE / 2 { brief.saturating_add(1) } else { 0 };
+            }
         }
         if let Some(queue) = self.scheduler.queues.get_mut(class as usize) {
             match standing {
