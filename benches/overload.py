@@ -160,6 +160,8 @@ def plot(results: Results, path: Path) -> None:
 def main(argv: list[str]) -> None:
     parser = rounds.parser("overload", __doc__, rounds=3)
     cases.add_seconds(parser)
+    # A share that admits whole scans is kept only over many of them.
+    parser.set_defaults(seconds=10)
     rounds.add_cases(parser, [scenario.key for scenario in SCENARIOS])
     default_plot = PROJECT_ROOT / "docs/images/overload.png"
     parser.add_argument("--plot", type=Path, default=default_plot, help="where to draw all cases")
