@@ -39,7 +39,8 @@ _WIDE_ROWS = "SELECT repeat(md5(generate_series(1, {})::text), 32) AS wide"
 def planning(tables: int) -> str:
     """A join of a table of one row. Under EXHAUSTIVE, each table triples the planning."""
     names = ", ".join(f"pgbench_branches b{number}" for number in range(tables))
-    joins = " AND ".join(f"b0.bid = b{number}.bid" for number in range(1, tables))
+    # Not on its key, or Postgres 18 would remove them.
+    joins = " AND ".join(f"b0.bbalance = b{number}.bbalance" for number in range(1, tables))
     return f"SELECT count(*) FROM {names} WHERE {joins} {TAG}"
 
 
@@ -51,7 +52,9 @@ def memory_hog(megabytes: int) -> str:
 
 def spilling_sort(megabytes: int) -> str:
     """It writes that much to temporary files, given a smaller work_mem."""
-    return f"SELECT count(*) FROM ({_WIDE_ROWS.format(megabytes * 1000)} ORDER BY 1) rows {TAG}"
+    # From Postgres 17, a sort of one column does not count its values against work_mem.
+    rows = f"SELECT * FROM ({_WIDE_ROWS.format(megabytes * 1000)}) rows ORDER BY wide, length(wide)"
+    return f"SELECT count(*) FROM ({rows}) sorted {TAG}"
 
 
 def taking(cluster: Cluster, milliseconds: float) -> str:

@@ -16,6 +16,8 @@ OUT_OF_MEMORY, TOO_MANY_FILES = "53200", "53400"
 PARALLEL = (
     "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0"
 )
+#: From Postgres 17, a sort of one column does not count its values against work_mem.
+IN_ORDER = "ORDER BY wide, length(wide)"
 
 
 def wide_rows(megabytes: float) -> str:
@@ -25,7 +27,7 @@ def wide_rows(megabytes: float) -> str:
 
 def sorting(megabytes: float, then: str = "1") -> str:
     """It sorts that much, and still holds it while it runs `then`."""
-    last = f"SELECT wide FROM {wide_rows(megabytes)} ORDER BY 1 OFFSET {megabytes * 1000 - 1:g}"
+    last = f"SELECT wide FROM {wide_rows(megabytes)} {IN_ORDER} OFFSET {megabytes * 1000 - 1:g}"
     return f"SELECT {then} FROM ({last}) last"
 
 

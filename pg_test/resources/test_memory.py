@@ -17,7 +17,8 @@ from pg_test.resources.hogs import (
 PIN_THE_HEAP = (
     "(SELECT count(pg_get_viewdef(oid)) FROM pg_class WHERE relkind = 'v' AND wide IS NOT NULL)"
 )
-JOINS = " AND ".join(f"t0.oid = t{n}.oid" for n in range(1, 14))
+#: Not on a unique key, or Postgres 18 would remove them.
+JOINS = " AND ".join(f"t0.amhandler = t{n}.amhandler" for n in range(1, 14))
 HOGS = {
     "aggregate": f"SELECT cardinality(array_agg(wide)) FROM {wide_rows(300)}",
     "planning": f"SELECT FROM {', '.join(f'pg_am t{n}' for n in range(14))} WHERE {JOINS}",

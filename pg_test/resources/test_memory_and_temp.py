@@ -7,6 +7,7 @@ import pytest
 from pg_test.harness import Background, hold_slot, notices, scalar, wait_until
 from pg_test.one_budget import RULE, TAG, budget, counters, govern, message
 from pg_test.resources.hogs import (
+    IN_ORDER,
     MEGABYTE,
     OUT_OF_MEMORY,
     PARALLEL,
@@ -159,7 +160,7 @@ def test_workers_and_utility_statements_count(cluster, resource, connect):
     app = connect()
     app.execute(f"{PARALLEL}; SET parallel_leader_participation = off")
     app.execute(f"SET maintenance_work_mem = '{'1GB' if resource == 'memory' else '1MB'}'")
-    sort = "SELECT count(*) FROM (SELECT * FROM wide ORDER BY 1 OFFSET 0) sorted"
+    sort = f"SELECT count(*) FROM (SELECT * FROM wide {IN_ORDER} OFFSET 0) sorted"
     join = "SELECT count(*) FROM wide a JOIN wide b USING (wide)"
     app.execute("SET enable_mergejoin = off")
     for query, node in ((sort, "Gather Merge"), (join, "Parallel Hash")):
