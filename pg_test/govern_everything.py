@@ -62,8 +62,7 @@ class Setup:
         if not (statements := self.count_statements(cluster)):
             raise AssertionError("the extension saw no statement")
         reasons = Counter(event["reason"] for event in cluster.view("events"))
-        paused = cluster.budget("b").get("paused", 0)
-        return f"{statements} statements, {paused} paused; events: {dict(reasons) or 'none'}"
+        return f"{statements} statements; events: {dict(reasons) or 'none'}"
 
     def count_statements(self, cluster: Cluster) -> int:
         """How many statements we saw. Raises if any was refused, or met a fault of ours.
