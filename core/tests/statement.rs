@@ -4,6 +4,7 @@ mod server;
 
 use server::client::{Client, JOB_B, Machine, TAGGED, told};
 use server::{MS, budget};
+use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::config::Measure;
 use traffic_control_core::statement::{End, Next, Phase, Severity, Start};
 use traffic_control_core::time::{MICROSECOND, SECOND};
@@ -211,4 +212,15 @@ fn the_cpu_that_queueing_takes_is_charged_within_a_few_statements() {
     }
     assert!(waiter.fake().readings.get() >= 1000 / 16, "{}", waiter.fake().readings.get());
     assert!(holder.fake().readings.get() < 1000 / 16, "{}", holder.fake().readings.get());
+}
+
+#[test]
+fn a_connection_that_ends_while_it_steps_aside_leaves_no_word_of_that() {
+    let machine = Machine::with_budget(ONE_AT_A_TIME);
+    let (mut client, me) = (running(machine), &machine.server.shared.processes[0]);
+    let will_step_aside = || me.transaction.will_step_aside.load(Relaxed);
+    client.0.expect_to_step_aside(true);
+    assert!(will_step_aside());
+    client.0.exit();
+    assert!(!will_step_aside());
 }

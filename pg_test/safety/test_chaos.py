@@ -183,10 +183,15 @@ def busy_cluster(make_cluster):
 
 def test_no_turn_slot_or_debt_leaks_among_pauses(busy_cluster):
     cluster = busy_cluster
-    outcomes = run_clients(
-        cluster, STEPS // 4, chaos.BUSY_ACTIONS, turns_policy, PAUSING_LIMITS, rest=0.1
-    )
-    assert {"long_planning", "bulk_write", "busy_workers", "57014", "57P01"} <= outcomes.keys()
+    unseen = {"long_planning", "bulk_write", "busy_workers", "57014", "57P01"}
+    # In any one run, every statement of a slow kind may be cut short.
+    for _ in range(4):
+        unseen -= run_clients(
+            cluster, STEPS // 4, chaos.BUSY_ACTIONS, turns_policy, PAUSING_LIMITS, rest=0.1
+        ).keys()
+        if not unseen:
+            break
+    assert not unseen
     assert_no_slot_is_held(cluster)
 
     # Whatever was reserved has been used or given back.

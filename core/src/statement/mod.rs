@@ -336,5 +336,7 @@ impl<B: Backend> Connection<B> {
         self.set_governed(false);
         self.enter_remaining_usage();
         self.server.me.held_back.store(false, Relaxed);
+        // The next connection in its place would be spared for it.
+        self.expect_to_step_aside(false);
     }
 }
