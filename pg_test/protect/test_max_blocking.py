@@ -194,3 +194,12 @@ def test_a_commit_that_waits_for_a_standby_is_left_alone(cluster):
     cluster.configure({"synchronous_standby_names": None})
     commit.result()
     waiter.result()
+
+
+def test_a_terminated_migration_does_not_spare_the_next_connection_in_its_place(cluster):
+    with holding(cluster, "TABLE t"):
+        migration = waiting(cluster, "ALTER TABLE t ADD note text", **MEMBER)
+        cluster.sql("SELECT pg_terminate_backend(%s, 10000)", [migration.pid])
+        assert migration.error()
+        # Postgres 15 and 16 give a new connection the place that was freed last.
+        outlast(cluster, **MEMBER)
