@@ -245,3 +245,21 @@ fn a_new_connection_takes_its_patterns_word_for_how_much_it_sleeps() {
         assert_eq!(run.count(), expected);
     }
 }
+
+#[test]
+fn a_statement_is_not_refused_for_its_own_planning_but_the_next_is() {
+    let machine = Machine::with_budget(r#""server_share": 0.001, "overrun": "allow""#);
+    let mut client = machine.connect();
+    let mut plan_and_begin = || {
+        assert_eq!(client.plan(TAGGED), Next::Run);
+        spin(&mut client, 2 * TICK);
+        client.0.end_planning();
+        let next = client.begin(TAGGED);
+        let next = client.sleep_through(next);
+        client.finish();
+        next
+    };
+    assert_eq!(plan_and_begin(), Next::Run);
+    assert_about(machine.bucket("b").2, 2 * TICK / MS);
+    assert_eq!(told(plan_and_begin()).0, Severity::Refusal);
+}

@@ -28,6 +28,8 @@ struct Terms<'a> {
     budget: &'a LiveBudget,
     bucket: Option<BucketRef>,
     estimate: Nanos,
+    /// The part of the debt that is the statement's own planning, and so is not held against it.
+    own_debt: Nanos,
     now: Nanos,
 }
 
@@ -61,7 +63,7 @@ impl<H: Host> Gate<'_, H> {
                 grant.holds.push(Hold::empty(claim));
             } else {
                 self.take_regardless(
-                    Terms { claims, claim, budget, bucket, estimate: 0, now },
+                    Terms { claims, claim, budget, bucket, estimate: 0, own_debt: 0, now },
                     grant,
                 );
             }
@@ -107,7 +109,16 @@ impl<H: Host> Gate<'_, H> {
             std::hint::cold_path();
             estimate = estimate.min(limit_on_estimates(budget).unwrap_or(estimate));
         }
-        Terms { claims, claim, budget, bucket: self.bucket_of(claims, claim), estimate, now }
+        let own_debt = attempt.planning.by(budget.spec.measure);
+        Terms {
+            claims,
+            claim,
+            budget,
+            bucket: self.bucket_of(claims, claim),
+            estimate,
+            own_debt,
+            now,
+        }
     }
 
     /// Of several objections, one that refuses comes before one that could be waited for.
@@ -140,7 +151,8 @@ impl<H: Host> Gate<'_, H> {
 
     fn examine_one(&self, terms: Terms, attempt: &Attempt) -> Result<(), Cause> {
         let Terms { claim, budget, bucket, estimate, now, .. } = terms;
-        let (situation, waiting) = self.situation(budget, bucket, estimate, attempt.rank, now);
+        let (mut situation, waiting) = self.situation(budget, bucket, estimate, attempt.rank, now);
+        situation.debt = (situation.debt - terms.own_debt).max(0);
         self.examine(&situation)?;
         claim.passed.set(Passed { estimate, until: situation.passes_until() });
         if waiting == 0 || budget.spec.max_wait == 0 || !claim.is_enforced {
@@ -204,7 +216,7 @@ impl<H: Host> Gate<'_, H> {
         let inserted = std::iter::from_fn(|| self.insert_bucket(claims, claim.budget, now)).take(8);
         for bucket in terms.bucket.into_iter().chain(inserted) {
             claim.bucket.set(Some(bucket));
-            match self.take_from(bucket, claim, estimate, heed, grant, now) {
+            match self.take_from(bucket, claim, (estimate, terms.own_debt), heed, grant, now) {
                 Ok(()) => return Ok(()),
                 Err(Shortage::Slot { running }) => return Err(Cause::Concurrency { running }),
                 Err(Shortage::Share { debt }) => return Err(Cause::Share { estimate, debt }),

@@ -99,7 +99,7 @@ impl<H: Host> Gate<'_, H> {
         let Some((bucket, estimate)) = claim.passed_like(estimate, now) else {
             return false;
         };
-        if self.take_from(bucket, claim, estimate, Heed::LimitsAndQueue, grant, now).is_err() {
+        if self.take_from(bucket, claim, (estimate, 0), Heed::LimitsAndQueue, grant, now).is_err() {
             return false;
         }
         grant.note_cancel_after(claim);
@@ -122,13 +122,17 @@ impl<H: Host> Gate<'_, H> {
         &self,
         found: BucketRef,
         claim: &Claim,
-        estimate: Nanos,
+        (estimate, own_debt): (Nanos, Nanos),
         heed: Heed,
         grant: &mut Grant,
         now: Nanos,
     ) -> Result<(), Shortage> {
         let (bucket, drain) = (self.shared.buckets.get(found), claim.drain);
-        let most = if heed == Heed::Nothing { Nanos::MAX } else { claim.most_debt(estimate) };
+        let most = if heed == Heed::Nothing {
+            Nanos::MAX
+        } else {
+            claim.most_debt(estimate).saturating_add(own_debt)
+        };
         if !bucket.has_debt_of_at_most(most, &drain, now) {
             std::hint::cold_path();
             return Err(Shortage::Share { debt: bucket.debt(&drain, now) });

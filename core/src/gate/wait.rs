@@ -2,6 +2,7 @@
 
 use super::{Gate, Grant, Request, Step};
 use crate::limits::{Cause, Circumstance, Objection, server_share};
+use crate::model::Cost;
 use crate::policy::{BudgetId, LiveBudget};
 use crate::shared::bucket_table::BucketRef;
 use crate::shared::queue::{JoinFailure, Lack, Rank, Room};
@@ -47,6 +48,8 @@ pub struct Attempt {
     pub objection: Option<Objection>,
     /// As of its last look.
     pub blocking: Blocking,
+    /// What its buckets have been charged for its own planning.
+    pub planning: Cost,
 }
 
 impl Attempt {
@@ -62,6 +65,7 @@ impl Attempt {
             release_at: None,
             objection: None,
             blocking: Blocking::Nobody,
+            planning: Cost::default(),
         }
     }
 

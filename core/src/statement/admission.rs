@@ -152,6 +152,7 @@ impl<B: Backend> Connection<B> {
     #[inline(never)]
     fn ask_first(&mut self, now: Nanos) -> Next {
         self.attempt = Attempt::new(self.server.process, self.server.backend.has_written(), now);
+        self.attempt.planning = self.progress.used.cost();
         self.ask(now)
     }
 
