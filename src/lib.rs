@@ -22,6 +22,7 @@ extern "C-unwind" fn _PG_init() {
         if !pg::global!(process_shared_preload_libraries_in_progress) {
             return Report::not_preloaded().warn();
         }
+        pg::optional::try_all();
         policy::install(settings::install());
         shmem::install(hooks::after_all_preloads, policy::announce);
         hooks::install();

@@ -156,6 +156,7 @@ impl statement::Backend for Backend {
         if !process::has_written()
             && sleep::has_client_gone()
             && portal.is_some_and(Portal::only_reads)
+            && !sleep::has_client_left_statements()
         {
             sleep::note_client_gone();
         }
@@ -172,7 +173,11 @@ impl statement::Backend for Backend {
     }
 
     fn set_ticking(&self, is_ticking: bool) {
-        checkpoint::set_ticking(is_ticking);
+        let is_a_change = checkpoint::set_ticking(is_ticking, &self.segment.my_process().quiet);
+        if is_a_change && is_ticking && process::leader() == Some(process::me()) {
+            // Each starts its own timer at that checkpoint.
+            process::workers_of(process::me()).for_each(checkpoint::prod);
+        }
     }
 
     fn checkpoint_at(&self, time: Nanos) {

@@ -3,13 +3,17 @@
 use super::backend::Backend;
 use super::step_aside;
 use super::{holdings, state};
-use crate::pg::report::Thrown;
-use crate::pg::{Local, checkpoint, clock, global, process};
-use crate::{settings, shmem};
+use crate::pg::prod::{self, Target};
+use crate::pg::report::{Fallible, Thrown};
+use crate::pg::{Local, checkpoint, clock, global, process, sleep};
+use crate::shmem::Segment;
+use crate::{policy, settings, shmem};
 use pgrx::pg_sys::Datum;
 use std::cell::{Cell, RefCell};
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::shared::ProcessId;
 use traffic_control_core::statement::{Next, ParallelWorker, Phase};
-use traffic_control_core::time::{MICROSECOND, Nanos};
+use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos};
 
 const BETWEEN_FORCED_CHECKPOINTS: Nanos = 100 * MICROSECOND;
 
@@ -17,6 +21,37 @@ static WORKER: Local<RefCell<Option<ParallelWorker<Backend>>>> = Local(RefCell::
 
 pub fn install() {
     checkpoint::install(on_checkpoint);
+    prod::DESCRIBE.set(|other| describe(other).unwrap_or_default());
+}
+
+fn describe(other: ProcessId) -> Option<Target> {
+    let segment = shmem::segment()?;
+    let other = segment.shared.processes.get(other as usize)?;
+    let is_up_to_date = other.open_activity().is_some()
+        && other.policy_version.load(Relaxed) == policy::version(segment);
+    Some(Target {
+        is_out_of_date: other.since.load(Relaxed) != 0 && !is_up_to_date,
+        declines_prods: other.quiet.declines_prods(),
+    })
+}
+
+/// With no rule and no guard, a statement has no checkpoints until somebody wants to see it. This asks
+/// the others that have had none to report their use, which they then keep doing.
+pub fn ask_for_reports(segment: &Segment) -> Fallible<()> {
+    const TRIES: usize = 20;
+    let all = (0..).zip(segment.shared.processes).filter(|&(id, _)| id != process::me());
+    let mut silent: Vec<_> = all.map(|(id, it)| (id, it, it.since.load(Relaxed))).collect();
+    for _ in 0..TRIES {
+        silent.retain(|&(_, it, since)| {
+            since != 0 && it.since.load(Relaxed) == since && it.open_activity().is_none()
+        });
+        if silent.is_empty() {
+            break;
+        }
+        silent.iter().for_each(|&(id, ..)| checkpoint::prod(id));
+        sleep::until(clock::now() + MILLISECOND)?;
+    }
+    Ok(())
 }
 
 fn on_checkpoint() {

@@ -36,7 +36,18 @@ pub fn running_statement_blocks_others(has_rare_wait: bool) -> bool {
             || waiting_for(TABLESPACE_CONFLICT, auxiliary()).next().is_some()
             || holds_an_awaited_pin()
     };
-    locks::blocks_others() || (has_rare_wait && blocks_rare_wait())
+    locks::blocks_others() || holds_an_internal_lock() || (has_rare_wait && blocks_rare_wait())
+}
+
+/// Others only try for a lock on a page or on a table's growth, so no wait shows that they want it. An
+/// insert that finds GIN's pending list locked, for one, lets the list grow.
+fn holds_an_internal_lock() -> bool {
+    use pg_sys::LockTagType::{LOCKTAG_PAGE, LOCKTAG_RELATION_EXTEND};
+    locks::any_lock_of(process::me(), |held| {
+        // SAFETY: its partition is locked.
+        let kind = unsafe { (*(*held).tag.myLock).tag.locktag_type };
+        matches!(u32::from(kind), LOCKTAG_PAGE | LOCKTAG_RELATION_EXTEND)
+    })
 }
 
 /// Postgres does not say who has pinned a buffer, so any statement on a vacuum's table may have.

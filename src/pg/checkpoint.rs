@@ -4,19 +4,29 @@
 //! without parallel workers, and that resets a memory context of its own. Our hook is a reset callback
 //! on that context. It is installed in the postmaster, so every process has it.
 
+pub use super::prod::prod;
+
 use super::node::Node;
-use super::timer::{Timer, keeping_errno};
-use super::{Local, cancel, clock, compat, flag, global, process, raw};
+use super::timer::{Timer, has_ended_a_sleep, keeping_errno};
+use super::{Local, caller, cancel, clock, compat, flag, global, raw};
 use pgrx::pg_sys::{self, MemoryContext, MemoryContextCallback};
-use std::cell::{Cell, LazyCell};
+use std::cell::{Cell, LazyCell, OnceCell};
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
-use traffic_control_core::shared::ProcessId;
-use traffic_control_core::time::{MILLISECOND, Nanos};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::shared::quiet::Quiet;
+use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos};
 
 /// The kernel looks at CPU timers only on its own tick, which may be rarer.
 const TICK: Nanos = 2 * MILLISECOND;
+/// The wall timer tries again this soon, and this often, while Postgres cannot serve an interrupt.
+const BETWEEN_RETRIES: Nanos = 100 * MICROSECOND;
+const MOST_RETRIES: u32 = 20;
 
+static RETRIES: AtomicU32 = AtomicU32::new(0);
+/// It is set before any timer is, and the handlers only read it.
+static QUIET: Local<OnceCell<&'static Quiet>> = Local(OnceCell::new());
 static HOOK: Local<Cell<fn()>> = Local(Cell::new(|| ()));
 static IS_PROVEN: Local<Cell<bool>> = Local(Cell::new(false));
 
@@ -28,9 +38,9 @@ static ON_RESET: Callback = callback();
 static ON_CHILD_GONE: Callback = callback();
 
 static CPU_TIMER: Local<LazyCell<Option<Timer>>> =
-    Local(LazyCell::new(|| Timer::new(libc::CLOCK_THREAD_CPUTIME_ID, on_timer).ok()));
+    Local(LazyCell::new(|| Timer::new(libc::CLOCK_THREAD_CPUTIME_ID, on_tick).ok()));
 static WALL_TIMER: Local<LazyCell<Option<Timer>>> =
-    Local(LazyCell::new(|| Timer::new(libc::CLOCK_MONOTONIC, on_timer).ok()));
+    Local(LazyCell::new(|| Timer::with_context(libc::CLOCK_MONOTONIC, on_wall_timer).ok()));
 
 /// The context's name is no promise of Postgres's, so this tries the hook out.
 pub fn install(hook: fn()) {
@@ -44,6 +54,8 @@ pub fn install(hook: fn()) {
         HOOK.set(|| IS_PROVEN.set(true));
         register(context.as_ptr(), &ON_RESET, on_reset, context.as_ptr());
         compat::handle_parallel_messages();
+        HOOK.set(caller::note_depth);
+        caller::calibrate();
         HOOK.set(hook);
     }
 }
@@ -92,6 +104,10 @@ extern "C-unwind" fn on_reset(hooked: *mut c_void) {
         // An error zeroes the count even if it is caught, and our caller is about to take one off.
         let held = global!(InterruptHoldoffCount);
         keeping_errno(HOOK.get());
+        if let Some(quiet) = QUIET.get() {
+            let message = clock::message_timestamp();
+            keeping_errno(|| quiet.plan_stretch(message, caller::is_another_extension));
+        }
         // SAFETY: puts back what was there.
         unsafe { pg_sys::InterruptHoldoffCount = held };
     }
@@ -115,45 +131,47 @@ pub fn request() {
     flag!(InterruptPending = true);
 }
 
-extern "C" fn on_timer(_: c_int) {
-    request();
+/// For a timer's handler. Returns false if the code that is running must be left alone.
+fn request_unless_quiet() -> bool {
+    let is_held_off = global!(InterruptHoldoffCount) > 0 || global!(CritSectionCount) > 0;
+    let may = |it: &&Quiet| it.may_interrupt(clock::message_timestamp(), clock::cpu(), is_held_off);
+    QUIET.get().is_none_or(may).then(request).is_some()
 }
 
-/// Asks for one in another process, even if that is in one of Postgres's waits. Any other sleep, such
-/// as PL/Perl's, has no checkpoint in it, and the signal would cut it short.
-pub fn prod(other: ProcessId) {
-    let is_in_a_wait = || process::wait_event_of(other) != 0;
-    if let pid @ 1.. = process::pid_of(other)
-        && (is_in_a_wait() || !is_asleep(pid) || is_in_a_wait())
+extern "C" fn on_tick(_: c_int) {
+    request_unless_quiet();
+}
+
+/// A checkpoint would set the timer again, and so end every nap of a loop that counts its naps. After
+/// a sleep, it is the next tick that does so.
+extern "C" fn on_wall_timer(_: c_int, _: *mut libc::siginfo_t, context: *mut c_void) {
+    // SAFETY: the kernel gave it to this handler.
+    if !unsafe { has_ended_a_sleep(context) }
+        && !request_unless_quiet()
+        && RETRIES.fetch_add(1, Relaxed) < MOST_RETRIES
+        && let Some(timer) = **WALL_TIMER
     {
-        // SAFETY: it looks the process up, and does nothing if that has gone.
-        unsafe {
-            pg_sys::SendProcSignal(pid, pg_sys::ProcSignalReason::PROCSIG_PARALLEL_MESSAGE, -1)
-        };
+        keeping_errno(|| timer.set(clock::now() + BETWEEN_RETRIES, 0));
     }
 }
 
-fn is_asleep(pid: i32) -> bool {
-    // The state follows the process's name, which is in brackets.
-    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
-    stat.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with('S'))
-}
-
-/// Starts or stops the checkpoints that come as this process uses CPU.
-pub fn set_ticking(is_ticking: bool) {
+/// Starts or stops the checkpoints that come as this process uses CPU. Returns whether that is a change.
+pub fn set_ticking(is_ticking: bool, quiet: &'static Quiet) -> bool {
     static IS_TICKING: Local<Cell<bool>> = Local(Cell::new(false));
-    if is_available()
-        && IS_TICKING.replace(is_ticking) != is_ticking
-        && let Some(timer) = **CPU_TIMER
-    {
+    QUIET.get_or_init(|| quiet);
+    quiet.is_ticking.store(is_ticking, Relaxed);
+    let is_a_change = is_available() && IS_TICKING.replace(is_ticking) != is_ticking;
+    if is_a_change && let Some(timer) = **CPU_TIMER {
         timer.set(if is_ticking { clock::cpu() + TICK } else { 0 }, TICK);
     }
+    is_a_change
 }
 
 /// Asks for one checkpoint at this time, in place of any that was asked for. Zero is never.
 pub fn request_at(time: Nanos) {
     // The signal would end each nap of `vacuum_cost_delay` at once.
     let time = if global!(VacuumCostActive) { 0 } else { time };
+    RETRIES.store(0, Relaxed);
     WALL_TIMER.inspect(|timer| timer.set(time, 0));
 }
 
@@ -174,6 +192,7 @@ pub fn sleep(until: Nanos) -> bool {
     let millis = ((until - clock::now()).max(0) as u64).div_ceil(MILLISECOND as u64);
     let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
     if !is_interrupted() {
+        compat::submit_staged_io();
         // SAFETY: the latch and the wait event are this process's. What we interrupted may be waiting too.
         unsafe {
             let outer_wait = pg_sys::my_wait_event_info.read_volatile();

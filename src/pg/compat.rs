@@ -304,3 +304,51 @@ pub fn holds_lock(tag: &pg_sys::LOCKTAG, mode: i32) -> bool {
         return pg_sys::LockHeldByMe(tag, mode, false);
     }
 }
+
+/// From 18, a scan may have prepared reads and not started them. Others who want those pages wait.
+pub fn submit_staged_io() {
+    #[cfg(feature = "pg18")]
+    {
+        unsafe extern "C-unwind" {
+            fn pgaio_submit_staged();
+        }
+        // SAFETY: Postgres asks for this call before any wait in the middle of a batch.
+        unsafe { pgaio_submit_staged() };
+    }
+}
+
+/// What Postgres has received from the client and not yet read. It may stop counting at 255.
+pub fn unread_client_bytes() -> Option<usize> {
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    {
+        unsafe extern "C-unwind" {
+            fn pq_buffer_has_data() -> bool;
+            fn pq_startmsgread();
+            fn pq_is_reading_msg() -> bool;
+            fn pq_getbyte() -> i32;
+        }
+        // SAFETY: only reading the bytes counts them, so a child does that, in its copy of the buffer.
+        // It never reaches the socket, and raises no error.
+        unsafe {
+            let count = || {
+                if !pq_is_reading_msg() {
+                    pq_startmsgread();
+                }
+                (0..u8::MAX).take_while(|_| pq_buffer_has_data() && pq_getbyte() >= 0).count() as u8
+            };
+            if pq_buffer_has_data() {
+                super::child::run(count).ok().map(usize::from)
+            } else {
+                Some(0)
+            }
+        }
+    }
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    {
+        unsafe extern "C-unwind" {
+            fn pq_buffer_remaining_data() -> isize;
+        }
+        // SAFETY: reads two variables.
+        usize::try_from(unsafe { pq_buffer_remaining_data() }).ok()
+    }
+}

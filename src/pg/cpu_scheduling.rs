@@ -1,6 +1,7 @@
 //! This process and the kernel's scheduler.
 
-use super::{Local, machine};
+use super::optional::{PRCTL, SCHED_SETATTR};
+use super::{Local, clock, machine};
 use pgrx::pg_sys;
 use std::cell::{Cell, LazyCell, OnceCell};
 use std::fs::File;
@@ -62,20 +63,42 @@ pub fn make_way(holders: usize) {
     }
 }
 
+/// The client's message that has started a program.
+static STARTS_A_PROGRAM: Local<Cell<i64>> = Local(Cell::new(0));
+
+/// A program would inherit the scheduling policy, so the rest of this message runs under the usual one.
+///
+/// # Safety
+/// `statement` is null or a utility statement.
+#[inline]
+pub unsafe fn restore_for_copy_program(statement: *const pg_sys::Node) {
+    // SAFETY: the caller's promise, and the tag says what it is.
+    if unsafe {
+        super::tag(statement) == pg_sys::NodeTag::T_CopyStmt
+            && (*statement.cast::<pg_sys::CopyStmt>()).is_program
+    } {
+        STARTS_A_PROGRAM.set(clock::message_timestamp());
+        set_unhurried(false);
+    }
+}
+
 /// While it is on, this process does not take a CPU from another by waking, and its sleeps are exact.
 /// It also asks for a long slice, so that a recent kernel lets a process with the usual one go first.
 pub fn set_unhurried(is_unhurried: bool) {
     /// Its own slice, while it is unhurried.
     static USUAL_SLICE: Local<Cell<Option<u64>>> = Local(Cell::new(None));
+    let is_unhurried = is_unhurried && STARTS_A_PROGRAM.get() != clock::message_timestamp();
     if USUAL_SLICE.get().is_some() == is_unhurried {
         return;
     }
     // SAFETY: all zeros is a valid value.
     let mut settings: libc::sched_attr = unsafe { std::mem::zeroed() };
     // SAFETY: writes at most that many bytes.
-    let is_read = unsafe {
-        libc::syscall(libc::SYS_sched_getattr, 0, &raw mut settings, size_of_val(&settings), 0) == 0
-    };
+    let is_read = SCHED_SETATTR.is_allowed()
+        && unsafe {
+            libc::syscall(libc::SYS_sched_getattr, 0, &raw mut settings, size_of_val(&settings), 0)
+                == 0
+        };
     // A policy that the operator chose is left alone.
     static IS_ORDINARY: Local<OnceCell<bool>> = Local(OnceCell::new());
     let is_ordinary =
@@ -90,6 +113,8 @@ pub fn set_unhurried(is_unhurried: bool) {
         if is_read && is_ordinary {
             libc::syscall(libc::SYS_sched_setattr, 0, &raw const settings, 0);
         }
-        libc::prctl(libc::PR_SET_TIMERSLACK, libc::c_ulong::from(is_unhurried));
+        if PRCTL.is_allowed() {
+            libc::prctl(libc::PR_SET_TIMERSLACK, libc::c_ulong::from(is_unhurried));
+        }
     }
 }

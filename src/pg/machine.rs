@@ -1,20 +1,27 @@
 //! What the operating system says about the machine.
 
+use super::optional::{SCHED_GETAFFINITY, checked};
 use std::ffi::CStr;
 use std::io;
 
 /// The CPUs that this process may run on.
 pub fn allowed_cpus() -> usize {
-    // SAFETY: an empty set is all zeros; the call fills it, or fails and leaves it empty.
-    let allowed = unsafe {
+    // SAFETY: only reads a number.
+    let online = || unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }.max(1) as usize;
+    SCHED_GETAFFINITY.is_allowed().then(affinity).and_then(Result::ok).unwrap_or_else(online)
+}
+
+fn affinity() -> io::Result<usize> {
+    // SAFETY: an empty set is all zeros, and the call fills it.
+    unsafe {
         let mut set: libc::cpu_set_t = std::mem::zeroed();
-        libc::sched_getaffinity(0, size_of_val(&set), &raw mut set);
-        libc::CPU_COUNT(&set)
-    };
-    match allowed {
-        0 => std::thread::available_parallelism().map_or(1, |cpus| cpus.get()),
-        _ => allowed as usize,
+        checked(libc::sched_getaffinity(0, size_of_val(&set), &raw mut set))?;
+        Ok(libc::CPU_COUNT(&set).max(1) as usize)
     }
+}
+
+pub fn try_affinity() -> io::Result<()> {
+    affinity().map(drop)
 }
 
 /// Over the last minute.

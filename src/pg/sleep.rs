@@ -1,7 +1,7 @@
 //! Sleeping in a way that cancel, timeouts, shutdown and a closed client all interrupt.
 
 use super::report::{Fallible, check_for_interrupts};
-use super::{clock, compat, flag, global};
+use super::{clock, compat, flag, global, unread};
 use pgrx::pg_sys::{self, WL_EXIT_ON_PM_DEATH, WL_LATCH_SET, WL_SOCKET_CLOSED, WL_TIMEOUT};
 use std::ffi::{c_int, c_long};
 use traffic_control_core::time::{MILLISECOND, Nanos};
@@ -60,6 +60,11 @@ pub fn has_client_gone() -> bool {
         // SAFETY: looks at one descriptor, without waiting.
         unsafe { libc::poll(&raw mut socket, 1, 0) > 0 }
     })
+}
+
+/// For a client that has gone.
+pub fn has_client_left_statements() -> bool {
+    client_socket().is_some_and(unread::has_more_statements)
 }
 
 /// What Postgres does when it finds that out. The next check for interrupts ends the process.

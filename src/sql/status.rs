@@ -2,7 +2,7 @@
 
 use super::call::{Call, row};
 use crate::pg::report::Fallible;
-use crate::pg::{checkpoint, clock};
+use crate::pg::{checkpoint, clock, optional};
 use crate::policy;
 use crate::settings::files;
 use pgrx::pg_sys::Datum;
@@ -31,6 +31,7 @@ pub fn status(call: &Call) -> Fallible<Datum> {
         faults: totals.faults.load(Relaxed),
         version: env!("CARGO_PKG_VERSION"),
         pause_error: why_nothing_pauses(call),
+        unavailable: optional::unavailable(),
         published_version: policy.published_version,
     }])
 }

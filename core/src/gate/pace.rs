@@ -26,12 +26,13 @@ impl<H: Host> Gate<'_, H> {
     }
 
     /// Gives `note` each limit for which the statement should pause, whatever its budget's mode.
-    /// `used` has just been charged; `None` for a statement that is starting, which heeds only rates.
+    /// `used` has just been charged. A statement that is starting heeds only rates, for its expected use.
     pub fn check_pace(
         &self,
         claims: &Claims,
         grant: &Grant,
-        used: Option<Use>,
+        used: Use,
+        is_starting: bool,
         now: Nanos,
         mut note: impl FnMut(Objection, Pace),
     ) {
@@ -45,14 +46,14 @@ impl<H: Host> Gate<'_, H> {
             let (situation, _) = self.situation(budget, Some(found), 0, rank, now);
             for (rate, drain) in Rate::of(budget) {
                 let debt = self.shared.buckets.get(found).rate_debt(rate as usize, drain, now);
-                let used = used.map_or(i64::MAX, |used| used[rate.resource()]);
+                let used = used[rate.resource()];
                 note(Cause::Rate { rate, debt }, rate.pace(budget, debt, situation.running, used));
             }
-            if used.is_none() || budget.spec.overrun == Overrun::Allow {
+            if is_starting || budget.spec.overrun == Overrun::Allow {
                 continue;
             }
             if budget.spec.measure == Measure::Cpu && hold.reserved == 0 {
-                let overrun = used.map_or(0, |used| hold.overrun.min(used.cost().cpu));
+                let overrun = hold.overrun.min(used.cost().cpu);
                 let cause = Cause::Overran { debt: situation.debt };
                 note(cause, server_share::pace(&situation, overrun));
             }

@@ -34,6 +34,7 @@ pub struct Process {
     pub workers: SharedUse,
     pub handed_over: SharedUse,
     pub holding: super::holding::Holding,
+    pub quiet: super::quiet::Quiet,
     pub activity: Activity,
     pub rule_counts: super::rule_counts::OwnCounts,
 }

@@ -269,6 +269,13 @@ impl<B: Backend> Connection<B> {
     fn set_governed(&mut self, is_governed: bool) {
         self.discard_use();
         self.is_governed = is_governed;
+        self.update_ticking();
+    }
+
+    /// With nothing to govern, only a statement that has been asked for a checkpoint gets more of them.
+    fn update_ticking(&self) {
+        let is_needed = self.server.policy.has_limits() || self.server.me.open_activity().is_some();
+        self.server.backend.set_ticking(self.is_governed && self.is_enabled && is_needed);
     }
 
     #[cold]
@@ -283,9 +290,9 @@ impl<B: Backend> Connection<B> {
             || policy.budgets.iter().any(|it| it.spec.implied_priority().is_some());
         self.long_plan_cost = if self.has_turns { -1.0 } else { f64::INFINITY };
         self.is_enabled = policy.settings.enabled;
-        backend.set_ticking(self.is_enabled);
         // Reading a large policy is no statement's doing.
         self.meter.leave_out(backend.cpu_clock() - cpu_before);
+        self.update_ticking();
     }
 
     /// The one that it has taken up, which may not be the newest.

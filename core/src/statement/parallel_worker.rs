@@ -43,7 +43,7 @@ impl<B: Backend> ParallelWorker<B> {
             is_paused: false,
             turn,
         };
-        worker.backend.set_ticking(worker.of_leader().since.load(Relaxed) != 0);
+        worker.tick_like_leader();
         // Until its first tick it would run without a turn, and in the way of short statements.
         if worker.of_leader().ticket().is_some() {
             worker.keep_out_of_the_way();
@@ -61,12 +61,19 @@ impl<B: Backend> ParallelWorker<B> {
         }
     }
 
+    fn tick_like_leader(&self) {
+        let leader = self.of_leader();
+        self.backend
+            .set_ticking(leader.since.load(Relaxed) != 0 && leader.quiet.is_ticking.load(Relaxed));
+    }
+
     fn of_leader(&self) -> &'static Process {
         &self.shared.processes[self.leader as usize]
     }
 
     pub fn checkpoint(&mut self, may_pause: bool) -> Next {
         let (now, leader) = (self.backend.now(), self.of_leader());
+        self.tick_like_leader();
         if !self.is_paused {
             if now - self.reported_at >= WORTH_FOLLOWING {
                 self.report();

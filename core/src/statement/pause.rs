@@ -10,6 +10,7 @@ use crate::limits::{Cause, Objection};
 use crate::policy::BudgetId;
 use crate::resources::{Resource, Use};
 use crate::shared::activity::State;
+use crate::shared::last_use::Query;
 use crate::time::{MICROSECOND, MILLISECOND, Nanos, SECOND, as_millis, describe};
 use crate::turns::{Class, Ticket, YOUNG};
 use std::sync::atomic::Ordering::Relaxed;
@@ -137,27 +138,37 @@ impl<B: Backend> Connection<B> {
 
     /// The limit that wants the longest pause, and until when. One that only warns does so here.
     fn limit_to_pause_for(&mut self, used: Option<Use>, now: Nanos) -> Option<(Reason, Nanos)> {
+        let is_starting = used.is_none();
+        let used =
+            used.unwrap_or_else(|| self.server.shared.fixed.last_use.expect(self.rated_query()));
         let (gate, pauses) = (self.server.gate(), &mut self.progress.pauses);
         let is_cheap = self.progress.used[Resource::Cpu] < WORTH_FOLLOWING;
         let (mut longest, mut warning) = (None::<(Objection, Nanos)>, None);
-        gate.check_pace(self.classifier.claims(), &self.grant, used, now, |objection, pace| {
-            let spec = &gate.policy.budgets[objection.budget].spec;
-            let mut until = pace.until(pauses.paced_until, now);
-            match objection.cause {
-                Cause::Rate { .. } => {}
-                _ if is_cheap => return,
-                // It is about to be refused, which is kinder than a pause without end.
-                _ if self.phase == Phase::Planning && spec.server_share == Some(0.0) => return,
-                Cause::Overran { .. } => {}
-                _ => until = until.min(now + spec.max_wait - pauses.for_health),
-            }
-            match spec.mode {
-                _ if until <= now => {}
-                Mode::Enforce if longest.is_some_and(|(_, latest)| latest >= until) => {}
-                Mode::Enforce => longest = Some((objection, until)),
-                Mode::Warn | Mode::Off => warning = warning.or(Some(objection)),
-            }
-        });
+        gate.check_pace(
+            self.classifier.claims(),
+            &self.grant,
+            used,
+            is_starting,
+            now,
+            |objection, pace| {
+                let spec = &gate.policy.budgets[objection.budget].spec;
+                let mut until = pace.until(pauses.paced_until, now);
+                match objection.cause {
+                    Cause::Rate { .. } => {}
+                    _ if is_cheap => return,
+                    // It is about to be refused, which is kinder than a pause without end.
+                    _ if self.phase == Phase::Planning && spec.server_share == Some(0.0) => return,
+                    Cause::Overran { .. } => {}
+                    _ => until = until.min(now + spec.max_wait - pauses.for_health),
+                }
+                match spec.mode {
+                    _ if until <= now => {}
+                    Mode::Enforce if longest.is_some_and(|(_, latest)| latest >= until) => {}
+                    Mode::Enforce => longest = Some((objection, until)),
+                    Mode::Warn | Mode::Off => warning = warning.or(Some(objection)),
+                }
+            },
+        );
         if let Some((Objection { cause: Cause::Rate { .. } | Cause::Overran { .. }, .. }, until)) =
             longest
         {
@@ -173,6 +184,12 @@ impl<B: Backend> Connection<B> {
             self.progress.holdings.short_of.map(|it| (Reason::Short(it), now + BETWEEN_LOOKS));
         let limit = longest.map(|(objection, until)| (Reason::Limit(objection), until));
         limit.or(short).or(is_forced.then_some((Reason::Forced, now + 1)))
+    }
+
+    pub(super) fn rated_query(&self) -> Query {
+        let identity = &self.statement.description.identity;
+        let workload = self.classifier.claims().workload(&self.server.policy).unwrap_or(0);
+        Query { workload, query_id: identity.query_id, command: identity.command }
     }
 
     pub(super) fn warn_at_end(&mut self, notice: Next) {

@@ -1,13 +1,13 @@
 //! Checkpoints: a statement that lasts is charged as it goes, and follows the policy in force.
 
 use super::pause::Pauses;
-use super::{Backend, Connection, Fault, Next, Notice, Phase};
+use super::{Backend, Connection, Fault, Next, Notice, Phase, Severity};
 use crate::config::Measure;
 use crate::gate::ProbeLimit;
 use crate::resources::{Resource, Use};
 use crate::shared::activity::State;
 use crate::shared::events;
-use crate::time::{MILLISECOND, Nanos};
+use crate::time::{MILLISECOND, Nanos, SECOND};
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 /// A checkpoint ignores a younger statement, and does no more than make way this soon after another.
@@ -17,6 +17,8 @@ const LONGEST_GAP: Nanos = 500 * MILLISECOND;
 const LONGEST_GAP_UNDER_A_RATE: Nanos = 10 * MILLISECOND;
 /// `usage` hears of a running statement after this much CPU, or at the longest gap.
 const WORTH_ENTERING: Nanos = 100 * MILLISECOND;
+/// A statement that still runs this long after its stop has caught the error.
+const TIME_TO_STOP: Nanos = SECOND;
 
 /// A statement from the first checkpoint in its planning or execution to its end.
 #[derive(Default)]
@@ -36,6 +38,8 @@ pub(super) struct Progress {
     pub warning: Option<Box<Notice>>,
     /// The error to give in place of the cancel that is on its way.
     pub stop: Option<Box<Notice>>,
+    /// Not for memory and temporary files, whose stop lasts until they are given back.
+    stop_lapses_at: Option<Nanos>,
 }
 
 impl<B: Backend> Connection<B> {
@@ -86,8 +90,13 @@ impl<B: Backend> Connection<B> {
         {
             self.take_hold_anew(now);
         }
+        if may_pause && self.progress.stop_lapses_at.take_if(|&mut at| now >= at).is_some() {
+            self.progress.stop = None;
+            self.server.backend.disarm();
+            self.arm_cutoffs();
+        }
+        self.report(used, is_starting, now);
         self.progress.checked_at = now;
-        self.report(now);
         self.check_client(now);
         if !is_starting {
             self.answer_for_holdings();
@@ -110,6 +119,7 @@ impl<B: Backend> Connection<B> {
             self.hold(&[], now);
         }
         self.show(State::Running, "");
+        self.update_ticking();
     }
 
     fn time_since_last_message(&self) -> Nanos {
@@ -202,11 +212,18 @@ impl<B: Backend> Connection<B> {
         activity.statement.store(me.since.load(Relaxed), Release);
     }
 
-    fn report(&mut self, now: Nanos) {
+    fn report(&mut self, used: Use, is_starting: bool, now: Nanos) {
         let (me, progress) = (self.server.me, &mut self.progress);
         me.activity.used.store(progress.used);
         let is_urgent = self.classifier.claims().has_rate && !progress.pauses.is_paused();
-        let gap = if is_urgent { LONGEST_GAP_UNDER_A_RATE } else { LONGEST_GAP };
+        let is_idle = !is_starting && used[Resource::Wal] == 0 && used[Resource::Read] == 0;
+        // Each prod may cut a nap short, so they get rarer while nothing counts towards a rate.
+        let idle_gap = if is_idle { 2 * (now - progress.checked_at).min(LONGEST_GAP) } else { 0 };
+        let gap = if is_urgent {
+            idle_gap.clamp(LONGEST_GAP_UNDER_A_RATE, LONGEST_GAP)
+        } else {
+            LONGEST_GAP
+        };
         me.checkpoint_due.store(now + gap, Relaxed);
         if is_urgent && now - self.statement.started >= WORTH_FOLLOWING {
             self.server.shared.fixed.watch.needs_a_close_look(&self.server.backend);
@@ -253,6 +270,9 @@ impl<B: Backend> Connection<B> {
     /// For a checkpoint: has the statement cancelled, and the client given this error for it.
     pub fn stop(&mut self, error: Next) {
         if let Next::Tell(notice) = error {
+            let lapses_at = self.server.backend.now() + TIME_TO_STOP;
+            self.progress.stop_lapses_at =
+                (notice.severity == Severity::Cancel).then_some(lapses_at);
             self.progress.stop = Some(notice);
             self.end_pause(self.server.backend.now());
             self.server.backend.cancel();
@@ -266,5 +286,6 @@ impl<B: Backend> Connection<B> {
         self.turn.leave(&self.server.backend, self.server.shared, self.server.process);
         self.server.me.share_ticket(None);
         self.server.me.activity.statement.store(0, Relaxed);
+        self.update_ticking();
     }
 }

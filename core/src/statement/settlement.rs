@@ -124,6 +124,9 @@ impl<B: Backend> Connection<B> {
             }
             still_reserved.extend(kept);
         }
+        if self.classifier.claims().has_rate {
+            self.server.shared.fixed.last_use.record(self.rated_query(), earlier + rest);
+        }
         self.unsettled.is_owed = !measured.alike;
         self.note_what_to_prefetch();
         self.enter_usage(earlier + rest - entered, &measured, now);

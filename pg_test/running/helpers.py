@@ -1,0 +1,39 @@
+"""Small C programs, and the light traffic that long statements make way for."""
+
+import subprocess
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pg_test.harness import Cluster, installation
+
+
+def compile_c(name: str, *, is_library: bool = True) -> Path:
+    """Build a file of this directory into the tests' copy of Postgres's library directory."""
+    postgres = installation(None)
+    headers = subprocess.check_output([postgres.pg_config, "--includedir-server"], text=True)
+    source = Path(__file__).with_name(f"{name}.c")
+    output = postgres.pkglibdir / (f"{name}.so" if is_library else name)
+    flags = ["-shared", "-fPIC"] if is_library else []
+    subprocess.run(["cc", *flags, "-I", headers.strip(), source, "-o", output], check=True)
+    return output
+
+
+@contextmanager
+def light_traffic(cluster: Cluster) -> Iterator[None]:
+    connection, stop = cluster.connect(), threading.Event()
+
+    def run() -> None:
+        while not stop.wait(0.01):
+            connection.execute("SELECT 1")
+
+    thread = threading.Thread(target=run)
+    thread.start()
+    try:
+        # The watch notices short statements only at its next look.
+        cluster.sql("SELECT pg_sleep(0.15)")
+        yield
+    finally:
+        stop.set()
+        thread.join()
