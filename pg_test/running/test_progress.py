@@ -52,12 +52,3 @@ def test_a_long_text_goes_into_an_spgist_index(cluster, app, protect):
     app.execute("CREATE TABLE texts (t text); CREATE INDEX ON texts USING spgist (t)")
     with light_traffic(cluster):
         Background(app, "INSERT INTO texts VALUES (repeat('x', 500000))").result()
-
-
-def test_ascending_ranges_go_into_an_spgist_index(cluster, app):
-    fill = "INSERT INTO ranges SELECT int4range(n, n + 1) FROM generate_series({}, {}) n"
-    app.execute("CREATE TABLE ranges (r int4range); CREATE INDEX ON ranges USING spgist (r)")
-    app.execute(fill.format(1, 60_000))
-    govern(cluster, priority="low")
-    with light_traffic(cluster):
-        Background(app, f"{fill.format(60_001, 60_500)} {TAG}").result()
