@@ -38,6 +38,10 @@ fn obey(mut next: Next) -> Fallible<()> {
     loop {
         match next {
             Next::Run => return Ok(()),
+            // An admitted statement runs even if its client goes, as on stock Postgres.
+            Next::Sleep { until } if super::running_portal().is_some() => {
+                held_back(|| sleep::whatever_the_client_does(until))?
+            }
             Next::Sleep { until } => sleep_held_back(until)?,
             Next::Tell(notice) => tell(*notice)?,
         }

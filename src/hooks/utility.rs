@@ -92,6 +92,7 @@ unsafe extern "C-unwind" fn process<const LAYER: usize>(
             {
                 shielded(|| step_aside::take_locks(statement));
             }
+            crate::pg::cpu_scheduling::restore_for_copy_program((*planned).utilityStmt);
             next(
                 planned,
                 text,

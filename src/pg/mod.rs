@@ -2,9 +2,11 @@
 
 pub mod backends;
 pub mod blocking;
+pub mod caller;
 pub mod cancel;
 pub mod catalog;
 pub mod checkpoint;
+pub mod child;
 pub mod clock;
 pub mod commands;
 pub mod compat;
@@ -22,11 +24,13 @@ pub mod memory_file;
 pub mod named_lock;
 pub mod node;
 pub mod notice;
+pub mod optional;
 pub mod owners;
 pub mod plan_cost;
 pub mod portal;
 pub mod postmaster;
 pub mod process;
+pub mod prod;
 pub mod raw;
 pub mod relations;
 pub mod report;
@@ -39,6 +43,7 @@ pub mod table;
 pub mod table_catalog;
 pub mod table_locks;
 pub mod timer;
+pub mod unread;
 pub mod wal;
 pub mod worker;
 

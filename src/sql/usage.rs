@@ -9,6 +9,7 @@ use traffic_control_core::shared::usage::Report;
 use traffic_control_core::time::as_millis;
 
 pub fn usage(call: &Call) -> Fallible<Datum> {
+    crate::driver::checkpoint::ask_for_reports(call.segment)?;
     let (cpus, started) = (call.policy().settings.cpus, call.segment.created_at);
     let table = &call.segment.usage;
     let report = Report::read(|read| table.with(|usage| read(usage)), cpus, started, clock::now());

@@ -14,8 +14,10 @@ pub mod counters;
 pub mod event_counts;
 pub mod events;
 pub mod holding;
+pub mod last_use;
 pub mod process;
 pub mod queue;
+pub mod quiet;
 pub mod rule_counts;
 pub mod text;
 pub mod usage;
@@ -64,6 +66,7 @@ pub struct Fixed {
     pub totals: Totals,
     pub choosing: holding::Choosing,
     pub watch: crate::watch::Board,
+    pub last_use: last_use::LastUse,
 }
 
 #[derive(Zeroable)]
