@@ -1,10 +1,11 @@
 //! When a statement that waits for table locks steps aside, and when it tries again.
 //!
-//! It keeps its place until somebody would gain by its leaving. Behind a holder that was in its way
-//! the last time, a try is short. Behind new ones each is twice as long as the last, so that a table
+//! It stays in the queue until another session would gain by its leaving. A try is short if a holder
+//! from the last try is still there. Otherwise each try is twice as long as the last, so that a table
 //! whose readers overlap still gets its migration.
 
-use crate::blockers::Membership;
+use crate::blockers::{Deadlock, Membership};
+pub use crate::blockers::{Decision, LockWait, Obstacle};
 use crate::config::Mode;
 use crate::time::{MILLISECOND, Nanos, SECOND};
 use std::collections::HashMap;
@@ -31,21 +32,39 @@ pub struct Limit {
     pub mode: Mode,
 }
 
+impl Limit {
+    pub fn is_enforced(&self) -> bool {
+        self.mode == Mode::Enforce
+    }
+}
+
 /// The session's settings.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Timeouts {
     pub lock: Option<Nanos>,
     pub deadlock: Nanos,
+    /// `statement_timeout` or `transaction_timeout` is set.
+    pub has_deadline: bool,
 }
 
 /// What a waiting statement sees.
 #[derive(Clone, Debug, Default)]
 pub struct Sight {
-    /// The limits that protect someone who could go on if it stepped aside.
+    /// All the limits that apply to it.
+    pub limits: Vec<Limit>,
+    /// Those of `limits` that protect a session which it keeps waiting.
     pub at_stake: Vec<Limit>,
-    /// Someone waits for a lock that its transaction had before.
-    pub keeps_a_wanted_lock: bool,
+    pub obstacle: Option<Obstacle>,
+    pub deadlock: Option<Deadlock>,
     pub is_behind_autovacuum: bool,
+}
+
+impl Sight {
+    /// `None` if no limit is enforced, or if giving locks back would not end the deadlock.
+    pub fn avoid_deadlock(&self) -> Option<Decision> {
+        let limit = self.limits.iter().find(|limit| limit.is_enforced())?;
+        (self.deadlock != Some(Deadlock::Unavoidable)).then_some(Decision::AvoidDeadlock(*limit))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,40 +73,41 @@ pub struct Breach {
     pub blocked_for: Nanos,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Step {
     Stay,
     /// Do what `lock_timeout` does.
     TimeOut,
     /// Do what `deadlock_timeout` does, which also logs the wait and cancels an autovacuum.
     CheckForDeadlock,
-    Warn(Breach),
-    Aside(Breach),
+    /// Report this, and stay in the queue.
+    Tell(Decision),
+    Leave(Decision),
 }
 
 /// The waits of one statement. Each try starts from its first lock.
 #[derive(Default)]
 pub struct Tries {
     timeouts: Timeouts,
-    /// For each table, in its queue and in the gaps after stepping aside from that; and whether
-    /// there has been a check for a deadlock.
+    /// For each table: the time spent in its queue or aside from it, and whether Postgres has
+    /// checked that wait for a deadlock.
     waited: HashMap<Table, (Nanos, bool)>,
     wait: Wait,
     blocking_since: Vec<(Option<Membership>, Nanos)>,
-    /// How many tries have ended behind holders that then went soon.
+    /// How many tries have failed behind holders that were gone by the next try.
     doublings: u32,
-    /// Those in the way when it stepped aside, while any of them is left, and when that was.
+    /// The holders that it stepped aside for and that are still there, and when it did.
     holders: (Vec<Holder>, Nanos),
     stays_until: Nanos,
-    has_warned: bool,
+    has_told: bool,
 }
 
-/// The wait that goes on, or the one that it stepped aside from.
+/// The current wait, or the one that it stepped aside from.
 #[derive(Clone, Copy, Default)]
 struct Wait {
     table: Table,
     since: Nanos,
-    /// For this table, in earlier tries.
+    /// How long earlier tries waited for this table.
     before: Nanos,
     was_ever_checked: bool,
     has_checked: bool,
@@ -119,6 +139,11 @@ impl Tries {
         };
         self.blocking_since = sight.at_stake.iter().map(since).collect();
 
+        if sight.deadlock.is_some()
+            && let Some(decision) = sight.avoid_deadlock()
+        {
+            return Step::Leave(decision);
+        }
         // In the first wait for a table, Postgres's own timers are right.
         let is_retry = self.wait.before > 0;
         self.wait.was_ever_checked |= now - self.wait.since >= self.timeouts.deadlock;
@@ -130,27 +155,43 @@ impl Tries {
             self.stays_until = now + SHORT_TRY;
             return Step::CheckForDeadlock;
         }
-        if sight.keeps_a_wanted_lock || now < self.stays_until {
+        if now < self.stays_until {
             return Step::Stay;
         }
-        let breach = |mode| {
-            (sight.at_stake.iter().zip(&self.blocking_since))
-                .map(|(&limit, (_, since))| Breach { limit, blocked_for: now - since })
-                .find(|it| it.limit.mode == mode && it.blocked_for >= self.patience(it.limit))
+        let breaches = (sight.at_stake.iter().zip(&self.blocking_since))
+            .map(|(&limit, (_, since))| Breach { limit, blocked_for: now - since })
+            .filter(|it| it.blocked_for >= self.patience(it.limit));
+        let Some(breach) = breaches.min_by_key(|it| !self.steps_aside_for(it.limit, sight)) else {
+            return Step::Stay;
         };
-        match (breach(Mode::Enforce), breach(Mode::Warn)) {
-            (Some(breach), _) => Step::Aside(breach),
-            (_, Some(breach)) if !self.has_warned => {
-                self.has_warned = true;
-                Step::Warn(breach)
-            }
-            _ => Step::Stay,
+        match self.obstacle(breach.limit, sight) {
+            None if breach.limit.is_enforced() => Step::Leave(Decision::StepAside(breach)),
+            _ if std::mem::replace(&mut self.has_told, true) => Step::Stay,
+            None => Step::Tell(Decision::StepAside(breach)),
+            Some(obstacle) => Step::Tell(Decision::Decline(breach, obstacle)),
         }
     }
 
-    /// Postgres checks once. But an autovacuum can start in a gap, where on stock it could not.
+    /// Whether it steps aside once it keeps others waiting, as things stand.
+    pub fn will_step_aside(&self, sight: &Sight) -> bool {
+        sight.limits.iter().any(|&limit| self.steps_aside_for(limit, sight))
+    }
+
+    fn steps_aside_for(&self, limit: Limit, sight: &Sight) -> bool {
+        limit.is_enforced() && self.obstacle(limit, sight).is_none()
+    }
+
+    /// The guard must not make a statement time out. A budget's limit is the operator's choice, and
+    /// holds whatever timeout the client sets.
+    fn obstacle(&self, limit: Limit, sight: &Sight) -> Option<Obstacle> {
+        let has_timeout = self.timeouts.lock.is_some() || self.timeouts.has_deadline;
+        let timeout = (has_timeout && limit.bucket.is_none()).then_some(Obstacle::Timeout);
+        sight.obstacle.clone().or(timeout)
+    }
+
+    /// Postgres checks a wait once. We check again behind an autovacuum, which can start between tries.
     fn is_check_due(&self, sight: &Sight, now: Nanos) -> bool {
-        let is_for_autovacuum = sight.is_behind_autovacuum && !sight.keeps_a_wanted_lock;
+        let is_for_autovacuum = sight.is_behind_autovacuum && sight.deadlock.is_none();
         !self.wait.has_checked
             && self.total_wait(now) >= self.timeouts.deadlock
             && (!self.wait.was_ever_checked || is_for_autovacuum)

@@ -5,7 +5,7 @@ mod server;
 use server::{MS, START, Server, budget};
 use std::collections::BTreeSet;
 use traffic_control_core::blockers::{
-    Holder, Kind, Lock, Membership, Round, Session, Timekeeper, Waiter, Waits, Witnesses,
+    Deadlock, Holder, Kind, Lock, Membership, Round, Session, Timekeeper, Waiter, Waits, Witnesses,
 };
 use traffic_control_core::config::Mode;
 use traffic_control_core::guards::Protect;
@@ -21,7 +21,7 @@ fn session(process: u32) -> Session {
 }
 
 fn holder(process: u32, mode: usize) -> Holder {
-    Holder { session: session(process), modes: 1 << mode, waits_for_its_client: true }
+    Holder { session: session(process), process, modes: 1 << mode, waits_for_its_client: true }
 }
 
 fn waiter(process: u32, mode: usize) -> Waiter {
@@ -34,6 +34,7 @@ fn row_wait(transaction: u32) -> Waits {
     holder.session.transaction = transaction;
     Waits(vec![Lock {
         kind: Kind::Transaction,
+        table: 0,
         holders: vec![holder],
         queue: vec![waiter(1, SHARE)],
     }])
@@ -66,8 +67,9 @@ fn the_guard_blames_what_a_search_from_each_query_reaches() {
         Witnesses { processes: server.shared.processes, policy_version: 1, presume: true };
     for seed in 0..500 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut locks: Vec<_> =
-            (0..4).map(|_| Lock { kind: Kind::Table, holders: vec![], queue: vec![] }).collect();
+        let mut locks: Vec<_> = (0..4)
+            .map(|table| Lock { kind: Kind::Table, table, holders: vec![], queue: vec![] })
+            .collect();
         for process in 0..12 {
             for lock in &mut locks {
                 if random.u8(..5) == 0 {
@@ -96,7 +98,7 @@ fn the_guard_blames_what_a_search_from_each_query_reaches() {
             }
             seen.insert(process);
         }
-        let found = Waits(locks).blockers_of_queries(witnesses);
+        let found = Waits(locks).blockers_of_queries(witnesses, &[]);
         let found: BTreeSet<_> = found.iter().map(|it| it.holder.session.process).collect();
         assert_eq!(found, expected, "seed {seed}");
     }
@@ -152,4 +154,22 @@ fn a_budget_is_timed_against_outsiders_and_never_on_a_guess() {
 #[test]
 fn nothing_is_looked_at_without_a_limit() {
     assert_eq!(overdue_at(&Server::new(64, "[]", "[]"), 1, |_| unreachable!()), None);
+}
+
+#[test]
+fn a_deadlock_is_avoidable_only_through_a_lock_that_was_just_taken() {
+    let lock = |table, held_by, wanted_by| Lock {
+        kind: Kind::Table,
+        table,
+        holders: vec![holder(held_by, EXCLUSIVE)],
+        queue: vec![waiter(wanted_by, SHARE)],
+    };
+    // Process 0 waits for 1, which waits for 2, which waits for table 3.
+    let deadlock = |holder_of_3, just_taken| {
+        let waits = Waits(vec![lock(1, 1, 0), lock(2, 2, 1), lock(3, holder_of_3, 2)]);
+        waits.position_of(0, |table| u32::from(table == just_taken) << EXCLUSIVE).deadlock
+    };
+    assert_eq!(deadlock(0, 3), Some(Deadlock::Avoidable));
+    assert_eq!(deadlock(0, 9), Some(Deadlock::Unavoidable));
+    assert_eq!(deadlock(5, 9), None);
 }

@@ -4,19 +4,19 @@ use traffic_control_core::blockers::Membership;
 use traffic_control_core::config::Mode;
 use traffic_control_core::policy::BudgetId;
 use traffic_control_core::step_aside::{
-    GUARD_LIMIT, Holder, LOOK_EVERY, Limit, Sight, Step, Timeouts, Tries,
+    Decision, GUARD_LIMIT, Holder, LOOK_EVERY, Limit, Obstacle, Sight, Step, Timeouts, Tries,
 };
 use traffic_control_core::time::{MILLISECOND as MS, MINUTE, Nanos, SECOND};
 
 const GUARD: Limit = Limit { bucket: None, max_blocking: GUARD_LIMIT, mode: Mode::Enforce };
-const DEFAULTS: Timeouts = Timeouts { lock: None, deadlock: SECOND };
+const DEFAULTS: Timeouts = Timeouts { lock: None, deadlock: SECOND, has_deadline: false };
 
 fn budget(max_blocking: Nanos, mode: Mode) -> Limit {
     Limit { bucket: Some(Membership { budget: BudgetId(1), key: 0 }), max_blocking, mode }
 }
 
 fn blocking(limits: &[Limit]) -> Sight {
-    Sight { at_stake: limits.to_vec(), ..Sight::default() }
+    Sight { limits: limits.to_vec(), at_stake: limits.to_vec(), ..Sight::default() }
 }
 
 #[derive(Debug, Default)]
@@ -52,8 +52,8 @@ fn play(timeouts: Timeouts, sight: &Sight, holders: &[(Nanos, Nanos)]) -> Story 
             Step::Stay => {}
             Step::TimeOut => return Story { timed_out: Some(now), ..story },
             Step::CheckForDeadlock => story.checks.push(now),
-            Step::Warn(_) => story.warnings.push(now),
-            Step::Aside(_) => {
+            Step::Tell(_) => story.warnings.push(now),
+            Step::Leave(_) => {
                 story.tries.push((since, now - since));
                 since = tries.stepped_aside(in_the_way(since, now), now);
                 now = since;
@@ -98,8 +98,10 @@ fn tries_do_not_grow_behind_holders_that_none_could_outlast() {
 }
 
 #[test]
-fn it_stays_if_it_blocks_nobody_or_keeps_a_lock_that_someone_wants() {
-    for sight in [blocking(&[]), Sight { keeps_a_wanted_lock: true, ..blocking(&[GUARD]) }] {
+fn it_stays_if_it_blocks_nobody_or_has_an_obstacle() {
+    for sight in
+        [blocking(&[]), Sight { obstacle: Some(Obstacle::Concurrently), ..blocking(&[GUARD]) }]
+    {
         let story = play(DEFAULTS, &sight, &[LONG]);
         assert_eq!((story.tries.len(), story.checks.len(), story.granted), (0, 0, Some(LONG.1)));
     }
@@ -113,13 +115,39 @@ fn blocking_counts_from_the_first_of_an_unbroken_run_of_waiters() {
     for (sight, at) in [(&some, 10), (&none, 150), (&some, 160), (&some, 350)] {
         assert_eq!(tries.look(sight, at * MS), Step::Stay);
     }
-    assert!(matches!(tries.look(&some, 360 * MS), Step::Aside(it) if it.blocked_for == 200 * MS));
+    assert!(
+        matches!(tries.look(&some, 360 * MS), Step::Leave(Decision::StepAside(it)) if it.blocked_for == 200 * MS)
+    );
 }
 
 #[test]
-fn lock_timeout_counts_across_tries() {
+fn under_the_guard_a_statement_with_a_timeout_keeps_its_place_and_says_so_once() {
+    let (lock, has_deadline) = (Some(SECOND), true);
+    for timeouts in [Timeouts { lock, ..DEFAULTS }, Timeouts { has_deadline, ..DEFAULTS }] {
+        let story = play(timeouts, &blocking(&[GUARD]), &overlapping(800 * MS));
+        assert_eq!(
+            (story.tries.len(), story.warnings.len(), story.granted),
+            (0, 1, Some(800 * MS))
+        );
+    }
+}
+
+#[test]
+fn it_is_expected_to_step_aside_only_if_it_would() {
+    let will = |timeouts, sight| Tries::new(timeouts).will_step_aside(&sight);
+    let timed = Timeouts { has_deadline: true, ..DEFAULTS };
+    assert!(will(DEFAULTS, blocking(&[GUARD])));
+    assert!(will(timed, blocking(&[GUARD, budget(SECOND, Mode::Enforce)])));
+    assert!(!will(timed, blocking(&[GUARD])));
+    assert!(!will(DEFAULTS, blocking(&[budget(SECOND, Mode::Warn)])));
+    assert!(!will(DEFAULTS, Sight { obstacle: Some(Obstacle::Deadlock), ..blocking(&[GUARD]) }));
+}
+
+#[test]
+fn under_a_budget_lock_timeout_counts_across_tries() {
+    let sight = blocking(&[budget(GUARD_LIMIT, Mode::Enforce)]);
     for limit in (250..6000).step_by(37).map(|millis| millis * MS) {
-        let story = play(Timeouts { lock: Some(limit), ..DEFAULTS }, &blocking(&[GUARD]), &[LONG]);
+        let story = play(Timeouts { lock: Some(limit), ..DEFAULTS }, &sight, &[LONG]);
         let late_by = story.timed_out.map(|at| at - limit);
         assert!(late_by.is_some_and(|it| (0..=2 * LOOK_EVERY).contains(&it)), "{limit}: {story:?}");
     }
@@ -128,12 +156,13 @@ fn lock_timeout_counts_across_tries() {
 #[test]
 fn a_holder_that_goes_in_time_causes_no_lock_timeout() {
     let timeouts = Timeouts { lock: Some(1500 * MS), ..DEFAULTS };
-    assert!(play(timeouts, &blocking(&[GUARD]), &[(0, 1490 * MS)]).granted.is_some());
+    let sight = blocking(&[budget(GUARD_LIMIT, Mode::Enforce)]);
+    assert!(play(timeouts, &sight, &[(0, 1490 * MS)]).granted.is_some());
 }
 
 #[test]
 fn each_table_has_a_lock_timeout_of_its_own() {
-    let mut tries = Tries::new(Timeouts { lock: Some(SECOND), deadlock: MINUTE });
+    let mut tries = Tries::new(Timeouts { lock: Some(SECOND), deadlock: MINUTE, ..DEFAULTS });
     for (table, from, to) in [(1, 0, 900), (2, 900, 1000)] {
         tries.begin_waiting(table, from * MS);
         tries.end_waiting(to * MS);

@@ -39,3 +39,11 @@ def pass_by(cluster: Cluster, migration: Background, query: str = "SELECT FROM t
 
 def steps_aside(cluster: Cluster) -> list[Row]:
     return cluster.view("events", outcome="stepped_aside")
+
+
+def declined(cluster: Cluster, migration: Background) -> None:
+    """Wait until the guard reports that it has left the migration in the queue."""
+    wait_until(
+        lambda: cluster.view("events", outcome="warned", reason="locks", pid=migration.pid),
+        "a report that it stays",
+    )

@@ -32,6 +32,12 @@ CREATE TABLE rest PARTITION OF p DEFAULT;
 CREATE INDEX p_n ON p (n);
 CREATE TRIGGER on_p BEFORE INSERT ON p FOR EACH ROW EXECUTE FUNCTION noop();
 CREATE TABLE loose (LIKE p);
+CREATE TABLE keyed (LIKE p INCLUDING INDEXES, FOREIGN KEY (user_id) REFERENCES users);
+CREATE TABLE q (id int PRIMARY KEY) PARTITION BY LIST (id);
+CREATE TABLE q1 PARTITION OF q FOR VALUES IN (1);
+CREATE TABLE loose_q (LIKE q INCLUDING INDEXES);
+CREATE TABLE to_q (id int REFERENCES q);
+CREATE SEQUENCE s;
 CREATE TABLE base (id int, n int);
 CREATE TABLE heir () INHERITS (base);
 CREATE TABLE grandheir () INHERITS (heir);
@@ -64,6 +70,17 @@ STEP_ASIDE = {
     "ALTER TABLE p ADD FOREIGN KEY (n) REFERENCES users": "p21",
     "ALTER TABLE p ATTACH PARTITION loose FOR VALUES IN (3)": "loose",
     "ALTER TABLE p DETACH PARTITION p2": "p21",
+    "ALTER TABLE p ATTACH PARTITION loose FOR VALUES IN (4)": "users",
+    "ALTER TABLE p ATTACH PARTITION keyed FOR VALUES IN (4)": "users",
+    "ALTER TABLE q ATTACH PARTITION loose_q FOR VALUES IN (2)": "to_q",
+    "ALTER TABLE p DETACH PARTITION p1": "users",
+    "ALTER TABLE q DETACH PARTITION q1": "to_q",
+    "CREATE TABLE x PARTITION OF p FOR VALUES IN (4)": "users",
+    "CREATE TABLE x PARTITION OF q FOR VALUES IN (2)": "to_q",
+    "ALTER TABLE lone ADD COLUMN x int UNIQUE REFERENCES users": "users",
+    "ALTER SEQUENCE s RESTART": "s",
+    "ALTER SEQUENCE s RENAME TO x": "s",
+    "DROP SEQUENCE s": "s",
     "ALTER TABLE p RENAME n TO x": "p21",
     "ALTER TABLE base ADD COLUMN x int": "heir",
     "ALTER TABLE t RENAME TO x": "t",
@@ -126,6 +143,7 @@ LOCK_LESS = (
     "TRUNCATE ONLY base",
     "LOCK ONLY base",
 )
+USES = {"mv": "SELECT FROM mv", "s": "SELECT nextval('s')"}
 OWN_LOCKS = """
 SELECT relation::int, mode FROM pg_locks WHERE pid = pg_backend_pid() AND relation = ANY (%s)
 """
@@ -158,7 +176,7 @@ def test_each_kind_of_statement_steps_aside(cluster, owner):
     holder, writer = cluster.connect_superuser(), cluster.connect_superuser()
     stalled = []
     for statement, table in STEP_ASIDE.items():
-        use = "SELECT FROM mv" if table == "mv" else f"LOCK ONLY {table} IN ROW EXCLUSIVE MODE"
+        use = USES.get(table, f"LOCK ONLY {table} IN ROW EXCLUSIVE MODE")
         holder.execute(f"BEGIN; {use}")
         migrator.execute("BEGIN")
         migration = queue_up(cluster, statement, migrator)
@@ -245,4 +263,20 @@ def test_the_referenced_table_is_not_locked_through_the_build_of_an_index(cluste
     )
     assert cluster.scalar(new_indexes, [migration.pid]) == 1
     holder.execute("COMMIT")
+    migration.result()
+
+
+def test_a_new_unique_column_does_not_keep_the_referenced_table_through_the_build(cluster, owner):
+    """The column's default stops the statement before Postgres needs the other table."""
+    protect(cluster)
+    owner.execute(
+        "CREATE FUNCTION gate() RETURNS int IMMUTABLE LANGUAGE plpgsql AS"
+        " 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END'"
+    )
+    gate = cluster.connect()
+    gate.execute("SELECT pg_advisory_lock(1)")
+    add = "ALTER TABLE lone ADD x int DEFAULT gate() UNIQUE REFERENCES users"
+    migration = queue_up(cluster, add, owner)
+    cluster.connect(options="-c lock_timeout=5s").execute("INSERT INTO users VALUES (1)")
+    gate.close()
     migration.result()

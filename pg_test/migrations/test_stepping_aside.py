@@ -144,7 +144,9 @@ def test_overlapping_half_second_readers_do_not_starve_it(cluster, app):
 
 
 @pytest.mark.parametrize("timeout", ["lock_timeout", "statement_timeout"])
-def test_timeouts_count_across_tries_and_give_the_error_of_stock(cluster, app, timeout):
+def test_under_a_budget_timeouts_count_across_tries_with_the_error_of_stock(cluster, app, timeout):
+    govern(cluster, {"budget": "b", "application_name": "migration"}, max_blocking="200ms")
+    app.execute("SET application_name = migration")
     holder = hold(cluster)
     stock = cluster.connect_superuser(options=f"-c traffic_control.bypass=on -c {timeout}=50")
     expected = fields(Background(stock, ALTER).error().diag)
@@ -234,22 +236,12 @@ def test_a_table_that_is_lost_meanwhile(cluster, change, statement, code):
     assert (error and error.sqlstate) == code
 
 
-def test_it_stays_while_someone_waits_for_a_lock_that_it_would_keep(cluster, app):
-    holder = hold(cluster)
-    app.execute("BEGIN; LOCK u")
-    migration, other = queue_up(cluster, ALTER, app), queue_up(cluster, "SELECT FROM u")
-    assert_stays(cluster, migration)
-    other.connection.cancel()
-    pass_by(cluster, migration)
-    holder.close()
-
-
 def test_a_deadlock_that_forms_while_it_is_aside_is_found(cluster, app):
     holder = hold(cluster)
-    app.execute("BEGIN; LOCK u")
+    app.execute("BEGIN; LOCK versions")
     migration = queue_up(cluster, ALTER, app)
     pass_by(cluster, migration)
-    reader = Background(holder, "SELECT FROM u")
+    reader = Background(holder, "SELECT FROM versions")
     errors = [it.sqlstate for it in (reader.join(), migration.join()) if it]
     assert errors == ["40P01"]
 

@@ -105,6 +105,45 @@ def test_those_that_are_spared(cluster):
         waiter.result()
 
 
+MUTEX = "SELECT FROM t WHERE id = 1 FOR UPDATE"
+
+
+def test_a_row_that_is_a_mutex_is_spared_until_another_statement_waits(cluster):
+    first = holding(cluster, MUTEX)
+    first.execute("SELECT 'a keepalive'")
+    pid, second = first.info.backend_pid, waiting(cluster, MUTEX)
+    wait_until(lambda: cluster.view("events", pid=pid))
+    outlast(cluster)
+    assert [event["outcome"] for event in cluster.view("events", pid=pid)] == ["warned"]
+    assert not second.done()
+    waiting(cluster, ROW).result()
+    second.result()
+    assert last_words(first) == CLOSED
+
+
+@pytest.mark.parametrize(
+    ("wanted", "client"),
+    [
+        (MUTEX, {"user": SUPERUSER}),
+        (MUTEX, {"application_name": "other"}),
+        ("SELECT n FROM t FOR UPDATE", {}),
+    ],
+)
+def test_a_row_is_no_mutex_for_another_client_or_statement(cluster, wanted, client):
+    idler = holding(cluster, MUTEX)
+    waiting(cluster, wanted, **client).result()
+    assert last_words(idler) == CLOSED
+
+
+def test_a_role_without_an_idle_timeout_is_spared(cluster):
+    cluster.sql("CREATE ROLE patient LOGIN IN ROLE app")
+    cluster.sql("ALTER ROLE patient SET idle_in_transaction_session_timeout = 0")
+    idler, waiter = holding(cluster, ROW, user="patient"), waiting(cluster, ROW)
+    outlast(cluster)
+    idler.execute("COMMIT")
+    waiter.result()
+
+
 def test_a_copy_that_waits_for_its_client_is_running(cluster):
     loader = holding(cluster, "LOCK t")
     with loader.cursor().copy("COPY t FROM STDIN") as copy:

@@ -67,11 +67,11 @@ fn tell(Notice { severity, message, is_logged, subject }: Notice) -> Fallible<()
     IS_LOGGED.set(is_logged);
     match severity {
         Severity::Silent => Ok(()),
-        Severity::Log => {
+        Severity::Log | Severity::Note => {
             report(ERRCODE_WARNING).log();
             Ok(())
         }
-        // The statement is only half open until its last warning is out.
+        // Admission is not complete until the last warning is sent, so no checkpoint may come yet.
         Severity::Warning => checkpoint::put_off_during(|| report(ERRCODE_WARNING).warn()),
         Severity::Refusal => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).error()),
         Severity::Disconnect => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).fatal()),

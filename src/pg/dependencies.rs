@@ -1,9 +1,10 @@
-//! What else goes when an object of the database is dropped.
+//! What depends on an object of the database: what is dropped with it, and a table's foreign keys.
 
+use super::encoding;
 use super::table_catalog::{Table, scan, valid};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
 use pgrx::pg_sys::{self, Oid, RelationRelationId, TriggerRelationId};
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::ffi::{CStr, c_char};
 
 unsafe extern "C-unwind" {
@@ -139,4 +140,71 @@ pub fn locked_by_dropping(named: &[Object], cascades: bool) -> Option<Vec<Table>
     locked.retain(|it| b"rpvmf".contains(&it.kind));
     let is_going = |it: &Object| going.contains(it) || going.contains(&Object { column: 0, ..*it });
     needing.iter().all(is_going).then_some(locked)
+}
+
+pub struct ForeignKey {
+    oid: Oid,
+    pub from: Table,
+    pub to: Table,
+    /// Postgres made it for a partition, from a key of the partitioned table.
+    pub is_inherited: bool,
+    parent: Oid,
+    is_valid: bool,
+}
+
+impl ForeignKey {
+    /// The keys by which `table` refers to others.
+    pub fn outgoing(table: Table) -> Vec<Self> {
+        Self::matching(table, |key| key.from)
+    }
+
+    /// The keys by which others refer to `table`.
+    pub fn incoming(table: Table) -> Vec<Self> {
+        Self::matching(table, |key| key.to)
+    }
+
+    /// Leaves out the copies that a key has for the partitions of its other table.
+    fn matching(table: Table, end: fn(&Self) -> Table) -> Vec<Self> {
+        let dependents = Object::table(table).dependents().map(|it| it.dependent);
+        let oids: BTreeSet<_> =
+            dependents.filter(|it| it.catalog == CONSTRAINTS).map(|it| it.oid.to_u32()).collect();
+        let keys = oids.iter().filter_map(|&oid| Self::get(oid.into()));
+        keys.filter(|key| end(key).oid == table.oid && !oids.contains(&key.parent.to_u32()))
+            .collect()
+    }
+
+    /// `None` for any other kind of constraint.
+    fn get(oid: Oid) -> Option<Self> {
+        let cache = pg_sys::SysCacheIdentifier::CONSTROID as i32;
+        // SAFETY: these columns of pg_constraint are never null and are passed by value. The tuple is
+        // held while it is read.
+        let [from, to, parent, is_valid] = unsafe {
+            let tuple = pg_sys::SearchSysCache1(cache, oid.into()).as_mut()?;
+            let values = [c"conrelid", c"confrelid", c"conparentid", c"convalidated"].map(|name| {
+                let column = pg_sys::get_attnum(CONSTRAINTS, name.as_ptr());
+                pg_sys::SysCacheGetAttr(cache, tuple, column, &mut false).value() as u32
+            });
+            pg_sys::ReleaseSysCache(tuple);
+            values
+        };
+        let (from, to) = (Table::get(from.into())?, Table::get(to.into())?);
+        let (is_inherited, is_valid) = (parent != 0, is_valid != 0);
+        Some(Self { oid, from, to, is_inherited, parent: parent.into(), is_valid })
+    }
+
+    /// Whether both are validated, and join the same columns to the same table.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let both_valid = self.is_valid && other.is_valid;
+        both_valid && self.to.oid == other.to.oid && self.columns() == other.columns()
+    }
+
+    fn columns(&self) -> BTreeSet<String> {
+        let key = Object { catalog: CONSTRAINTS, oid: self.oid, column: 0 };
+        let columns = key.dependencies().map(|it| it.referenced).filter(|it| it.column > 0);
+        // SAFETY: a catalog lookup, which gives a C string or null.
+        let name = |it: Object| unsafe {
+            encoding::from_database(pg_sys::get_attname(it.oid, it.column as i16, true))
+        };
+        columns.map(name).collect()
+    }
 }

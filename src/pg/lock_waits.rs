@@ -1,12 +1,16 @@
-//! Reads the locks that are waited for. Unlike `pg_locks`, it never visits the others.
+//! The reader of Postgres's shared lock table. Unlike `pg_locks`, it visits only the locks that are
+//! waited for. Whoever waits for a fast-path lock has moved it into that table first.
 
 use super::{Local, cancel, clock, compat, global, locks, process};
 use pgrx::pg_sys::LockTagType::*;
-use pgrx::pg_sys::{self, GucSource, LOCK, PGPROC, PROCLOCK, dlist_node};
+use pgrx::pg_sys::{self, GucSource, LOCK, LOCKTAG, PGPROC, PROCLOCK, dlist_node};
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::ffi::c_char;
 use std::mem::offset_of;
-use traffic_control_core::blockers::{Holder, Kind, Lock, Session, Waiter, Waits};
+use traffic_control_core::blockers::{
+    Holder, Kind, Lock, LockingStatements, Session, Waiter, Waits,
+};
 use traffic_control_core::shared::ProcessId;
 use traffic_control_core::statement::{Doing, Moment};
 use traffic_control_core::time::{MICROSECOND, Nanos};
@@ -23,7 +27,7 @@ fn wait_start(entry: *const PGPROC) -> u64 {
     unsafe { (&raw const (*entry).waitStart.value).read_volatile() }
 }
 
-/// All of them, if one is at least this old. That test takes no lock.
+/// All waits if one is at least this old, or else none. Testing the age takes no lock.
 pub fn if_one_is_as_old_as(age: Nanos) -> Waits {
     if has_one_as_old_as(age) { all() } else { Waits::default() }
 }
@@ -37,18 +41,72 @@ fn has_one_as_old_as(age: Nanos) -> bool {
     })
 }
 
+/// Each lock is read at one moment, but different locks at different moments.
 pub fn all() -> Waits {
-    let partitions = 0..pg_sys::NUM_LOCK_PARTITIONS as usize;
-    let _held: Vec<_> = partitions.map(locks::lock_partition).collect();
-    // SAFETY: we hold every partition's lock, so no wait begins or ends.
-    unsafe {
-        let everyone = 0..process::count_with_auxiliary();
-        let mut awaited: Vec<_> =
-            everyone.map(|it| (*process::entry(it)).waitLock).filter(|it| !it.is_null()).collect();
-        awaited.sort_unstable();
-        awaited.dedup();
-        Waits(awaited.into_iter().map(|lock| read(lock)).collect())
+    in_partitions(|_| true)
+}
+
+/// At least the waits for the locks that `holder` has. It is cheap if that has only fast-path locks.
+pub fn in_partitions_of(holder: ProcessId) -> Waits {
+    match used_partitions(holder).fold(0_u32, |all, partition| all | 1 << partition) {
+        0 => Waits::default(),
+        used => in_partitions(|partition| used & 1 << partition != 0),
     }
+}
+
+fn in_partitions(is_wanted: impl Fn(usize) -> bool) -> Waits {
+    // SAFETY: reads one word of an entry that is never freed.
+    let awaited = |id| unsafe { (&raw const (*process::entry(id)).waitLock).read_volatile() };
+    let (mut seen, mut waits) = (BTreeSet::new(), Waits::default());
+    for waiter in 0..process::count_with_auxiliary() {
+        let lock = awaited(waiter);
+        if lock.is_null() || seen.contains(&lock) {
+            continue;
+        }
+        // SAFETY: a lock's memory is never unmapped. Under its partition's lock, and with the waiter
+        // still waiting for the same tag, it is in use and its lists do not change.
+        unsafe {
+            let hash = || pg_sys::LockTagHashCode(&raw const (*lock).tag);
+            let before = hash();
+            let partition = (before % pg_sys::NUM_LOCK_PARTITIONS) as usize;
+            if is_wanted(partition) {
+                let _held = locks::lock_partition(partition);
+                if awaited(waiter) != lock || hash() != before {
+                    continue;
+                }
+                waits.0.push(read(lock));
+            }
+        }
+        seen.insert(lock);
+    }
+    waits
+}
+
+/// What `holder` has locked in the shared table, whether or not anyone waits for it.
+pub(super) fn tags_of(holder: ProcessId) -> Vec<LOCKTAG> {
+    let mut tags = Vec::new();
+    for partition in used_partitions(holder) {
+        let _held = locks::lock_partition(partition);
+        // SAFETY: the partition's lock keeps the list, and the locks in it, as they are.
+        unsafe {
+            let list =
+                members::<PROCLOCK>(locks_of(holder, partition), offset_of!(PROCLOCK, procLink));
+            tags.extend(list.map(|it| (*(*it).tag.myLock).tag));
+        }
+    }
+    tags
+}
+
+fn locks_of(holder: ProcessId, partition: usize) -> *const dlist_node {
+    // SAFETY: the entry is never freed.
+    unsafe { &raw const (*process::entry(holder)).myProcLocks[partition] }.cast()
+}
+
+fn used_partitions(holder: ProcessId) -> impl Iterator<Item = usize> {
+    (0..pg_sys::NUM_LOCK_PARTITIONS as usize).filter(move |&partition| {
+        // SAFETY: reads one link of the head, without following it.
+        unsafe { members::<PROCLOCK>(locks_of(holder, partition), 0) }.next().is_some()
+    })
 }
 
 /// # Safety
@@ -64,6 +122,7 @@ unsafe fn read(lock: *const LOCK) -> Lock {
         );
         let holders = shares.map(|it| &*it).filter(|it| it.holdMask != 0).map(|share| Holder {
             session: session_of(share.groupLeader),
+            process: process::id_of(share.tag.myProc),
             modes: share.holdMask.cast_unsigned(),
             waits_for_its_client: (&raw const (*share.groupLeader).wait_event_info).read_volatile()
                 == CLIENT_READ,
@@ -75,7 +134,10 @@ unsafe fn read(lock: *const LOCK) -> Lock {
             mode: 1 << (*waiter).waitLockMode,
             conflicts: (*conflicts.add((*waiter).waitLockMode as usize)).cast_unsigned(),
         });
-        Lock { kind: kind_of(lock), holders: holders.collect(), queue: queue.collect() }
+        let (kind, table) = (kind_of(lock), (*lock).tag.locktag_field2);
+        let is_here = (*lock).tag.locktag_field1 == global!(MyDatabaseId).to_u32();
+        let table = if is_here { table } else { 0 };
+        Lock { kind, table, holders: holders.collect(), queue: queue.collect() }
     }
 }
 
@@ -83,12 +145,13 @@ unsafe fn read(lock: *const LOCK) -> Lock {
 ///
 /// # Safety
 /// `head` starts a ring of `T`, linked at this offset, which stays as it is meanwhile.
-pub(super) unsafe fn members<T>(
-    head: *const dlist_node,
-    link_at: usize,
-) -> impl Iterator<Item = *const T> {
-    // SAFETY: the caller's promise.
-    unsafe { locks::links(head) }.map(move |link| link.wrapping_byte_sub(link_at).cast())
+unsafe fn members<T>(head: *const dlist_node, link_at: usize) -> impl Iterator<Item = *const T> {
+    let mut link = head;
+    std::iter::from_fn(move || {
+        // SAFETY: the caller's promise.
+        link = unsafe { (&raw const (*link).next).read_volatile() };
+        (link != head && !link.is_null()).then(|| link.wrapping_byte_sub(link_at).cast())
+    })
 }
 
 /// # Safety
@@ -99,7 +162,8 @@ unsafe fn kind_of(lock: *const LOCK) -> Kind {
         LOCKTAG_RELATION => Kind::Table,
         LOCKTAG_TUPLE => Kind::Tuple,
         LOCKTAG_TRANSACTION => Kind::Transaction,
-        LOCKTAG_VIRTUALTRANSACTION | LOCKTAG_OBJECT | LOCKTAG_ADVISORY => Kind::Other,
+        LOCKTAG_ADVISORY => Kind::Advisory,
+        LOCKTAG_VIRTUALTRANSACTION | LOCKTAG_OBJECT => Kind::Other,
         _ => Kind::Brief,
     }
 }
@@ -140,14 +204,15 @@ pub fn my_moment<T>(keep: impl FnOnce(*const c_char) -> T) -> Moment<T> {
                 },
                 () if cancel::is_committing() => Doing::Committing,
                 () if !awaited.is_null() && kind_of(awaited) == Kind::Table => {
-                    Doing::WaitingForTable
+                    Doing::WaitingForTable { is_foreseen: false }
                 }
                 () if !global!(MyReplicationSlot).is_null() => Doing::MakingReplicationSlot,
                 () => Doing::Other,
             },
             text: keep(status.filter(|_| is_idle).map_or(text, |it| it.st_activity_raw)),
             has_turned_idle_timeout_off: global!(IdleInTransactionSessionTimeout) == 0
-                && timeout.as_ref().is_some_and(|it| it.source >= GucSource::PGC_S_CLIENT),
+                && timeout.as_ref().is_some_and(|it| it.source >= GucSource::PGC_S_USER),
+            locking: LockingStatements::NONE,
         }
     }
 }

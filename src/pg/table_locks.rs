@@ -1,15 +1,13 @@
-//! Takes and gives back locks on tables, and looks at who waits behind them.
+//! Takes and gives back locks on tables, and steers a wait for one.
 
-use super::lock_waits::members;
-use super::locks::any_lock_of;
-use super::report::{Fallible, catch};
+use super::report::{Fallible, Report, Thrown, catch};
 use super::timer::{Timer, keeping_errno};
-use super::{Local, checkpoint, clock, encoding, global, process, raw};
-use pgrx::pg_sys::{self, LOCK, LOCKTAG, LockAcquireResult, Oid, PGPROC, PROCLOCK};
+use super::{Local, bytes, checkpoint, clock, encoding, global, process, raw};
+use pgrx::PgSqlErrorCode::ERRCODE_T_R_DEADLOCK_DETECTED;
+use pgrx::pg_sys::{self, LOCKTAG, LockAcquireResult, Oid};
 use std::cell::LazyCell;
 use std::ffi::c_int;
-use std::mem::offset_of;
-use traffic_control_core::shared::ProcessId;
+use traffic_control_core::blockers::{Session, Waiter};
 use traffic_control_core::step_aside::{Holder, Timeouts};
 use traffic_control_core::time::{MILLISECOND, Nanos};
 
@@ -22,6 +20,7 @@ pub struct TableLock {
 }
 
 unsafe extern "C-unwind" {
+    fn geterrcode() -> c_int;
     fn SetLatch(latch: *mut pg_sys::Latch);
     fn LockAcquire(
         tag: &LOCKTAG,
@@ -34,7 +33,7 @@ unsafe extern "C-unwind" {
 /// `LOCK_TIMEOUT` in `TimeoutId`.
 const LOCK_TIMEOUT: c_int = 2;
 
-/// A backend holds a lock as often as it has asked for it.
+/// Whether the backend already had the lock. Postgres counts each time that it is taken.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Taken {
     Newly,
@@ -61,6 +60,11 @@ impl TableLock {
             LockAcquireResult::LOCKACQUIRE_OK => Some(Taken::Newly),
             _ => Some(Taken::Again),
         })
+    }
+
+    /// The modes that `locks` has for a table, as a set of bits.
+    pub fn modes_on(table: u32, locks: &[Self]) -> u32 {
+        locks.iter().filter(|it| it.table.to_u32() == table).fold(0, |all, it| all | 1 << it.mode)
     }
 
     /// Undoes one `take` of the current resource owner.
@@ -111,7 +115,11 @@ pub fn catalog_version() -> u64 {
 pub fn timeouts() -> Timeouts {
     let nanos = |millis: c_int| Nanos::from(millis) * MILLISECOND;
     let lock = Some(nanos(global!(LockTimeout))).filter(|&timeout| timeout > 0);
-    Timeouts { lock, deadlock: nanos(global!(DeadlockTimeout)) }
+    // SAFETY: gives a C string, or null before Postgres 17.
+    let of_transaction =
+        unsafe { bytes(pg_sys::GetConfigOption(c"transaction_timeout".as_ptr(), true, false)) };
+    let has_deadline = global!(StatementTimeout) > 0 || !matches!(of_transaction, b"" | b"0");
+    Timeouts { lock, deadlock: nanos(global!(DeadlockTimeout)), has_deadline }
 }
 
 /// Makes the current wait for a lock fail as it does at `lock_timeout`, which must be set.
@@ -126,16 +134,36 @@ pub fn check_for_deadlock() {
     unsafe { pg_sys::CheckDeadLockAlert() };
 }
 
-/// While it exists, checkpoints come regularly, even in a wait for a lock.
-pub struct Wakes(Timer);
+/// The error that ends the current wait. `exit_on_error` must not turn it into a `FATAL`.
+pub fn leave_queue() -> Thrown {
+    // SAFETY: only this thread uses the flag.
+    let set_exit_on_error = |is_on| unsafe { (&raw mut pg_sys::ExitOnAnyError).replace(is_on) };
+    let was_on = set_exit_on_error(false);
+    let error = Report::note("stepping aside").error();
+    set_exit_on_error(was_on);
+    error
+}
 
-impl Wakes {
+pub fn is_deadlock(_: &Thrown) -> bool {
+    // SAFETY: the argument proves that there is an error to read.
+    unsafe { geterrcode() == ERRCODE_T_R_DEADLOCK_DETECTED as c_int }
+}
+
+/// Also wakes a wait for a lock. Safe in a signal handler.
+pub fn request_checkpoint() {
+    checkpoint::request();
+    // SAFETY: allowed in a signal handler.
+    keeping_errno(|| unsafe { SetLatch(global!(MyLatch)) });
+}
+
+/// While it exists, checkpoints come regularly, even in a wait for a lock.
+pub struct Checkpoints(Timer);
+
+impl Checkpoints {
     /// `None` if this process can have no checkpoints, or no timer.
     pub fn every(period: Nanos) -> Option<Self> {
         extern "C" fn wake(_: c_int) {
-            checkpoint::request();
-            // SAFETY: allowed in a signal handler.
-            keeping_errno(|| unsafe { SetLatch(global!(MyLatch)) });
+            request_checkpoint();
         }
         static TIMER: Local<LazyCell<Option<Timer>>> =
             Local(LazyCell::new(|| Timer::new(libc::CLOCK_MONOTONIC, wake).ok()));
@@ -145,93 +173,31 @@ impl Wakes {
     }
 }
 
-impl Drop for Wakes {
+impl Drop for Checkpoints {
     fn drop(&mut self) {
         self.0.set(0, 0);
     }
 }
 
-/// This backend's effect on the queues of locks.
-#[derive(Default)]
-pub struct Queues {
-    /// Those who could go on if it left its queue and gave back the locks that it has just taken.
-    pub held_up: Vec<ProcessId>,
-    /// Someone waits for another lock of its.
-    pub keeps_a_wanted_lock: bool,
-    pub is_behind_autovacuum: bool,
-}
-
-pub fn queues(just_taken: &[TableLock]) -> Queues {
-    let mut queues = Queues::default();
-    any_lock_of(process::me(), |mine| {
-        // SAFETY: its partition is locked.
-        unsafe { queues.add(&*mine, just_taken) };
-        false
-    });
-    queues
-}
-
-impl Queues {
-    /// # Safety
-    /// The caller holds the lock of `mine`'s partition.
-    unsafe fn add(&mut self, mine: &PROCLOCK, just_taken: &[TableLock]) {
-        let (me, lock) = (global!(MyProc), mine.tag.myLock);
-        // SAFETY: the caller's promise, which covers what a process says of its wait for this lock.
-        // The table of conflicts is a constant, with an entry for each mode.
-        unsafe {
-            if (*lock).waitMask == 0 {
-                return;
-            }
-            let conflicts_of = |waiter: *const PGPROC| {
-                *(*pg_sys::GetLocksMethodTable(lock))
-                    .conflictTab
-                    .add((*waiter).waitLockMode as usize)
-            };
-            let taken = just_taken.iter().filter(|it| is_same(&it.tag(), &(*lock).tag));
-            let mut yielded = taken.fold(0, |modes, it| modes | 1 << it.mode);
-            let kept = mine.holdMask & !yielded;
-            let others: Vec<_> = holds(lock).filter(|it| it.tag.myProc != me).collect();
-            for waiter in
-                members::<PGPROC>((&raw const (*lock).waitProcs).cast(), offset_of!(PGPROC, links))
-            {
-                let conflicts = conflicts_of(waiter);
-                let mut in_its_way = (others.iter())
-                    .filter(|it| {
-                        it.holdMask & conflicts != 0 && it.tag.myProc.cast_const() != waiter
-                    })
-                    .map(|it| it.tag.myProc.cast_const());
-                if waiter == me.cast_const() {
-                    yielded |= 1 << (*me).waitLockMode;
-                    self.is_behind_autovacuum = in_its_way.any(is_cancellable_autovacuum);
-                } else if conflicts & kept != 0 {
-                    self.keeps_a_wanted_lock = true;
-                } else if conflicts & yielded != 0 && in_its_way.next().is_none() {
-                    self.held_up.push(process::id_of(waiter.cast_mut()));
-                }
-            }
-        }
-    }
-}
-
-fn is_same(a: &LOCKTAG, b: &LOCKTAG) -> bool {
-    let table = |it: &LOCKTAG| (it.locktag_type, it.locktag_field1, it.locktag_field2);
-    table(a) == table(b)
-}
-
-fn is_cancellable_autovacuum(process: *const PGPROC) -> bool {
+pub fn is_cancellable_autovacuum(session: &Session) -> bool {
+    let entry = process::entry(session.process);
     // SAFETY: reads one byte of an entry that is never freed.
-    let flags = u32::from(unsafe { (&raw const (*process).statusFlags).read_volatile() });
+    let flags = u32::from(unsafe { (&raw const (*entry).statusFlags).read_volatile() });
     flags & pg_sys::PROC_IS_AUTOVACUUM != 0 && flags & pg_sys::PROC_VACUUM_FOR_WRAPAROUND == 0
 }
 
-/// What each process holds of a lock.
-///
-/// # Safety
-/// The caller holds the lock of its partition for `'a`.
-unsafe fn holds<'a>(lock: *const LOCK) -> impl Iterator<Item = &'a PROCLOCK> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        members((&raw const (*lock).procLocks).cast(), offset_of!(PROCLOCK, lockLink))
-            .map(|it| &*it)
+/// Whether the waiter runs a command such as `CREATE INDEX CONCURRENTLY`. Only its text tells that
+/// from `VACUUM` and `ANALYZE`, which want the same lock.
+pub fn runs_concurrently(waiter: &Waiter) -> bool {
+    const WORD: &[u8] = b"concurrently";
+    waiter.mode == 1 << pg_sys::ShareUpdateExclusiveLock && {
+        let mut scratch = pgrx::PgMemoryContexts::new("traffic_control waiter");
+        // SAFETY: gives a C string, which is read before its memory is freed.
+        unsafe {
+            scratch.switch_to(|_| {
+                let text = pg_sys::pgstat_get_backend_current_activity(waiter.session.pid, false);
+                bytes(text).windows(WORD.len()).any(|it| it.eq_ignore_ascii_case(WORD))
+            })
+        }
     }
 }

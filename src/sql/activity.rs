@@ -33,6 +33,11 @@ pub fn activity(call: &Call) -> Fallible<Datum> {
     call.return_rows(open.into_iter().map(|(id, it, _)| {
         let mut row =
             it.open_activity().map_or(row! { state: "running" }, |it| describe(it, &policy));
+        if let Some((reason, blockers)) = it.transaction.aside.read() {
+            let pids = blockers.iter().map(i32::to_string).collect::<Vec<_>>().join(",");
+            row.retain(|(column, _)| !["state", "reason"].contains(column));
+            row.extend(row! { state: "stepped_aside", reason: reason, blocked_by: format!("{{{pids}}}") });
+        }
         row.extend(row! { pid: process::pid_of(id) });
         let holder = holders.iter().find(|it| it.leader == id && it.is_open);
         row.extend(row! {

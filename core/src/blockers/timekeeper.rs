@@ -2,9 +2,11 @@
 
 use super::{Membership, Session, Waits, Witnesses, limit_of};
 use crate::config::Mode;
+use crate::guards::Guard;
 use crate::policy::Policy;
 use crate::shared::ProcessId;
 use crate::shared::process::Process;
+use crate::step_aside::GUARD_LIMIT;
 use crate::time::{MILLISECOND, Nanos};
 use ahash::HashMap;
 
@@ -13,7 +15,7 @@ const LONGEST_PERIOD: Nanos = 100 * MILLISECOND;
 
 #[derive(Default)]
 pub struct Timekeeper {
-    /// The policy that the next two are of.
+    /// The policy from which `period` and `has_budgets` were derived.
     policy_version: Option<u64>,
     /// `None` while nothing limits blocking.
     period: Option<Nanos>,
@@ -21,9 +23,11 @@ pub struct Timekeeper {
     next_look: Nanos,
     /// Since when a pid's transaction has been in the way at every look, by a bucket or the guard.
     since: HashMap<(i32, u32, Option<Membership>), Nanos>,
+    /// Since when DDL has been queued ahead of a query. `None` once it has been told so.
+    queued_since: HashMap<Session, Option<Nanos>>,
 }
 
-/// What the timekeeper has to work with.
+/// The inputs of one look at the locks.
 pub struct Round<'a> {
     pub policy: &'a Policy,
     pub policy_version: u64,
@@ -49,6 +53,7 @@ impl Timekeeper {
             // With a `lock_timeout`, waiters come and go while their blocker stays.
             let waits = look(if self.since.is_empty() { period } else { 0 });
             let mut to_prod = self.judge(&waits, round);
+            to_prod.extend(self.time_queued_ddl(&waits, round));
             to_prod.sort_unstable();
             to_prod.dedup();
             to_prod.into_iter().for_each(prod);
@@ -62,13 +67,35 @@ impl Timekeeper {
         let of_budgets = specs.filter_map(|spec| spec.max_blocking).min();
         let shortest = of_budgets.into_iter().chain(limit_of(None, policy).map(|it| it.1)).min();
         self.period = shortest.map(|limit| (limit / 4).clamp(SHORTEST_PERIOD, LONGEST_PERIOD));
+        self.period = self.period.or(is_guard_on(policy).then_some(LONGEST_PERIOD));
         (self.has_budgets, self.next_look) = (of_budgets.is_some(), 0);
         if self.period.is_none() {
             self.since.clear();
         }
     }
 
-    /// Returns the processes that it has asked.
+    /// Tells DDL that has been queued ahead of a query for too long, so that it can report a lock
+    /// that it did not foresee. Returns the processes to prod.
+    fn time_queued_ddl(&mut self, waits: &Waits, round: &Round) -> Vec<ProcessId> {
+        let &Round { policy, policy_version, processes, now } = round;
+        let witnesses = Witnesses { processes, policy_version, presume: true };
+        let (earlier, mut to_prod) = (std::mem::take(&mut self.queued_since), Vec::new());
+        for session in waits.queued_ahead_of_queries(witnesses) {
+            let mut since = earlier.get(&session).copied().unwrap_or(Some(now));
+            if let Some(transaction) = witnesses.transaction_of(&session)
+                && let Some(since) = since.take_if(|since| now - *since >= GUARD_LIMIT)
+                && is_guard_on(policy)
+            {
+                transaction.set_overdue(None, session.transaction, now - since);
+                transaction.ask();
+                to_prod.push(session.process);
+            }
+            self.queued_since.insert(session, since);
+        }
+        to_prod
+    }
+
+    /// Times the holders that are in the way. Returns the processes to prod.
     fn judge(&mut self, waits: &Waits, round: &Round) -> Vec<ProcessId> {
         let &Round { policy, policy_version, processes, now } = round;
         let witnesses = Witnesses { processes, policy_version, presume: true };
@@ -81,7 +108,7 @@ impl Timekeeper {
         }
         let mut needs_witnesses = !blockers.is_empty();
         if limit_of(None, policy).is_some() {
-            blockers.extend(waits.blockers_of_queries(witnesses));
+            blockers.extend(waits.blockers_of_queries(witnesses, &[]));
         }
         let earlier = std::mem::take(&mut self.since);
         for blocker in blockers {
@@ -110,4 +137,8 @@ impl Timekeeper {
         };
         to_ask.iter().filter_map(ask).collect()
     }
+}
+
+fn is_guard_on(policy: &Policy) -> bool {
+    policy.settings.protect.mode(Guard::Locks) != Mode::Off
 }

@@ -7,10 +7,12 @@ use crate::rules::Matches;
 use crate::time::{MILLISECOND, Nanos};
 use bytemuck::Zeroable;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
 
 /// A transaction does not join more buckets than this.
 const MOST_BUCKETS: usize = 16;
+/// The `activity` view shows no more blockers than this.
+const MOST_BLOCKERS: usize = 32;
 
 /// A bucket of a budget with `max_blocking`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -31,7 +33,7 @@ pub fn limit_of(by: Option<Membership>, policy: &Policy) -> Option<(Mode, Nanos)
 }
 
 impl Membership {
-    /// Those among `matches`, each with the value of its `each` key.
+    /// The buckets with `max_blocking` among `matches`, each with the value of its `each` key.
     pub fn all_in<'a>(
         matches: &'a Matches,
         policy: &'a Policy,
@@ -51,7 +53,7 @@ impl Membership {
     }
 }
 
-/// The timekeeper's word that a transaction has been in the way for too long.
+/// Set by the timekeeper: which transaction has been in the way for too long, and for how long.
 #[derive(Zeroable)]
 struct Overdue(AtomicU64);
 
@@ -84,7 +86,7 @@ impl Entry {
     }
 }
 
-/// The timekeeper writes what is overdue, and asks. Its backend writes the rest.
+/// The timekeeper sets `is_asked` and each `overdue`. The backend writes the rest.
 #[derive(Zeroable)]
 #[repr(C)]
 pub struct Transaction {
@@ -96,8 +98,46 @@ pub struct Transaction {
     /// For the guard.
     overdue: Overdue,
     entries: [Entry; MOST_BUCKETS],
-    /// It waits for a lock, and steps aside by itself for all who wait for it.
+    /// The fingerprint of the `SELECT ... FOR UPDATE` that it ran when it last answered, or zero.
+    locking_statement: AtomicU64,
+    /// Its DDL is still taking its locks, and has stepped aside or will once it keeps others waiting.
+    /// False in warn mode, for a lock that was not foreseen, and while there is an `Obstacle`.
     pub will_step_aside: AtomicBool,
+    pub aside: Aside,
+}
+
+/// What the `activity` view shows of DDL, from when it first steps aside until it has its locks.
+#[derive(Zeroable)]
+pub struct Aside {
+    is_aside: AtomicBool,
+    is_for_a_budget: AtomicBool,
+    count: AtomicUsize,
+    blockers: [AtomicI32; MOST_BLOCKERS],
+}
+
+impl Aside {
+    pub fn begin(&self, is_for_a_budget: bool) {
+        self.is_for_a_budget.store(is_for_a_budget, Relaxed);
+        self.is_aside.store(true, Release);
+    }
+
+    pub fn end(&self) {
+        self.is_aside.store(false, Relaxed);
+    }
+
+    pub fn set_blockers(&self, pids: impl Iterator<Item = i32>) {
+        let stored = self.blockers.iter().zip(pids).map(|(place, pid)| place.store(pid, Relaxed));
+        self.count.store(stored.count(), Release);
+    }
+
+    /// The reason and the pids of the blockers, if it has stepped aside.
+    pub fn read(&self) -> Option<(&'static str, Vec<i32>)> {
+        self.is_aside.load(Acquire).then(|| {
+            let reason = if self.is_for_a_budget.load(Relaxed) { "max_blocking" } else { "locks" };
+            let blockers = self.blockers.iter().take(self.count.load(Acquire));
+            (reason, blockers.map(|pid| pid.load(Relaxed)).collect())
+        })
+    }
 }
 
 impl Transaction {
@@ -105,12 +145,12 @@ impl Transaction {
         self.entries.iter().take(self.count.load(Acquire))
     }
 
-    /// Those of all its statements so far.
+    /// The buckets of all its statements so far, without guesses.
     pub fn buckets(&self) -> impl Iterator<Item = Membership> {
         self.entries().filter(|it| !it.is_guess.load(Relaxed)).map(Entry::bucket)
     }
 
-    /// Also by a guess.
+    /// A guess counts here.
     pub fn is_in(&self, bucket: Membership) -> bool {
         self.position_of(bucket).is_some()
     }
@@ -140,7 +180,7 @@ impl Transaction {
         self.count.store(0, Relaxed);
     }
 
-    /// A prod must follow.
+    /// The caller must then prod the backend.
     pub(super) fn ask(&self) {
         self.is_asked.store(true, Release);
     }
@@ -150,7 +190,8 @@ impl Transaction {
         self.is_asked.load(Relaxed) && self.is_asked.swap(false, Acquire)
     }
 
-    pub fn answer(&self, stamp: u64, runs_a_query: bool) {
+    pub fn answer(&self, stamp: u64, runs_a_query: bool, locking_statement: Option<u64>) {
+        self.locking_statement.store(locking_statement.unwrap_or(0), Relaxed);
         self.runs_a_query.store(runs_a_query, Relaxed);
         self.answered.store(stamp, Release);
     }
@@ -163,7 +204,11 @@ impl Transaction {
         self.runs_a_query.load(Relaxed)
     }
 
-    /// By one of its buckets, or else by the guard.
+    pub(super) fn locking_statement(&self) -> u64 {
+        self.locking_statement.load(Relaxed)
+    }
+
+    /// `by` is one of its buckets, or `None` for the guard.
     pub(super) fn set_overdue(&self, by: Option<Membership>, transaction: u32, lasted: Nanos) {
         let entry = by.map(|bucket| self.entries().find(|it| it.bucket() == bucket));
         if let Some(overdue) = entry.map_or(Some(&self.overdue), |it| Some(&it?.overdue)) {

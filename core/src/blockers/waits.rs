@@ -8,7 +8,7 @@ use ahash::{HashMap, HashSet};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// A set of Postgres's lock modes, with bit 1 for `ACCESS SHARE`.
-type Modes = u32;
+pub type Modes = u32;
 
 /// The modes in which queries and DML lock a table: up to `ROW EXCLUSIVE`.
 const MODES_OF_QUERIES: Modes = 0b1110;
@@ -18,9 +18,10 @@ pub enum Kind {
     Table,
     /// Held by the first in line for a row, while it waits for the row's transaction.
     Tuple,
-    /// A transaction's own, for which others wait when they want a row of its.
+    /// A transaction's id. Others wait for it when they want a row that it has locked.
     Transaction,
-    /// Advisory locks, other objects, and the snapshots that `CONCURRENTLY` waits for.
+    Advisory,
+    /// Other objects, and the snapshots that `CONCURRENTLY` waits for.
     Other,
     /// Given back within a statement, as when a table is extended.
     Brief,
@@ -40,7 +41,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// What it has said of itself holds for as long as this stays the same.
+    /// The session's last answer to the timekeeper is valid while this stays the same.
     pub fn stamp(&self, policy_version: u64) -> u64 {
         stable_hash(&(self, policy_version))
     }
@@ -49,6 +50,8 @@ impl Session {
 #[derive(Clone, Copy, Debug)]
 pub struct Holder {
     pub session: Session,
+    /// The process that took the lock: the session's own, or one of its parallel workers.
+    pub process: ProcessId,
     pub modes: Modes,
     pub waits_for_its_client: bool,
 }
@@ -63,6 +66,8 @@ pub struct Waiter {
 #[derive(Clone, Debug)]
 pub struct Lock {
     pub kind: Kind,
+    /// For `Kind::Table`, the table's oid. Zero if that is not in the reader's database.
+    pub table: u32,
     pub holders: Vec<Holder>,
     pub queue: Vec<Waiter>,
 }
@@ -79,12 +84,13 @@ pub struct Blocker {
     pub waiter: i32,
 }
 
-/// What waiters say of themselves. Most wait before their statement is known, so they must be asked.
+/// Reads the answers of waiting sessions. They have to be asked, because most start to wait before
+/// their statement is classified.
 #[derive(Clone, Copy)]
 pub struct Witnesses<'a> {
     pub processes: &'a [Process],
     pub policy_version: u64,
-    /// Whether one that has not answered yet counts.
+    /// Whether a waiter that has not answered yet counts as harmed.
     pub presume: bool,
 }
 
@@ -99,7 +105,7 @@ impl<'a> Witnesses<'a> {
         self.transaction_of(session).is_some_and(|it| it.has_answered(stamp))
     }
 
-    /// Its time as a blocker starts only once it has all its locks.
+    /// DDL that steps aside counts as a blocker only once it has all its locks.
     fn steps_aside(&self, session: &Session) -> bool {
         self.transaction_of(session).is_some_and(|it| it.will_step_aside.load(Relaxed))
     }
@@ -109,11 +115,14 @@ impl<'a> Witnesses<'a> {
             && self.transaction_of(session).is_some_and(|it| !it.is_in(bucket))
     }
 
-    fn runs_a_query(&self, session: &Session) -> bool {
+    fn runs_a_query(&self, session: &Session, except: &[u64]) -> bool {
         let Some(transaction) = self.transaction_of(session) else {
             return false;
         };
-        if self.has_answered(session) { transaction.runs_a_query() } else { self.presume }
+        if !self.has_answered(session) {
+            return self.presume;
+        }
+        transaction.runs_a_query() && !except.contains(&transaction.locking_statement())
     }
 }
 
@@ -133,17 +142,36 @@ impl Waits {
         holders.filter(|it| it.can_be_ended()).map(|holder| &holder.session)
     }
 
-    /// Those that keep a query or DML waiting for a table or a row, through other waiters too.
-    pub fn blockers_of_queries(&self, witnesses: Witnesses) -> Vec<Blocker> {
-        // For each process that a query waits for or in, the pid of that query.
+    /// The sessions whose place in a table's queue keeps a query waiting, and that do not step aside.
+    pub fn queued_ahead_of_queries(&self, witnesses: Witnesses) -> Vec<Session> {
+        let mut found = Vec::new();
+        for lock in self.0.iter().filter(|lock| lock.kind == Kind::Table) {
+            let mut conflicts_behind = 0;
+            for waiter in lock.queue.iter().rev() {
+                if waiter.mode & MODES_OF_QUERIES != 0 {
+                    conflicts_behind |= waiter.conflicts;
+                } else if waiter.mode & conflicts_behind != 0 {
+                    found.push(waiter.session);
+                }
+            }
+        }
+        found.retain(|session| !witnesses.steps_aside(session));
+        found
+    }
+
+    /// The holders that keep a query or DML waiting for a table or a row, through other waiters too.
+    /// Queries do not count if the fingerprint of their locking statement is in `except`.
+    pub fn blockers_of_queries(&self, witnesses: Witnesses, except: &[u64]) -> Vec<Blocker> {
+        // Maps each waiting query, and each process that it waits for, to that query's pid.
         let mut in_the_way = HashMap::<ProcessId, i32>::default();
         for lock in &self.0 {
             let queries = lock.queue.iter().filter(|waiter| match lock.kind {
                 Kind::Table => waiter.mode & MODES_OF_QUERIES != 0,
                 Kind::Tuple | Kind::Transaction => true,
-                Kind::Other | Kind::Brief => false,
+                Kind::Advisory | Kind::Other | Kind::Brief => false,
             });
-            let queries = queries.map(|it| it.session).filter(|it| witnesses.runs_a_query(it));
+            let queries =
+                queries.map(|it| it.session).filter(|it| witnesses.runs_a_query(it, except));
             in_the_way.extend(queries.map(|it| (it.process, it.pid)));
         }
         let mut blockers = HashMap::default();
@@ -161,7 +189,7 @@ impl Waits {
         }
     }
 
-    /// Those that hold a lock for which a session outside one of their buckets waits.
+    /// The holders of a lock for which a session outside one of their buckets waits.
     pub fn blockers_in_budgets(&self, witnesses: Witnesses) -> Vec<Blocker> {
         let mut next_in_line = HashMap::<ProcessId, Vec<&Waiter>>::default();
         for lock in self.0.iter().filter(|lock| lock.kind == Kind::Tuple) {
@@ -202,13 +230,13 @@ impl Waits {
 }
 
 impl Lock {
-    /// A waiter is kept by those ahead of it, and by the holders, whose modes conflict with its own.
+    /// Blames the holders, and the waiters further ahead, whose modes conflict with a blamed waiter's.
     fn pass_on_blame(
         &self,
         in_the_way: &mut HashMap<ProcessId, i32>,
         mut blame: impl FnMut(&Holder, i32),
     ) {
-        // One for each mode.
+        // For each mode that is wanted further back: what it conflicts with, and the query's pid.
         let mut behind: Vec<(Modes, i32)> = Vec::new();
         let kept_by = |behind: &[(Modes, i32)], modes: Modes| {
             behind.iter().find(|(conflicts, _)| conflicts & modes != 0).map(|it| it.1)

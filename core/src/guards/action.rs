@@ -4,7 +4,7 @@ use super::{Guard, GuardCounters};
 use crate::config::Mode;
 use crate::limits::Message;
 use crate::log_limit::Line;
-use crate::shared::events::Event;
+use crate::shared::events::{Event, Outcome};
 use crate::shared::text::Text;
 use crate::statement::{Notice, Severity};
 use crate::time::Nanos;
@@ -19,6 +19,10 @@ pub enum Deed {
     Close,
     /// Of a new connection.
     Refuse,
+    /// Only reported: DDL that cannot step aside.
+    LeaveInQueue,
+    /// Only reported: an idle transaction whose lock is a mutex.
+    Spare,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -48,6 +52,7 @@ impl Action {
     pub fn record(self, counters: &GuardCounters, about: Event, now: Nanos) -> Recorded {
         let Self { guard, mode, deed, value, threshold, detail, hint } = self;
         let severity = match (deed, guard) {
+            (Deed::LeaveInQueue | Deed::Spare, _) => Severity::Note,
             _ if mode != Mode::Enforce => Severity::Warning,
             (Deed::Pause, _) => Severity::Silent,
             (Deed::StepAside, _) => Severity::Log,
@@ -59,7 +64,8 @@ impl Action {
         };
         let outcome = severity.outcome();
         let tally = counters.of(guard);
-        (if mode == Mode::Enforce { &tally.actions } else { &tally.warned }).fetch_add(1, Relaxed);
+        (if outcome == Outcome::Warned { &tally.warned } else { &tally.actions })
+            .fetch_add(1, Relaxed);
         tally.last_at.store(about.at, Relaxed);
         let line = (severity != Severity::Silent).then(|| tally.log.offer(now));
 
@@ -83,6 +89,8 @@ impl Deed {
             Self::Stop => "stopped this statement",
             Self::Close => "closed this connection",
             Self::Refuse => "refused this connection",
+            Self::LeaveInQueue => "left this statement in the lock queue",
+            Self::Spare => "spared this connection",
         }
     }
 }

@@ -1,12 +1,16 @@
 //! A connection's part in `max_blocking` and the `locks` guard.
 
 use super::{Backend, Connection, Identity, Next, Phase, Severity, Source, Verdict};
-use crate::blockers::{Membership, Session, Waits, Witnesses, limit_of};
+use crate::blockers::{
+    Decision, LockWait, LockingStatements, Membership, Obstacle, Session, Waits, Witnesses,
+    limit_of,
+};
 use crate::config::Mode;
 use crate::guards::{Action, Deed, Guard};
 use crate::limits::{Cause, Objection};
 use crate::policy::Policy;
 use crate::rules::Matches;
+use crate::step_aside::Breach;
 use crate::time::{Nanos, as_millis, describe};
 
 /// The commands that run queries or DML. Any other may lock a table as they do, but is DDL or upkeep.
@@ -33,6 +37,7 @@ pub struct Moment<T> {
     /// The client's text, or the start of the last one.
     pub text: T,
     pub has_turned_idle_timeout_off: bool,
+    pub locking: LockingStatements,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +45,9 @@ pub enum Doing {
     IdleInTransaction {
         lasted: Nanos,
     },
-    WaitingForTable,
+    WaitingForTable {
+        is_foreseen: bool,
+    },
     Committing,
     /// It waits for transactions as DML does for a row.
     MakingReplicationSlot,
@@ -51,9 +58,10 @@ pub enum Doing {
 pub(super) struct Blocker {
     /// The `each` value of each of the transaction's buckets, by position.
     keys: Vec<String>,
-    /// The transaction that the rest is about.
+    /// The transaction that the fields below are about.
     transaction: u32,
     is_exempt: bool,
+    has_reported_mutex: bool,
     warned_by: Vec<Option<Membership>>,
     /// A stop within a savepoint may leave the lock held. The client then has time to roll back.
     spared_until: Nanos,
@@ -141,12 +149,21 @@ impl<B: Backend> Connection<B> {
         }
         let command = self.statement.description.identity.command;
         let runs_a_query = !is_running || QUERIES.contains(&command);
-        shown.answer(session.stamp(version), runs_a_query && doing != Doing::MakingReplicationSlot);
+        let runs_a_query = runs_a_query && doing != Doing::MakingReplicationSlot;
+        let facts = &self.classifier.session().facts;
+        let client = (&*facts.username, &*facts.application_name);
+        let locking = moment.locking.running(client).filter(|_| is_running && command == "SELECT");
+        let own_statements = moment.locking.fingerprints(client);
+        shown.answer(session.stamp(version), runs_a_query, locking);
+        if doing == (Doing::WaitingForTable { is_foreseen: false }) {
+            let lasted = overdue.iter().find(|(by, _)| by.is_none());
+            return lasted.map_or(Next::Run, |it| self.report_unforeseen(it.1, session, &look()));
+        }
 
         // A statement that no checkpoint has followed is too young: it could end before the cancel came.
         let may_stop = matches!(self.phase, Phase::Planning | Phase::Running)
             && self.is_followed()
-            && !matches!(doing, Doing::WaitingForTable | Doing::Committing);
+            && !matches!(doing, Doing::WaitingForTable { .. } | Doing::Committing);
         if !(is_idle || may_stop) || self.server.backend.bypass() || self.server.has_newer_policy()
         {
             return Next::Run;
@@ -160,12 +177,52 @@ impl<B: Backend> Connection<B> {
         let (waits, processes) = (look(), self.server.shared.processes);
         let witnesses = Witnesses { processes, policy_version: version, presume: false };
         let mut blockers = waits.blockers_in_budgets(witnesses);
-        blockers.extend(waits.blockers_of_queries(witnesses));
+        blockers.extend(waits.blockers_of_queries(witnesses, &own_statements));
         blockers.retain(|it| it.holder.session.process == session.process);
         let waiter_of =
             |due: &Due| blockers.iter().find(|it| it.bucket == due.by).map(|it| it.waiter);
         let found = due.iter().find_map(|due| Some((due, waiter_of(due)?)));
-        found.map_or(Next::Run, |(due, waiter)| self.end_blocking(due, waiter, is_idle))
+        if let Some((due, waiter)) = found {
+            return self.end_blocking(due, waiter, is_idle);
+        }
+        let of_any_query = waits.blockers_of_queries(witnesses, &[]);
+        let as_mutex = of_any_query.iter().find(|it| it.holder.session.process == session.process);
+        let by_guard = due.iter().find(|it| it.by.is_none());
+        by_guard.zip(as_mutex).map_or(Next::Run, |(due, it)| self.report_mutex(due, it.waiter))
+    }
+
+    fn report_unforeseen(&mut self, blocked_for: Nanos, me: Session, waits: &Waits) -> Next {
+        let position = waits.position_of(me.process, |_| 0);
+        let guard = self.blocking_limits().find(|it| it.bucket.is_none());
+        let Some((limit, waiter)) = guard.zip(position.held_up.first()) else { return Next::Run };
+        let (wanted, held_up) = ("a table lock".to_owned(), waiter.session.pid);
+        let decision = Decision::Decline(Breach { limit, blocked_for }, Obstacle::Unforeseen);
+        self.tell_of_stepping_aside(
+            &decision,
+            &LockWait { wanted, blockers: position.blockers, held_up },
+        )
+    }
+
+    fn report_mutex(&mut self, due: &Due, waiter: i32) -> Next {
+        if std::mem::replace(&mut self.blocker.has_reported_mutex, true) {
+            return Next::Run;
+        }
+        let phase = std::mem::replace(&mut self.phase, Phase::Running);
+        let next = self.tell_guard(Action {
+            guard: Guard::Locks,
+            mode: due.mode,
+            deed: Deed::Spare,
+            value: as_millis(due.lasted),
+            threshold: as_millis(due.limit),
+            detail: format!(
+                "It was idle in a transaction for {}, but its waiters, such as process {waiter}, all \
+                 run its own locking statement, as the same user and application.",
+                describe(due.lasted)
+            ),
+            hint: "Its lock may be a mutex. If it is not, end the session.".to_owned(),
+        });
+        self.phase = phase;
+        next
     }
 
     fn match_text(&self, policy: &Policy, text: B::Source, identity: Identity) -> Matches {
@@ -183,9 +240,9 @@ impl<B: Backend> Connection<B> {
         }
     }
 
-    /// A policy that has come since the last statement takes hold of the transaction by that one.
+    /// After a reload, matches an idle transaction by its last statement.
     fn match_last_statement(&mut self, text: B::Source) {
-        // Its portal may be gone, and its own text with that.
+        // The statement's own text may have been freed with its portal.
         self.statement.description.source = text;
         self.blocker.is_exempt |= self.classifier.claims().matches().is_exempt_from_all();
         let is_new = self.server.has_newer_policy();

@@ -15,6 +15,8 @@ pub enum Severity {
     Silent,
     /// A step aside, which the client does not hear of.
     Log,
+    /// A guard saw harm and could not act. The client does not hear of it.
+    Note,
     Warning,
     Refusal,
     /// A refusal that closes the connection.
@@ -33,7 +35,7 @@ impl Severity {
         match self {
             Self::Silent => Outcome::Paused,
             Self::Log => Outcome::SteppedAside,
-            Self::Warning => Outcome::Warned,
+            Self::Note | Self::Warning => Outcome::Warned,
             Self::Refusal | Self::Disconnect | Self::TooManyConnections => Outcome::Refused,
             Self::Cancel | Self::OutOfMemory | Self::TooManyTempFiles | Self::CloseIdle => {
                 Outcome::Cancelled
@@ -54,7 +56,8 @@ pub struct Notice {
 
 impl Notice {
     pub fn new(severity: Severity, message: Message, is_logged: bool, about: &Event) -> Self {
-        let needs_subject = is_logged && matches!(severity, Severity::Warning | Severity::Log);
+        let needs_subject =
+            is_logged && matches!(severity, Severity::Warning | Severity::Log | Severity::Note);
         Self { severity, message, is_logged, subject: needs_subject.then(|| about.subject()) }
     }
 }

@@ -2,7 +2,7 @@
 #![expect(non_upper_case_globals, reason = "Postgres's names")]
 
 use super::drop::add_dependents;
-use super::{Locks, TABLES, find, find_mine, kinds_altered_as};
+use super::{Locks, TABLES, find, find_mine, kinds_altered_as, partitions};
 use crate::pg::commands;
 use crate::pg::dependencies::{Object, Part};
 use crate::pg::node::Node;
@@ -44,7 +44,7 @@ fn partition_of(action: Node<'_, AlterTableCmd>) -> Option<Node<'_, PartitionCmd
     action.child(|it| it.def)?.cast()
 }
 
-/// Those that it adds, alone or with a column.
+/// The constraints that an action adds, alone or with a column.
 fn constraints_of(action: Node<'_, AlterTableCmd>) -> impl Iterator<Item = Node<'_, Constraint>> {
     let definition = action.child(|it| it.def);
     let column = definition.and_then(Node::cast::<ColumnDef>);
@@ -55,6 +55,14 @@ fn constraints_of(action: Node<'_, AlterTableCmd>) -> impl Iterator<Item = Node<
 fn needs_a_new_index(constraint: Node<Constraint>) -> bool {
     matches!(constraint.contype, CONSTR_PRIMARY | CONSTR_UNIQUE | CONSTR_EXCLUSION)
         && constraint.indexname.is_null()
+}
+
+/// The table that a new foreign key refers to, and its partitions.
+fn referenced_by(key: Node<Constraint>) -> Option<impl Iterator<Item = Table>> {
+    let table = find(key.child(|it| it.pktable)?, TABLES).filter(|it| {
+        it.allows(pg_sys::ACL_REFERENCES) || it.allows_on_a_column(pg_sys::ACL_REFERENCES)
+    })?;
+    Some([table].into_iter().chain(table.partitions()))
 }
 
 impl Alter {
@@ -72,6 +80,11 @@ impl Alter {
                 }
                 self.add_children(locks);
                 constraints_of(action).try_for_each(|it| self.add_constraint(locks, it))?;
+                if self.builds_an_index {
+                    for key in constraints_of(action).filter(|it| it.contype == CONSTR_FOREIGN) {
+                        locks.add_after_index_build(referenced_by(key)?, ShareRowExclusiveLock);
+                    }
+                }
             }
             AT_AddConstraint => self.add_constraint(locks, constraints_of(action).next()?)?,
             AT_ColumnDefault | AT_SetStorage => column().map(|_| self.add_children(locks))?,
@@ -105,6 +118,10 @@ impl Alter {
                     [partition].into_iter().chain(partition.partitions()),
                     AccessExclusiveLock,
                 );
+                match action.subtype {
+                    AT_AttachPartition => partitions::attach(locks, table, partition),
+                    _ => partitions::detach(locks, partition),
+                }
             }
             _ => {}
         }
@@ -126,11 +143,7 @@ impl Alter {
             CONSTR_CHECK if !constraint.is_no_inherit => self.add_children(locks),
             // Postgres builds indexes first, and the other table must not wait through that.
             CONSTR_FOREIGN if !self.builds_an_index => {
-                let other = find(constraint.child(|it| it.pktable)?, TABLES).filter(|it| {
-                    it.allows(pg_sys::ACL_REFERENCES)
-                        || it.allows_on_a_column(pg_sys::ACL_REFERENCES)
-                })?;
-                locks.add([other].into_iter().chain(other.partitions()), ShareRowExclusiveLock);
+                locks.add(referenced_by(constraint)?, ShareRowExclusiveLock);
                 locks.add(partitions(), self.mode);
             }
             _ if needs_a_new_index(constraint) => locks.add(partitions(), ShareLock),

@@ -16,6 +16,7 @@ pub fn foresee(locks: &mut Locks, statement: Node) -> Option<()> {
         OBJECT_VIEW => relations(locks, statement, b"v"),
         OBJECT_MATVIEW => relations(locks, statement, b"m"),
         OBJECT_FOREIGN_TABLE => relations(locks, statement, b"f"),
+        OBJECT_SEQUENCE => relations(locks, statement, b"S"),
         OBJECT_TRIGGER => return part(locks, statement, Part::Trigger),
         OBJECT_RULE => return part(locks, statement, Part::Rule),
         OBJECT_POLICY => return part(locks, statement, Part::Policy),

@@ -6,6 +6,7 @@
 
 mod alter_table;
 mod drop;
+mod partitions;
 
 use crate::pg::node::Node;
 use crate::pg::table_catalog::{self, Name, Table};
@@ -42,6 +43,7 @@ impl<'a> Statement<'a> {
                 return None;
             }
             T_DropStmt => drop::foresee,
+            T_AlterSeqStmt => alter_sequence,
             T_LockStmt => lock,
             T_TruncateStmt => truncate,
             T_IndexStmt => create_index,
@@ -70,18 +72,21 @@ impl<'a> Statement<'a> {
         is_allowed && !process::on_standby() && !process::is_in_parallel_mode()
     }
 
-    /// Empty unless one of them blocks writers at least.
-    pub fn locks(self) -> Vec<TableLock> {
+    /// Locks at the end of the list that block no writer are left to Postgres.
+    pub fn locks(self) -> Locks {
         let mut locks = Locks::default();
         (self.foresight)(&mut locks, self.node);
         while locks.in_order.pop_if(|last| last.mode < ShareLock).is_some() {}
-        locks.in_order
+        locks
     }
 }
 
 #[derive(Default)]
-struct Locks {
-    in_order: Vec<TableLock>,
+pub struct Locks {
+    pub in_order: Vec<TableLock>,
+    /// Those of `in_order` that Postgres takes only after it has built an index. We wait until they
+    /// are free and then give them back, so that their tables are not locked through the build.
+    pub needed_later: Vec<TableLock>,
     known: HashSet<TableLock>,
 }
 
@@ -89,6 +94,12 @@ impl Locks {
     fn add(&mut self, tables: impl IntoIterator<Item = Table>, mode: LockMode) {
         let locks = tables.into_iter().map(|table| TableLock { table: table.oid, mode });
         self.in_order.extend(locks.filter(|&lock| self.known.insert(lock)));
+    }
+
+    fn add_after_index_build(&mut self, tables: impl IntoIterator<Item = Table>, mode: LockMode) {
+        let before = self.in_order.len();
+        self.add(tables, mode);
+        self.needed_later.extend(&self.in_order[before..]);
     }
 
     /// With its children, unless the statement says `ONLY`.
@@ -115,8 +126,15 @@ fn kinds_altered_as(object: ObjectType::Type) -> Option<&'static [u8]> {
         OBJECT_VIEW => b"v",
         OBJECT_MATVIEW => b"m",
         OBJECT_FOREIGN_TABLE => b"f",
+        OBJECT_SEQUENCE => b"S",
         _ => return None,
     })
+}
+
+fn alter_sequence(locks: &mut Locks, statement: Node) -> Option<()> {
+    let name = statement.cast::<pg_sys::AlterSeqStmt>()?.child(|it| it.sequence)?;
+    locks.add([find_mine(name, b"S")?], ShareRowExclusiveLock);
+    Some(())
 }
 
 fn lock(locks: &mut Locks, statement: Node) -> Option<()> {
@@ -171,6 +189,7 @@ fn create_partition(locks: &mut Locks, statement: Node) -> Option<()> {
     (name.find_for_creation()? == InvalidOid).then_some(())?;
     let parent = find_mine(statement.children(|it| it.inhRelations).next()?, b"p")?;
     locks.add([parent].into_iter().chain(parent.default_partition()), AccessExclusiveLock);
+    locks.add(partitions::linked_to(parent), ShareRowExclusiveLock);
     Some(())
 }
 

@@ -1,0 +1,101 @@
+"""pg_repack and Django, with the guard on."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import pytest
+
+from pg_test.harness import DATABASE, SUPERUSER, USER, Background, wait_until
+from pg_test.migrations.scenes import hold, protect, steps_aside
+
+MIGRATION = """
+from django.db import migrations, models
+
+class Migration(migrations.Migration):
+    operations = [
+        migrations.CreateModel("User", [("id", models.AutoField(primary_key=True))]),
+        migrations.CreateModel("Order", [("id", models.AutoField(primary_key=True))]),
+    ]
+"""
+LATER_MIGRATION = """
+from django.db import migrations, models
+
+class Migration(migrations.Migration):
+    dependencies = [("shop", "{after}")]
+    operations = [{operations}]
+"""
+ADD = 'migrations.AddField("{}", "{}", models.IntegerField(null=True)),'
+
+
+@contextmanager
+def overlapping_readers(cluster, table):
+    """Fails if one of their queries does."""
+    done = threading.Event()
+
+    def read(seconds):
+        with cluster.connect() as reader:
+            while not done.is_set():
+                reader.execute(f"SELECT pg_sleep({seconds}) FROM {table} LIMIT 1")
+
+    with ThreadPoolExecutor() as pool:
+        readers = [pool.submit(read, seconds) for seconds in (0.5, 0.6, 0.7, 0.8)]
+        try:
+            sleeping = "SELECT count(*) = 4 FROM pg_stat_activity WHERE wait_event = 'PgSleep'"
+            wait_until(lambda: cluster.scalar(sleeping))
+            yield
+        finally:
+            done.set()
+        for reader in readers:
+            reader.result()
+
+
+def test_pg_repack_gets_a_busy_table_and_cancels_no_query(cluster, app):
+    if not cluster.installation.has_module("pg_repack"):
+        pytest.skip("this Postgres has no pg_repack")
+    cluster.sql("CREATE EXTENSION pg_repack")
+    app.execute("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)")
+    protect(cluster, "on")
+    file = "SELECT pg_relation_filenode('t')"
+    before = cluster.scalar(file)
+    with overlapping_readers(cluster, "t"):
+        cluster.run("pg_repack", "--table=t", "--wait-timeout=30", user=SUPERUSER)
+    cluster.sql("DROP EXTENSION pg_repack")
+    assert cluster.scalar(file) != before
+    assert not steps_aside(cluster)
+
+
+def test_django_migrations_succeed_behind_a_long_reader(cluster, app, tmp_path):
+    folder = tmp_path / "shop" / "migrations"
+    folder.mkdir(parents=True)
+    (folder / "__init__.py").touch()
+    (folder / "first.py").write_text(MIGRATION)
+    for name, after, operations in (
+        ("one_table", "first", ADD.format("order", "a")),
+        ("two_tables", "one_table", ADD.format("user", "b") + ADD.format("order", "b")),
+    ):
+        text = LATER_MIGRATION.format(after=after, operations=operations)
+        (folder / f"{name}.py").write_text(text)
+    database = {"ENGINE": "django.db.backends.postgresql", "NAME": DATABASE}
+    settings = f"INSTALLED_APPS = ['shop']\nDATABASES = {{'default': {database!r}}}"
+    (tmp_path / "settings.py").write_text(settings)
+
+    def migrate(target):
+        command = [sys.executable, "-m", "django", "migrate", "--settings=settings", "shop", target]
+        environment = cluster.environment(USER, DATABASE)
+        subprocess.run(command, cwd=tmp_path, env=environment, check=True, timeout=60)
+
+    protect(cluster, "on")
+    migrate("first")
+    waits = "SELECT count(*) FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND NOT granted"
+    for target, outcome in (("one_table", "stepped_aside"), ("two_tables", "warned")):
+        with ThreadPoolExecutor() as pool, hold(cluster, "shop_order"):
+            migration = pool.submit(migrate, target)
+            wait_until(lambda: cluster.scalar(waits), "the migration")
+            request = Background(cluster.connect(), "SELECT FROM shop_order, shop_user")
+            wait_until(lambda outcome=outcome: cluster.view("events", outcome=outcome), outcome)
+        migration.result()
+        request.result()
+    assert cluster.scalar("SELECT count(*) FROM django_migrations") == 3
