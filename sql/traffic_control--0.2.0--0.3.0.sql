@@ -29,6 +29,8 @@ CREATE FUNCTION _activity() RETURNS TABLE (
 CREATE OR REPLACE VIEW activity AS SELECT * FROM _activity();
 
 COMMENT ON FUNCTION _activity IS 'The rows of the activity view.';
+COMMENT ON COLUMN activity.state IS 'running, queued, paused or stepped_aside.';
+COMMENT ON COLUMN activity.reason IS 'The limit, guard or metric that it waits for; priority or cpu for a turn.';
 COMMENT ON COLUMN activity.blocked_by IS 'For DDL that has stepped aside, the processes whose locks it waits for.';
 
 -- status

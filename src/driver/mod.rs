@@ -15,6 +15,7 @@ mod source;
 mod state;
 pub mod step_aside;
 
+pub use blocker::note_row_locks;
 pub use obey::{explain_error, is_left_out_of_log, sleep_held_back};
 pub use source::Source;
 pub use state::{Connection, peek, quietly, shielded};

@@ -33,6 +33,9 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     unsafe {
         let next = move || NEXT_START.get().unwrap_or(raw::standard_ExecutorStart)(query, flags);
         driver::prefetch(|| compat::query_id(&*(*query).plannedstmt));
+        if !(*(*query).plannedstmt).rowMarks.is_null() {
+            driver::note_row_locks(&*query);
+        }
         match driver::running_portal().is_some() || utility::awaits_plan() {
             true => start_within_statement(query, next),
             false => next(),

@@ -13,6 +13,7 @@ pub mod compat;
 pub mod cpu_scheduling;
 pub mod data_file;
 pub mod dependencies;
+pub mod earlier_locks;
 pub mod encoding;
 pub mod functions;
 pub mod guc;

@@ -52,7 +52,7 @@ tagged! {
     FetchStmt: T_FetchStmt; Integer: T_Integer; Boolean: T_Boolean; String: T_String;
     CreateStmt: T_CreateStmt; ViewStmt: T_ViewStmt; CreatePolicyStmt: T_CreatePolicyStmt;
     AlterPolicyStmt: T_AlterPolicyStmt; RuleStmt: T_RuleStmt; PartitionCmd: T_PartitionCmd;
-    ColumnDef: T_ColumnDef; Constraint: T_Constraint;
+    ColumnDef: T_ColumnDef; Constraint: T_Constraint; AlterSeqStmt: T_AlterSeqStmt;
 }
 
 impl<'a, T> Node<'a, T> {

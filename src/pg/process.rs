@@ -38,11 +38,6 @@ pub fn waits_for_a_lock(process: ProcessId) -> bool {
     !unsafe { (&raw const (*entry(process)).waitLock).read_volatile() }.is_null()
 }
 
-pub fn with_pid(pid: i32) -> Option<ProcessId> {
-    // SAFETY: searches the process array.
-    Some(unsafe { pg_sys::BackendPidGetProc(pid) }).filter(|entry| !entry.is_null()).map(id_of)
-}
-
 /// The process that this parallel worker works for.
 pub fn leader() -> Option<ProcessId> {
     // SAFETY: a worker has an entry, and only it changes this field.
