@@ -155,8 +155,8 @@ def test_asyncpg(cluster):
 def jdbc_class_path(tmp_path_factory):
     assert JDBC_DRIVER.exists(), "install libpostgresql-jdbc-java, or set JDBC_DRIVER"
     classes = tmp_path_factory.mktemp("classes")
-    source = Path(__file__).parent / "JdbcClient.java"
-    subprocess.run(["javac", "-Xlint:all", "-Werror", "-d", classes, source], check=True)
+    sources = Path(__file__).parent.glob("*.java")
+    subprocess.run(["javac", "-Xlint:all", "-Werror", "-d", classes, *sources], check=True)
     return f"{classes}{os.pathsep}{JDBC_DRIVER}"
 
 
@@ -173,6 +173,26 @@ def test_jdbc(cluster, jdbc_class_path, scenario, result, statements):
         f"{result}, warnings {statements}",
     ]
     assert_counts(cluster, admitted=statements, refused=1)
+
+
+def jdbc_logins(cluster, class_path, names):
+    url = f"jdbc:postgresql://{cluster.host}:{cluster.port}/{DATABASE}?user={USER}"
+    command = ["java", "-cp", class_path, "JdbcLogins", url, *names]
+    return subprocess.check_output(command, text=True).split()
+
+
+def test_jdbc_connections_count_under_their_name(cluster, jdbc_class_path):
+    budget = {"name": "pool", "mode": "enforce", "max_connections": 3}
+    cluster.set_policy([budget], [{"budget": "pool", "application_name": "leak"}])
+    outcomes = jdbc_logins(cluster, jdbc_class_path, ["leak"] * 5 + ["web"])
+    assert outcomes == ["open"] * 3 + ["53300"] * 2 + ["open"]
+
+
+def test_the_guard_tells_jdbc_applications_apart(make_cluster, jdbc_class_path):
+    # 10 slots are unreserved. The harness has one, and one is kept.
+    cluster = make_cluster({"max_connections": 13, "traffic_control.protect": "on"})
+    outcomes = jdbc_logins(cluster, jdbc_class_path, ["leak"] * 9 + ["web"])
+    assert outcomes == ["open"] * 8 + ["53300", "open"]
 
 
 @pytest.mark.parametrize("parameters", [None, []], ids=["percent doubled", "percent undoubled"])

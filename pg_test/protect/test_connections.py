@@ -2,6 +2,7 @@
 
 import socket
 import struct
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
@@ -188,5 +189,85 @@ def test_the_guard_keeps_the_last_slots_from_a_leak(make_cluster):
 
 def test_the_guard_leaves_a_server_that_is_evenly_full(make_cluster):
     cluster = make_cluster({"max_connections": 13, "traffic_control.protect": "on"})
-    held = log_in_many(cluster, 3, application_name="a") + log_in_many(cluster, 6)
+    cluster.sql("CREATE ROLE other LOGIN")
+    held = log_in_many(cluster, 4, "other") + log_in_many(cluster, 5)
     assert len(held) == 9
+
+
+def test_the_guard_counts_by_user_when_no_name_holds_half(make_cluster):
+    cluster = make_cluster({"max_connections": 13, "traffic_control.protect": "on"})
+    cluster.sql("CREATE ROLE other LOGIN")
+    held = [cluster.connect(application_name=name) for name in "abababab"]
+    [(severity, code, _, detail)] = messages_at_login(cluster, application_name="c")
+    assert (severity, code) == ("FATAL", "53300")
+    assert detail.startswith("This user holds 8 of the 10")
+    # A name changes nothing about the count by user, so it closes no connection.
+    held.pop().close()
+    wait_for_clients(cluster, 7)
+    nameless, other = cluster.connect(), cluster.connect("other")
+    nameless.execute("SET application_name = c")
+    assert scalar(nameless, "SELECT 1") == scalar(other, "SELECT 1") == 1
+
+
+def test_refused_clients_that_retry_leave_the_kept_slots_free(make_cluster):
+    cluster = make_cluster({"max_connections": 103, "traffic_control.protect": "on"})
+    cluster.sql(f"CREATE ROLE web LOGIN PASSWORD 'web'; ALTER ROLE {USER} PASSWORD 'leak'")
+    leaked = [cluster.connect(application_name="leak") for _ in range(94)]
+    hba = f"local all all trust\nhost all {SUPERUSER} all trust\nhost all all all scram-sha-256\n"
+    cluster.write_file("pg_hba.conf", hba)
+    cluster.reload()
+    is_over, refusals = threading.Event(), []
+
+    def try_login(user, name):
+        try:
+            return cluster.connect(user, password=name, application_name=name)
+        except psycopg.OperationalError as error:
+            refusals.append(str(error))
+            return None
+
+    def leak():
+        while not is_over.is_set():
+            try_login(USER, "leak")
+
+    with ThreadPoolExecutor(16) as threads:
+        try:
+            for _ in range(16):
+                threads.submit(leak)
+            wait_until(lambda: sum("Traffic Control" in it for it in refusals) >= 16, "refusals")
+            served = 0
+            for _ in range(30):
+                if connection := try_login("web", "web"):
+                    served += connection.pgconn.used_password
+                    connection.close()
+        finally:
+            is_over.set()
+    print(f"{served} of 30 logins beside {len(leaked)} leaked connections")
+    assert served >= 20
+
+
+@pytest.mark.parametrize(
+    "naming", ["SET application_name = a", "SELECT set_config('application_name', 'a', false)"]
+)
+def test_a_nameless_connection_is_checked_when_it_is_first_named(cluster, naming):
+    cluster.set_policy(pool(1), [{"budget": "pool", "application_name": "a"}])
+    first, second, renamed = (cluster.connect() for _ in range(3))
+    first.execute(naming)
+    assert log_in(cluster, application_name="a") is None
+
+    second.execute("BEGIN; SET LOCAL application_name = a; COMMIT")
+    second.execute("BEGIN; SET application_name = a; ROLLBACK")
+    assert scalar(second, "SELECT 1") == 1
+    with pytest.raises(psycopg.errors.TooManyConnections):
+        second.execute(naming)
+    assert second.closed
+
+    renamed.execute("SET application_name = b")
+    renamed.execute(naming)
+    assert scalar(renamed, "SELECT 1") == 1
+
+
+def test_a_first_name_closes_nothing_for_a_limit_on_the_user(cluster):
+    older = [cluster.connect() for _ in range(3)]
+    cluster.set_policy(pool(1), [APP])
+    older[0].execute("SET application_name = a")
+    assert scalar(older[0], "SELECT 1") == 1

@@ -1,5 +1,9 @@
 //! Who is connected, and as whom.
 
+mod late_error;
+
+pub use late_error::delay_fatal_error;
+
 use super::encoding::from_database;
 use super::{Local, bytes, compat, global, raw};
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -9,6 +13,10 @@ use std::net::IpAddr;
 
 #[unsafe(link_section = ".data.every_statement")]
 static HAS_CHANGED: Local<Cell<bool>> = Local(Cell::new(true));
+/// The connection logged in without an application name, and has not been given one since.
+static AWAITS_NAME: Local<Cell<bool>> = Local(Cell::new(false));
+#[unsafe(link_section = ".data.every_statement")]
+static MAY_HAVE_FIRST_NAME: Local<Cell<bool>> = Local(Cell::new(false));
 static NEXT_ASSIGN: Local<Cell<pg_sys::GucStringAssignHook>> = Local(Cell::new(None));
 
 /// Whether `application_name` has been set, or any role changed, since [`forget_changes`].
@@ -25,13 +33,35 @@ pub fn forget_changes() {
     HAS_CHANGED.set(false);
 }
 
-/// Once in each backend.
+pub fn await_first_name() {
+    AWAITS_NAME.set(true);
+}
+
+/// Whether [`take_first_name`] is worth calling.
+#[inline(always)]
+pub fn may_have_first_name() -> bool {
+    MAY_HAVE_FIRST_NAME.get()
+}
+
+/// True once: when a connection that awaits a name has one that will outlast its transaction.
+pub fn take_first_name() -> bool {
+    MAY_HAVE_FIRST_NAME.set(false);
+    let setting: *mut pg_sys::config_generic = compat::find_setting(c"application_name").cast();
+    // SAFETY: the setting exists, and its stack is null or lasts until the transaction ends.
+    let change = unsafe { (*setting).stack.as_ref() }.map(|it| it.state);
+    change.is_none_or(|state| state == pg_sys::GucStackState::GUC_SET)
+        && !application_name().is_empty()
+        && AWAITS_NAME.replace(false)
+}
+
+/// Call it once in each backend.
 pub fn watch_for_changes() {
     unsafe extern "C-unwind" fn role_changed(_: Datum, _: i32, _: u32) {
         HAS_CHANGED.set(true);
     }
     unsafe extern "C-unwind" fn application_changed(name: *const c_char, extra: *mut c_void) {
         HAS_CHANGED.set(true);
+        MAY_HAVE_FIRST_NAME.set(AWAITS_NAME.get());
         // SAFETY: calls Postgres's own hook as Postgres would.
         NEXT_ASSIGN.get().inspect(|next| unsafe { next(name, extra) });
     }
@@ -58,6 +88,14 @@ pub fn application_name() -> Vec<u8> {
 pub fn login() -> Oid {
     // SAFETY: reads a variable, which is set before any statement.
     unsafe { pg_sys::GetAuthenticatedUserId() }
+}
+
+/// Like [`login`], but `None` before the client has authenticated.
+pub fn login_if_known() -> Option<Oid> {
+    let (mut user, mut context) = (pg_sys::InvalidOid, 0);
+    // SAFETY: copies two variables.
+    unsafe { pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut context) };
+    (user != pg_sys::InvalidOid).then(login)
 }
 
 /// Empty for a role that was dropped. Needs a transaction, like those below.

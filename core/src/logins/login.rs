@@ -1,15 +1,16 @@
-//! A connection as it was when it logged in.
+//! A connection as it was when it logged in, or when it was first named.
 
 use crate::policy::stable_hash;
 use crate::rules::Facts;
 use crate::shared::text::Text;
+use crate::time::Nanos;
 use bytemuck::Zeroable;
 use std::net::{IpAddr, Ipv6Addr};
 
 /// A name of 63 bytes in any encoding, as UTF-8.
-type Name = Text<190>;
+type LoginName = Text<190>;
 
-/// What a count reads comes first, in one cache line.
+/// The fields that a count reads come first, in one cache line.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C, align(64))]
 pub struct Login {
@@ -21,12 +22,16 @@ pub struct Login {
     is_open: bool,
     /// It logged in without `bypass`.
     pub(super) is_governed: bool,
+    /// It is governed, and no rule exempts it from all guards.
+    pub(super) is_guarded: bool,
     pub(super) is_superuser: bool,
+    /// When one delayed refusal ends. It belongs to this place in the table, not to its connection.
+    pub(super) refusal_delayed_until: Nanos,
     has_address: bool,
     address: [u8; 16],
-    username: Name,
-    database: Name,
-    application_name: Name,
+    username: LoginName,
+    database: LoginName,
+    application_name: LoginName,
 }
 
 impl Login {
@@ -39,6 +44,8 @@ impl Login {
             user,
             is_open: true,
             is_governed,
+            is_guarded: is_governed,
+            refusal_delayed_until: 0,
             is_superuser: *superuser,
             has_address: address.is_some(),
             address: address.map_or([0; 16], |address| match address {

@@ -1,18 +1,20 @@
 //! Whether a new connection may stay: `max_connections` and the `connections` guard.
 //!
-//! Every client is in one table, with what rules can know of a login. Nothing else is kept: each
-//! count is made afresh under the table's lock, by the policy of the moment. So it is exact under
-//! races, and takes in the connections that are older than their rule.
+//! One table has every client, with what rules can know of its login. Each count is made afresh under
+//! the table's lock, by the policy in force. So a count is exact under races, and includes the
+//! connections that are older than their rule.
 
+mod guard;
 mod login;
 
+pub use guard::delay_refusal;
 pub use login::Login;
 
 use crate::config::Mode;
-use crate::guards::{Action, Deed, Guard};
+use crate::guards::Guard;
 use crate::limits::{Cause, Objection};
 use crate::policy::Policy;
-use crate::rules::{Facts, Matches};
+use crate::rules::{Facts, Match, Matches};
 use crate::shared::ProcessId;
 use crate::statement::{Severity, Verdict};
 use crate::time::UnixMicros;
@@ -30,6 +32,8 @@ pub struct Arrival<'a> {
     pub process: ProcessId,
     /// The slots that are not reserved. `None` if this user may have reserved ones too.
     pub unreserved: Option<u32>,
+    /// It logged in earlier without an application name, and now has one.
+    pub is_first_naming: bool,
     pub policy: &'a Policy,
     pub date: UnixMicros,
 }
@@ -37,17 +41,30 @@ pub struct Arrival<'a> {
 impl Arrival<'_> {
     /// Returns one refusal, or else any warnings. Unless it is refused, it enters the table.
     pub fn admit(&self, table: &mut [Login], roles: &Roles) -> Result<Vec<Verdict>, UnknownUsers> {
-        table[self.process as usize].leave();
+        let place = self.process as usize;
+        let nameless = self.is_first_naming.then(|| table[place]);
+        table[place].leave();
+        let mut login = self.login;
+        login.refusal_delayed_until = table[place].refusal_delayed_until;
+        login.is_governed &= nameless.is_none_or(|it| it.is_governed);
+        let (mut facts, mut matches, mut checked): (Facts, Matches, Matches) = Default::default();
+        self.find(&login, roles, &mut facts, &mut matches);
+        login.is_guarded = login.is_governed && !matches.is_exempt_from_all();
+
         let mut verdicts = Vec::new();
-        if self.login.is_governed && self.policy.settings.enabled {
-            let mut matches = Matches::default();
-            self.find(&self.login, roles, &mut Facts::default(), &mut matches);
-            verdicts = self.full_buckets(&matches, table, roles)?;
-            verdicts.extend(self.guard(table).filter(|_| !matches.is_exempt_from_all()));
+        if login.is_guarded && self.policy.settings.enabled {
+            // A name closes a connection only for a limit that the name brings with it.
+            nameless.inspect(|it| self.find(it, roles, &mut facts, &mut checked));
+            let unchecked = matches.iter().filter(|it| !checked.iter().any(|old| old == *it));
+            verdicts = self.full_buckets(unchecked, table, roles).inspect_err(|_| {
+                // It keeps its place while the caller looks up the roles.
+                nameless.inspect(|it| table[place] = *it);
+            })?;
+            verdicts.extend(self.guard(table));
         }
         match verdicts.iter().position(Verdict::is_enforced) {
             Some(refusal) => verdicts = vec![verdicts.swap_remove(refusal)],
-            None => table[self.process as usize] = self.login,
+            None => table[place] = login,
         }
         Ok(verdicts)
     }
@@ -58,15 +75,15 @@ impl Arrival<'_> {
         self.policy.rules.find(facts, self.date, matches);
     }
 
-    fn full_buckets(
+    fn full_buckets<'m>(
         &self,
-        own: &Matches,
+        own: impl Iterator<Item = Match<'m>>,
         table: &[Login],
         roles: &Roles,
     ) -> Result<Vec<Verdict>, UnknownUsers> {
         let limit_of = |budget: usize| self.policy.budgets[budget].spec.max_connections;
         let mut buckets: Vec<_> =
-            own.iter().filter_map(|bucket| Some((bucket, limit_of(bucket.budget)?, 0))).collect();
+            own.filter_map(|bucket| Some((bucket, limit_of(bucket.budget)?, 0))).collect();
         if buckets.is_empty() {
             return Ok(Vec::new());
         }
@@ -100,26 +117,7 @@ impl Arrival<'_> {
     fn guard(&self, table: &[Login]) -> Option<Verdict> {
         let mode = self.policy.settings.protect.mode(Guard::Connections);
         let slots = self.unreserved.filter(|_| mode != Mode::Off && !self.login.is_superuser)?;
-        let (mut taken, mut held) = (0, 0);
-        for other in table.iter().filter(|it| it.is_open()) {
-            taken += 1;
-            held += u32::from(other.workload == self.login.workload);
-        }
-        let kept = (slots / 20).clamp(1, 5);
-        (taken + kept >= slots && held * 2 > slots).then(|| {
-            Verdict::OfGuard(Action {
-                guard: Guard::Connections,
-                mode,
-                deed: Deed::Refuse,
-                value: held.into(),
-                threshold: (slots / 2).into(),
-                detail: format!(
-                    "This user and application name hold {held} of the {slots} unreserved connection slots. \
-                     The last {kept} are kept for others."
-                ),
-                hint: "Look for a connection leak, or make the pool smaller.".to_owned(),
-            })
-        })
+        guard::check(&self.login, table, slots, mode, !self.is_first_naming).map(Verdict::OfGuard)
     }
 }
 
