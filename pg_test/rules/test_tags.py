@@ -161,3 +161,15 @@ def test_a_script_is_refused_for_a_tag_at_its_very_end(cluster, app):
     app.execute("CREATE SEQUENCE steps")
     refusal(app, "SELECT nextval('steps') /*step=1*/;" * 30_000 + "/*job=load*/")
     assert scalar(app, "SELECT is_called FROM steps") is False
+
+
+def test_a_literal_in_commented_out_sql_stays_out_of_the_log(cluster, app):
+    record_tags(cluster)
+    mark = cluster.log_mark()
+    sql = "SELECT 1 /*job='a'*/ WHERE\n -- s='SECRET'\n -- n = 987654321\n /* t = 'SECRET' */ true"
+    assert tags_of(cluster, app, sql) == {"job": "a", "s": "?", "n": "?", "t": "?"}
+    cluster.wait_for_log('"job":"a"', mark)
+    assert "SECRET" not in cluster.log_since(mark)
+
+    limit_jobs(cluster, shut=CLOSED)
+    refusal(app, "SELECT 1 -- job='shut'")

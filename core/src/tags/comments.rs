@@ -3,6 +3,7 @@
 
 use super::Syntax;
 use super::lexer::Lexer;
+use super::shapes::TagSource;
 use std::ops::Range;
 use wide::u8x16;
 
@@ -114,8 +115,9 @@ impl Comments {
         [self.sql.as_ptr().addr() + self.first, self.varies.as_ptr().addr() + self.ids.start]
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &[u8]> {
-        self.places.iter().map(|place| &self.sql[place.clone()])
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&[u8], TagSource)> {
+        let insides = self.places.iter().map(|place| &self.sql[place.clone()]);
+        insides.map(|inside| (inside, TagSource::of_comment(inside, &self.sql)))
     }
 }
 

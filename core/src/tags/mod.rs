@@ -24,7 +24,7 @@ use crate::charset::Charset;
 use escapes::Unescaper;
 use lexer::Lexer;
 use pairs::{Flaw, Pair, Pairs};
-use shapes::Body;
+use shapes::{Body, TagSource};
 use store::Store;
 use texts::Texts;
 
@@ -67,26 +67,35 @@ impl Tags {
     pub fn scan(&mut self, sql: &[u8], syntax: Syntax) {
         let mut lexer = Lexer::new(sql, syntax);
         while let Some(comment) = lexer.next_comment() {
-            self.add_comment(comment, syntax.charset);
+            self.add_comment(comment, TagSource::of_comment(comment, sql), syntax.charset);
         }
     }
 
     /// Does what [`Self::scan`] would with the text that these came from.
     pub fn add_comments(&mut self, comments: &Comments, charset: Charset) {
-        comments.iter().for_each(|comment| self.add_comment(comment, charset));
+        comments.iter().for_each(|(comment, source)| self.add_comment(comment, source, charset));
     }
 
     /// Adds the tags in a value of `traffic_control.tags`.
     pub fn add_setting(&mut self, text: &[u8], charset: Charset) {
-        self.add_pairs(text, charset);
+        self.add_pairs(text, TagSource::Setting, charset);
     }
 
     /// Adds the tags of `other`, which win.
     pub fn merge(&mut self, other: &Tags) {
-        for (key, value) in other.iter() {
-            self.store.set(key, value);
+        for (key, value, may_be_sql) in other.store.iter_marked() {
+            self.store.set(key, value, may_be_sql);
         }
         other.comments().for_each(|comment| self.comments.push(comment));
+    }
+
+    /// The tags for a log, with `?` for each value that may be a literal of SQL that was commented out.
+    pub fn redacted(&self) -> Self {
+        let mut redacted = Self::default();
+        for (key, value, may_be_sql) in self.store.iter_marked() {
+            redacted.store.set(key, if may_be_sql { "?" } else { value }, false);
+        }
+        redacted
     }
 
     /// The whole text of each comment, trimmed, whether it has tags or not.
@@ -107,7 +116,7 @@ impl Tags {
         self.store.is_empty()
     }
 
-    fn add_comment(&mut self, text: &[u8], charset: Charset) {
+    fn add_comment(&mut self, text: &[u8], source: TagSource, charset: Charset) {
         let text = text.trim_ascii();
         // One check of the whole is cheaper than one for each key and value.
         let utf8 = str::from_utf8(text).ok();
@@ -123,35 +132,42 @@ impl Tags {
                 }
                 (is_first, may_have_label) = (false, shapes::may_be_label(text, &pair));
             }
-            self.add_pair(&pair, text, utf8, charset);
+            self.add_pair(&pair, text, utf8, source, charset);
         }
         if may_have_label {
-            self.add_later_body(text, charset);
+            self.add_later_body(text, source, charset);
         }
     }
 
     #[inline(never)]
-    fn add_later_body(&mut self, text: &[u8], charset: Charset) {
+    fn add_later_body(&mut self, text: &[u8], source: TagSource, charset: Charset) {
         match shapes::later_body(text) {
-            Some(Body::Pairs(text)) => self.add_pairs(text, charset),
+            Some(Body::Pairs(text)) => self.add_pairs(text, source, charset),
             Some(Body::Json(text)) if text.len() <= json::MAX_BYTES => self.add_json(text, charset),
             _ => {}
         }
     }
 
-    fn add_pairs(&mut self, text: &[u8], charset: Charset) {
+    fn add_pairs(&mut self, text: &[u8], source: TagSource, charset: Charset) {
         let utf8 = str::from_utf8(text).ok();
         let mut pairs = Pairs::new(text);
         while let Some(pair) = pairs.next_good() {
-            self.add_pair(&pair, text, utf8, charset);
+            self.add_pair(&pair, text, utf8, source, charset);
         }
     }
 
     #[inline(always)]
-    fn add_pair(&mut self, pair: &Pair, text: &[u8], utf8: Option<&str>, charset: Charset) {
+    fn add_pair(
+        &mut self,
+        pair: &Pair,
+        text: &[u8],
+        utf8: Option<&str>,
+        source: TagSource,
+        charset: Charset,
+    ) {
         let (key, value) = self.unescaper.read(pair, text, utf8, charset);
         if key.len() <= MAX_KEY_BYTES {
-            self.store.set(key, value);
+            self.store.set(key, value, shapes::may_be_sql(text, pair, source));
         }
     }
 
@@ -161,7 +177,7 @@ impl Tags {
             let [key, value] = [key.trim(), value].map(|text| charset.decode(text.as_bytes()));
             if (1..=MAX_KEY_BYTES).contains(&key.len()) {
                 let value = &value[..value.floor_char_boundary(MAX_VALUE_BYTES)];
-                self.store.set(&key, &canonical_value(value));
+                self.store.set(&key, &canonical_value(value), false);
             }
         });
     }

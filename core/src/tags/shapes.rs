@@ -17,6 +17,35 @@ pub enum Body<'a> {
     Json(&'a [u8]),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum TagSource {
+    Setting,
+    BlockComment,
+    LineComment,
+}
+
+impl TagSource {
+    /// `inside` is the part of `sql` that follows a comment's `--` or `/*`.
+    #[inline]
+    pub fn of_comment(inside: &[u8], sql: &[u8]) -> Self {
+        match sql[..inside.as_ptr().addr() - sql.as_ptr().addr()] {
+            [.., b'-'] => Self::LineComment,
+            _ => Self::BlockComment,
+        }
+    }
+}
+
+/// Whether a tag could as well be SQL that was commented out, as `-- password='x'` could. That takes
+/// two of three signs: a line comment, single quotes, and a space before the `=`.
+#[inline(always)]
+pub fn may_be_sql(text: &[u8], pair: &Pair, source: TagSource) -> bool {
+    let (in_line, is_quoted) = (source == TagSource::LineComment, pair.quote == Some(b'\''));
+    let is_spaced = text.get(pair.key.end) != Some(&b'=');
+    (if is_spaced { in_line || is_quoted } else { in_line && is_quoted })
+        && pair.sign == b'='
+        && source != TagSource::Setting
+}
+
 /// Whether the first pair of `text` is a comparison, as in `-- tenant = 7 AND`.
 #[inline]
 pub fn is_disabled_sql(text: &[u8], first: &Pair) -> bool {

@@ -18,15 +18,17 @@ struct Entry {
     start: usize,
     middle: usize,
     end: usize,
+    /// The value may be a literal of SQL that was commented out.
+    may_be_sql: bool,
 }
 
 impl Entry {
     #[inline]
-    fn append(text: &mut String, key: &str, value: &str) -> Self {
+    fn append(text: &mut String, key: &str, value: &str, may_be_sql: bool) -> Self {
         let start = text.len();
         text.push_str(key);
         text.push_str(value);
-        Self { start, middle: start + key.len(), end: text.len() }
+        Self { start, middle: start + key.len(), end: text.len(), may_be_sql }
     }
 
     #[inline]
@@ -80,12 +82,18 @@ impl Store {
         entries.map(|entry| (entry.key(&self.text), entry.value(&self.text)))
     }
 
+    /// Like `iter`, with whether each pair may be SQL that was commented out.
+    pub fn iter_marked(&self) -> impl Iterator<Item = (&str, &str, bool)> {
+        let entries = self.entries.iter();
+        entries.map(|it| (it.key(&self.text), it.value(&self.text), it.may_be_sql))
+    }
+
     #[inline]
-    pub fn set(&mut self, key: &str, value: &str) {
+    pub fn set(&mut self, key: &str, value: &str, may_be_sql: bool) {
         if let Some(position) = self.position(key) {
-            self.replace(position, key, value);
+            self.replace(position, key, value, may_be_sql);
         } else if self.entries.len() < MAX_KEYS {
-            self.entries.push(Entry::append(&mut self.text, key, value));
+            self.entries.push(Entry::append(&mut self.text, key, value, may_be_sql));
             if self.entries.len() > FEW_KEYS {
                 self.extend_index();
             }
@@ -111,12 +119,12 @@ impl Store {
         }
     }
 
-    fn replace(&mut self, position: usize, key: &str, value: &str) {
+    fn replace(&mut self, position: usize, key: &str, value: &str, may_be_sql: bool) {
         let old = self.entries[position];
         if old.value(&self.text) == value {
             return;
         }
-        self.entries[position] = Entry::append(&mut self.text, key, value);
+        self.entries[position] = Entry::append(&mut self.text, key, value, may_be_sql);
         self.stale_bytes += old.end - old.start;
         if self.stale_bytes > TOLERATED_STALE_BYTES.max(self.text.len() / 2) {
             self.compact();
@@ -126,7 +134,7 @@ impl Store {
     fn compact(&mut self) {
         let Self { text, spare, .. } = self;
         for entry in &mut self.entries {
-            *entry = Entry::append(spare, entry.key(text), entry.value(text));
+            *entry = Entry::append(spare, entry.key(text), entry.value(text), entry.may_be_sql);
         }
         std::mem::swap(text, spare);
         spare.clear();
