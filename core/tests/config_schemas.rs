@@ -84,6 +84,9 @@ const SAMPLES: &str = r#"
     rules | each | "role", "tags.x" | "tags", "tags.", "tenant"
     rules | tags | {"a": [1, "b", {"prefix": ""}]}, {"a": {"prefix": "x"}} | {"a": []}, {"a": [[1]]}
     rules | username | ["a", {"prefix": "b"}], {"prefix": ""} | [""], [null], {"prefix": "a", "x": 1}
+    rules | username | {"exact": " a "}, [{"exact": "b "}] | {"exact": ""}, {"exact": "a", "prefix": "a"}
+    rules | tags | {"a": {"exact": "b "}} | {"a": {"exact": []}}
+    rules | application_name | {"exact": " "} | {"exact": ""}
     rules | member_of | "r", ["r", "s"] | "", []
     rules | application_name | ["", {"prefix": "Metabase"}] | []
     rules | remote_address | ["local", "::1"], {"prefix": "10.1."} | ["host"], {"prefix": "10.1"}

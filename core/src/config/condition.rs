@@ -89,7 +89,7 @@ pub(super) fn any_of<'a, T: Ord, I: IntoIterator<Item = T>>(
     let mut values = Vec::new();
     let mut add = |json: Json<'a>| {
         values.extend(read(match json.kind() {
-            Kind::Object => Item::Prefix(prefix(json)?),
+            Kind::Object if !is_exact(json) => Item::Prefix(prefix(json)?),
             _ => Item::Value(json),
         })?);
         Ok(())
@@ -99,6 +99,21 @@ pub(super) fn any_of<'a, T: Ord, I: IntoIterator<Item = T>>(
         _ => add(json)?,
     }
     AnyOf::new(values).ok_or_else(|| "an empty list would match nothing".to_owned())
+}
+
+fn is_exact(object: Json) -> bool {
+    object
+        .members()
+        .is_ok_and(|members| members.iter().any(|it| it.0.eq_ignore_ascii_case("exact")))
+}
+
+/// Reads `{"exact": " a "}`, the only way to write a value with spaces at its ends.
+fn untrimmed(object: Json) -> Parsed<String> {
+    Fields::read(object, &["exact"])?.required("exact", |json| {
+        let trimmed = json.scalar("a string")?;
+        let whole = serde_json::from_str(json.source()).unwrap_or_else(|_| trimmed.into_owned());
+        if whole.is_empty() { Err("must not be empty".to_owned()) } else { Ok(whole) }
+    })
 }
 
 /// A space at its end is kept: without it, `"report "` would match `reporting` too.
@@ -116,6 +131,7 @@ fn prefix(json: Json) -> Parsed<String> {
 
 pub(super) fn text(item: Item, exact: fn(Json) -> Parsed<String>) -> Parsed<Text> {
     match item {
+        Item::Value(json) if json.kind() == Kind::Object => untrimmed(json).map(Text::Exact),
         Item::Value(json) => exact(json).map(Text::Exact),
         Item::Prefix(prefix) => Ok(Text::Prefix(prefix)),
     }

@@ -36,8 +36,13 @@ impl Row {
     /// The conditions of a rule that matches this row's statements. A query id is a string there,
     /// since many readers of JSON would round it.
     pub fn rule(&self) -> Option<serde_json::Value> {
-        let condition = serde_json::json!({ self.key(): self.value() });
-        self.is_whole.then(|| match self.kind {
+        let (key, value) = (self.key(), self.value());
+        // A rule's keys and plain values are trimmed when they are read.
+        let condition = match value.trim() == value {
+            true => serde_json::json!({ key: value }),
+            false => serde_json::json!({ key: { "exact": value } }),
+        };
+        (self.is_whole && key.trim() == key).then(|| match self.kind {
             Kind::Tag => serde_json::json!({ "tags": condition }),
             _ => condition,
         })
