@@ -54,12 +54,15 @@ fn a_mistake_of_syntax_has_its_place() {
         ("{\"rules\": [^ // ]}", "ends before"),
         ("^", "empty"),
         ("^// to do\n", "empty"),
+        ("^null", "is null"),
+        ("// generated\n ^null\n", "is null"),
         ("\n ^[]", "expected an object"),
         ("{\"rules\": [],\n ^\"budget\": []}", "did you mean \"budgets\""),
     ] {
         assert_findings(marked, Severity::Error, &[message]);
     }
     assert!(parse_policy_file(b"# to do").is_err());
+    assert!(parse_policy_file(b"null\n").is_err());
 }
 
 #[test]
@@ -133,5 +136,40 @@ fn what_is_probably_a_mistake_is_a_warning() {
         r#"rule 3: budget: "idle" has no limit"#,
         "rule 3: comment: the * in",
     ];
+    assert_findings(marked, Severity::Warning, &messages);
+}
+
+#[test]
+fn what_can_never_match_or_apply_is_a_warning() {
+    let marked = r#"{
+        "budgets": [{"name": "b", "max_concurrency": 1, "max_connections": 1},
+            {"name": "c", "max_concurrency": 1}],
+        "rules": [
+            {"budget": "c", "application_name": ^"café"},
+            {"budget": "c", "application_name": ^{"prefix": "a\tb"}},
+            {"budget": "c", "tags": {"job": ^"<4097>", "fits": "<4096>"}},
+            {"budget": "c", "tags": ^{"<257>": 1}},
+            {"budget": "c", "each": ^"tags.<257>"},
+            {"budget": "c", "comment": ^{"prefix": "<4097>"}},
+            {"budget": "c", "table": ^"s.<257>"},
+            {"budget": ^"b", "tags": {"job": "x"}},
+            {"budget": "b", "username": "ann"},
+        ],
+    }"#;
+    let expand = |text: String, n: usize| text.replace(&format!("<{n}>"), &"x".repeat(n));
+    let marked = [257, 4096, 4097].into_iter().fold(marked.to_owned(), expand);
+    let (ascii, key, value) = ("only printable ASCII", "256 bytes", "4096 bytes");
+    let messages = [ascii, ascii, value, key, key, value, "63 bytes", "max_connections of"];
+    assert_findings(&marked, Severity::Warning, &messages);
+}
+
+#[test]
+fn a_fraction_for_a_percentage_is_a_warning() {
+    let marked = r#"{
+        "budgets": [{"name": "a", "server_share": 0.2}, {"name": "b", "server_share": "0.2%"},
+            {"name": "c", "server_share": 1, "thresholds": {"disk_usage": 0.9, "load_average": 0.5}}],
+        "rules": [{"budget": ^"a"}, {"budget": "b"}, {"budget": ^"c"}],
+    }"#;
+    let messages = ["server_share of \"a\" is 0.2 percent; write 20 for 20%", "disk_usage of"];
     assert_findings(marked, Severity::Warning, &messages);
 }

@@ -280,3 +280,12 @@ def test_the_command_line_wins_and_other_settings_still_reload(make_cluster):
     app = cluster.connect()
     cluster.set_policy(job_policy(report=CLOSED)["budgets"], [])
     refusal(app, REPORT)
+
+
+def test_a_policy_file_that_holds_null_lifts_nothing(cluster, app):
+    cluster.write_file("policy.json", POLICY_TEXT)
+    cluster.set_policy(policy_file="policy.json")
+    cluster.write_file("policy.json", "null\n")
+    cluster.reload()
+    assert "the policy is null" in cluster.status()["config_error"]
+    refusal(app, REPORT)

@@ -26,6 +26,8 @@ macro_rules! keys {
         pub struct Budget {
             pub name: String,
             $($(#[$doc])* pub $key: $type,)*
+            /// The percentages between 0 and 1 that were written without a `%`, each with its key.
+            pub bare_fractions: Vec<(String, f64)>,
         }
 
         pub(super) const KEYS: &[&str] = &["name", $(stringify!($key)),*];
@@ -33,13 +35,14 @@ macro_rules! keys {
         impl Budget {
             /// A budget with every default: it warns, and limits nothing.
             pub fn named(name: &str) -> Self {
-                Self { name: name.to_owned(), $($key: $default,)* }
+                Self { name: name.to_owned(), $($key: $default,)* bare_fractions: Vec::new() }
             }
 
             fn from_fields(fields: &Fields) -> Parsed<Self> {
                 Ok(Self {
                     name: fields.required("name", value::name)?,
                     $($key: fields.optional(stringify!($key), $read)?.map_or($default, Into::into),)*
+                    bare_fractions: bare_fractions(fields),
                 })
             }
 
@@ -110,6 +113,18 @@ pub(super) fn read(json: Json) -> Parsed<Budget> {
         );
     }
     Ok(budget)
+}
+
+fn bare_fractions(fields: &Fields) -> Vec<(String, f64)> {
+    let thresholds = fields.get("thresholds").and_then(|it| it.members().ok()).unwrap_or_default();
+    let is_percentage = |key: &str| {
+        ["server_share", "warning_threshold", "reject_percent"].contains(&key)
+            || BuiltinMetric::named(&key.to_lowercase())
+                .is_some_and(|it| it.unit() == Unit::Percent)
+    };
+    let percentages = fields.members().iter().chain(&thresholds).filter(|it| is_percentage(&it.0));
+    let numbers = percentages.filter_map(|(key, json)| Some((key, number(*json, 0.0..=1.0).ok()?)));
+    numbers.filter(|(_, it)| it.fract() != 0.0).map(|(key, it)| (key.to_string(), it)).collect()
 }
 
 fn same<T>(value: T) -> T {

@@ -88,10 +88,18 @@ fn json_text(contents: &[u8]) -> Result<String, Mistake> {
         return Err(Mistake { at: Position::after(&text[..start]), cause: cause.to_owned() });
     }
     let json = comments::blank_out(&text)?;
-    // It would lift every limit, which nobody means who has only begun to write the file.
+    // An unfinished file must not lift every limit.
     if json.trim().is_empty() && !text.trim().is_empty() {
         let cause = "the file is empty but for comments; write {} for a policy with nothing in it";
         return Err(Mistake { at: Position::after(""), cause: cause.to_owned() });
+    }
+    // A template or a `jq` filter that found nothing writes this.
+    if json.trim() == "null" {
+        let cause = "the policy is null; write {} for a policy with nothing in it".to_owned();
+        return Err(Mistake {
+            at: Position::after(json.trim_end().trim_end_matches("null")),
+            cause,
+        });
     }
     Ok(json)
 }

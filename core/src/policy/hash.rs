@@ -29,7 +29,7 @@ impl PolicyHash {
         let mut lapses = HashMap::new();
         for budget in budgets {
             let mut spec = budget.spec.clone();
-            spec.description = None;
+            (spec.description, spec.bare_fractions) = (None, Vec::new());
             spec.thresholds.sort_by(|one, other| one.metric.cmp(&other.metric));
             add(budget.lapses_at, stable_hash(&postcard::to_stdvec(&spec).ok()));
             lapses.extend(budget.lapses_at.map(|at| (&budget.spec.name, (at, budget.source))));

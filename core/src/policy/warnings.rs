@@ -1,7 +1,8 @@
 //! What is probably a mistake in a rule that works.
 
-use crate::config::{self, AnyOf, Budget, EachKey, Rule, Text};
-use std::collections::HashSet;
+use crate::config::{self, AnyOf, Budget, EachKey, Rule, TableName, Text};
+use crate::tags::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use std::collections::HashMap;
 
 /// Postgres cuts a name to this many bytes.
 const MAX_NAME_LENGTH: usize = 63;
@@ -17,21 +18,13 @@ pub enum Object {
 pub type Exists<'a> = &'a dyn Fn(Object, &str) -> bool;
 
 pub struct Warnings<'a> {
-    budgets_without_limit: HashSet<&'a str>,
-    budgets_for_logins: HashSet<&'a str>,
+    budgets: HashMap<&'a str, &'a Budget>,
     exists: Exists<'a>,
 }
 
 impl<'a> Warnings<'a> {
     pub fn new(budgets: impl Iterator<Item = &'a Budget>, exists: Exists<'a>) -> Self {
-        let (mut budgets_without_limit, mut budgets_for_logins) = (HashSet::new(), HashSet::new());
-        for budget in budgets.filter(|budget| !limits_statements(budget)) {
-            match budget.max_connections {
-                None => budgets_without_limit.insert(&*budget.name),
-                Some(_) => budgets_for_logins.insert(&*budget.name),
-            };
-        }
-        Self { budgets_without_limit, budgets_for_logins, exists }
+        Self { budgets: budgets.map(|budget| (&*budget.name, budget)).collect(), exists }
     }
 
     /// Each begins with the key that it is about.
@@ -41,8 +34,11 @@ impl<'a> Warnings<'a> {
             .map(|key| format!("{key}: null is no condition, so the rule matches whatever it is"))
             .collect();
         for (key, values) in &rule.tags {
-            warnings
-                .extend(values.iter().filter_map(|value| wildcard(&format!("tags: {key}"), value)));
+            warnings.extend(too_long("tags", key, MAX_KEY_BYTES));
+            warnings.extend(about_comment_texts(&format!("tags: {key}"), values));
+        }
+        if let Some(EachKey::Tag(key)) = &rule.each {
+            warnings.extend(too_long("each", key, MAX_KEY_BYTES));
         }
         for (key, values, object) in [
             ("username", &rule.username, Some(Object::Role)),
@@ -56,46 +52,92 @@ impl<'a> Warnings<'a> {
                 values.filter_map(|value| self.about_name(key, value, object)).take(MAX_WARNINGS),
             );
         }
-        let comments = rule.comment.iter().flat_map(AnyOf::iter);
-        warnings.extend(comments.filter_map(|comment| wildcard("comment", comment)));
-        warnings.extend(rule.table.iter().flat_map(AnyOf::iter).find_map(|table| {
-            let Text::Exact(name) = &table.name else { return None };
-            let schema = table.schema.as_ref().map(|schema| format!("{schema}."));
-            wildcard("table", &Text::Exact(schema.unwrap_or_default() + name))
-        }));
-        if let Some(name) = rule.budget.as_deref()
-            && !rule.exempt
-            && self.budgets_without_limit.contains(name)
-        {
-            warnings.push(format!("budget: \"{name}\" has no limit, so it only counts"));
-        }
-        if let Some(name) = rule.budget.as_deref()
-            && self.budgets_for_logins.contains(name)
-            && needs_a_statement(rule)
-        {
-            warnings.push(format!(
-                "budget: \"{name}\" limits only connections, and no login can match this rule"
-            ));
+        warnings.extend(rule.comment.iter().flat_map(|it| about_comment_texts("comment", it)));
+        warnings.extend(rule.table.iter().flat_map(AnyOf::iter).find_map(about_table));
+        if let Some(budget) = rule.budget.as_deref().and_then(|name| self.budgets.get(name)) {
+            warnings.extend(about_budget(rule, budget));
         }
         warnings.truncate(MAX_WARNINGS);
         warnings
     }
 
     fn about_name(&self, key: &str, value: &Text, object: Option<Object>) -> Option<String> {
-        let name = config::quoted(value.as_str());
-        if value.as_str().chars().count() > MAX_NAME_LENGTH {
+        let name = || config::quoted(value.as_str());
+        if let Some(warning) = cut_by_postgres(key, value.as_str()) {
+            return Some(warning);
+        }
+        if key == "application_name" && value.as_str().bytes().any(|it| !matches!(it, b' '..=b'~'))
+        {
             return Some(format!(
-                "{key}: {name} is longer than the {MAX_NAME_LENGTH} bytes that Postgres keeps"
+                "{key}: {} never matches, since Postgres keeps only printable ASCII in that name; \
+                 copy it from pg_stat_activity",
+                name()
             ));
         }
         let Text::Exact(text) = value else { return None };
         wildcard(key, value).or_else(|| {
             match object.filter(|&kind| !(self.exists)(kind, text))? {
-                Object::Role => Some(format!("{key}: role {name} does not exist")),
-                Object::Database => Some(format!("{key}: database {name} does not exist")),
+                Object::Role => Some(format!("{key}: role {} does not exist", name())),
+                Object::Database => Some(format!("{key}: database {} does not exist", name())),
             }
         })
     }
+}
+
+fn about_budget(rule: &Rule, budget: &Budget) -> Vec<String> {
+    let (name, mut warnings) = (&budget.name, Vec::new());
+    let misses_logins = budget.max_connections.is_some() && needs_a_statement(rule);
+    match limits_statements(budget) {
+        false if misses_logins => warnings.push(format!(
+            "budget: \"{name}\" limits only connections, and no login can match this rule"
+        )),
+        _ if rule.exempt => return warnings,
+        false if budget.max_connections.is_none() => {
+            warnings.push(format!("budget: \"{name}\" has no limit, so it only counts"));
+        }
+        true if misses_logins => warnings.push(format!(
+            "budget: max_connections of \"{name}\" does not apply, since no login can match this rule"
+        )),
+        _ => {}
+    }
+    warnings.extend(budget.bare_fractions.iter().map(|(key, fraction)| {
+        let meant = (fraction * 1e8).round() / 1e6;
+        format!(
+            "budget: {key} of \"{name}\" is {fraction} percent; \
+             write {meant} for {meant}%, or \"{fraction}%\" if that is meant"
+        )
+    }));
+    warnings
+}
+
+/// For the values of a tag, or of `comment`.
+fn about_comment_texts(key: &str, values: &AnyOf<Text>) -> impl Iterator<Item = String> {
+    let about =
+        move |it: &Text| too_long(key, it.as_str(), MAX_VALUE_BYTES).or_else(|| wildcard(key, it));
+    values.iter().filter_map(about).take(MAX_WARNINGS)
+}
+
+fn about_table(table: &TableName) -> Option<String> {
+    let mut names = table.schema.as_deref().into_iter().chain([table.name.as_str()]);
+    names.find_map(|name| cut_by_postgres("table", name)).or_else(|| {
+        let Text::Exact(name) = &table.name else { return None };
+        let schema = table.schema.as_ref().map(|schema| format!("{schema}."));
+        wildcard("table", &Text::Exact(schema.unwrap_or_default() + name))
+    })
+}
+
+fn too_long(key: &str, text: &str, limit: usize) -> Option<String> {
+    (text.len() > limit).then(|| {
+        let text = config::quoted(text);
+        format!("{key}: {text} never matches, since it is longer than the limit of {limit} bytes")
+    })
+}
+
+fn cut_by_postgres(key: &str, name: &str) -> Option<String> {
+    (name.chars().count() > MAX_NAME_LENGTH).then(|| {
+        let name = config::quoted(name);
+        format!("{key}: {name} is longer than the {MAX_NAME_LENGTH} bytes that Postgres keeps")
+    })
 }
 
 fn wildcard(key: &str, value: &Text) -> Option<String> {
@@ -127,6 +169,7 @@ fn limits_statements(budget: &Budget) -> bool {
         max_connections: budget.max_connections,
         overrun: budget.overrun,
         description: budget.description.clone(),
+        bare_fractions: budget.bare_fractions.clone(),
         ..Budget::named(&budget.name)
     };
     *budget != unlimited
