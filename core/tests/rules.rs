@@ -175,3 +175,16 @@ fn only_the_first_unknown_names_get_a_suggestion() {
         assert_eq!(found.problem.ends_with(&suggestion), n < 100, "{found:?}");
     }
 }
+
+#[test]
+fn a_long_list_takes_little_room_in_the_compiled_rules() {
+    let tenants = Vec::from_iter(0..20_000);
+    let rule =
+        serde_json::json!({"budget": "b", "username": ["ann", "bob"], "tags": {"t": tenants}});
+    let rule = traffic_control_core::config::parse_rule(&rule.to_string()).unwrap();
+    let budget = traffic_control_core::config::Budget::named("b");
+    let (rules, _) = traffic_control_core::rules::RuleSet::compile(&[rule], &[budget]);
+    // Each backend reads this. A path in the trie for each value would take over 100 bytes.
+    let size = postcard::to_stdvec(&rules).unwrap().len();
+    assert!(size < 30 * tenants.len(), "{size}");
+}

@@ -6,7 +6,7 @@ use super::json::{Json, Kind};
 
 /// Holds if any of them does. Sorted, distinct and never empty.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct AnyOf<T>(Vec<T>);
+pub struct AnyOf<T>(Box<[T]>);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Text {
@@ -27,8 +27,7 @@ impl<T: Ord> AnyOf<T> {
         let mut values = Vec::from_iter(values);
         values.sort_unstable();
         values.dedup();
-        values.shrink_to_fit();
-        (!values.is_empty()).then_some(Self(values))
+        (!values.is_empty()).then(|| Self(values.into()))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &T> {
@@ -38,7 +37,7 @@ impl<T: Ord> AnyOf<T> {
 
 impl<T> From<T> for AnyOf<T> {
     fn from(value: T) -> Self {
-        Self(vec![value])
+        Self(Box::new([value]))
     }
 }
 
@@ -86,7 +85,8 @@ pub(super) fn any_of<'a, T: Ord, I: IntoIterator<Item = T>>(
     json: Json<'a>,
     read: impl Fn(Item<'a>) -> Parsed<I>,
 ) -> Parsed<AnyOf<T>> {
-    let mut values = Vec::new();
+    // Most conditions have one value.
+    let mut values = Vec::with_capacity(1);
     let mut add = |json: Json<'a>| {
         values.extend(read(match json.kind() {
             Kind::Object if !is_exact(json) => Item::Prefix(prefix(json)?),
@@ -102,9 +102,8 @@ pub(super) fn any_of<'a, T: Ord, I: IntoIterator<Item = T>>(
 }
 
 fn is_exact(object: Json) -> bool {
-    object
-        .members()
-        .is_ok_and(|members| members.iter().any(|it| it.0.eq_ignore_ascii_case("exact")))
+    let mut keys = object.entries().into_iter().flatten().map(|(key, _)| key.scalar("a key"));
+    keys.any(|key| key.is_ok_and(|key| key.eq_ignore_ascii_case("exact")))
 }
 
 /// Reads `{"exact": " a "}`, the only way to write a value with spaces at its ends.

@@ -3,6 +3,8 @@
 use super::error::{Parsed, quoted, suggestion};
 use super::json::{Json, Kind, Member};
 
+const FEW_MEMBERS: usize = 8;
+
 /// An object whose keys are all known, in any letter case, and do not repeat.
 pub(super) struct Fields<'a>(Vec<Member<'a>>);
 
@@ -22,17 +24,19 @@ impl<'a> Fields<'a> {
         &self.0
     }
 
+    #[inline]
     pub fn get(&self, key: &str) -> Option<Json<'a>> {
         self.0.iter().find(|member| member.0 == key).map(|member| member.1)
     }
 
+    #[inline]
     pub fn optional<T>(
         &self,
         key: &str,
         read: impl FnOnce(Json<'a>) -> Parsed<T>,
     ) -> Parsed<Option<T>> {
-        let value = self.get(key).map(read).transpose();
-        value.map_err(|cause| format!("{key}: {cause}"))
+        let Some(json) = self.get(key) else { return Ok(None) };
+        read(json).map(Some).map_err(|cause| format!("{key}: {cause}"))
     }
 
     pub fn or<T>(
@@ -51,10 +55,14 @@ impl<'a> Fields<'a> {
 
 /// Refuses a repeated key, and drops nulls, which mean "left out".
 pub(super) fn distinct_and_present(mut members: Vec<Member>) -> Parsed<Vec<Member>> {
-    let mut keys: Vec<&str> = members.iter().map(|member| &*member.0).collect();
-    keys.sort_unstable();
-    if let Some([key, _]) = keys.array_windows().find(|[left, right]| left == right) {
-        return Err(format!("key {} is repeated", quoted(key)));
+    // Few objects repeat a key, and few are large, so most need no sorted copy of their keys.
+    let repeats = |at: usize| members[..at].iter().any(|earlier| earlier.0 == members[at].0);
+    if members.len() > FEW_MEMBERS || (1..members.len()).any(repeats) {
+        let mut keys: Vec<&str> = members.iter().map(|member| &*member.0).collect();
+        keys.sort_unstable();
+        if let Some([key, _]) = keys.array_windows().find(|[left, right]| left == right) {
+            return Err(format!("key {} is repeated", quoted(key)));
+        }
     }
     members.retain(|member| member.1.kind() != Kind::Null);
     Ok(members)

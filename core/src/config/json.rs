@@ -1,10 +1,8 @@
 //! JSON read one level at a time. No tree is built, and numbers keep their spelling.
 
 use super::error::{Mistake, Parsed, Position, excerpt, quoted};
-use serde::de::{Deserializer as _, Error as _, MapAccess, SeqAccess, Visitor};
-use serde_json::{Deserializer, value::RawValue};
+use serde_json::value::RawValue;
 use std::borrow::Cow;
-use std::fmt;
 
 /// A valid policy is six levels deep.
 const MAX_DEPTH: usize = 16;
@@ -90,16 +88,35 @@ impl<'a> Json<'a> {
 
     /// An object's members in order, repeats included.
     pub fn members(self) -> Parsed<Vec<Member<'a>>> {
-        Ok(self.members_with_keys()?.into_iter().map(|(_, member)| member).collect())
+        let mut members = Vec::new();
+        for (key, value) in self.entries()? {
+            if members.len() == MAX_MEMBERS {
+                return Err(format!("more than {MAX_MEMBERS} keys"));
+            }
+            members.push((decode_string(key.0)?, value));
+        }
+        Ok(members)
     }
 
-    /// Also gives the text of each key.
-    pub fn members_with_keys(self) -> Parsed<Vec<(&'a str, Member<'a>)>> {
+    /// An object's keys and values, both as they were written.
+    pub fn entries(self) -> Parsed<impl Iterator<Item = (Self, Self)>> {
         if self.kind() != Kind::Object {
             return Err(self.expected("an object"));
         }
-        let members = Deserializer::from_str(self.0).deserialize_map(Members);
-        members.map_err(|error| cause_of(&error))
+        let mut children = self.children();
+        Ok(std::iter::from_fn(move || children.next().zip(children.next())))
+    }
+
+    /// An array's items, or an object's keys and values in turn.
+    fn children(self) -> impl Iterator<Item = Self> {
+        let mut rest = &self.0[1..self.0.len() - 1];
+        std::iter::from_fn(move || {
+            let start =
+                rest.bytes().position(|byte| byte > b' ' && byte != b',' && byte != b':')?;
+            let child;
+            (child, rest) = rest[start..].split_at(value_length(&rest.as_bytes()[start..]));
+            Some(Self(child))
+        })
     }
 
     /// Visits an array's items, stopping at the first error. One object stands for an array of
@@ -109,58 +126,58 @@ impl<'a> Json<'a> {
         match self.kind() {
             Kind::Null => Ok(()),
             Kind::Object => visit(self),
-            Kind::Array => {
-                let visited = Deserializer::from_str(self.0).deserialize_seq(Items(visit));
-                visited.map_err(|error| cause_of(&error))
-            }
+            Kind::Array => self.children().try_for_each(visit),
             _ if self.scalar(WANTED)?.is_empty() => Ok(()),
             _ => Err(self.expected(WANTED)),
         }
     }
 }
 
-struct Members;
-
-impl<'a> Visitor<'a> for Members {
-    type Value = Vec<(&'a str, Member<'a>)>;
-
-    fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        let mut members = Vec::new();
-        while let Some((key, value)) = map.next_entry::<&RawValue, &RawValue>()? {
-            if members.len() == MAX_MEMBERS {
-                return Err(A::Error::custom(format!("more than {MAX_MEMBERS} keys")));
-            }
-            let name = decode_string(key.get()).map_err(A::Error::custom)?;
-            members.push((key.get(), (name, Json(value.get()))));
+/// The length of the well-formed value that `json` starts with.
+fn value_length(json: &[u8]) -> usize {
+    match json[0] {
+        b'"' => string_length(json),
+        b'[' | b'{' => {
+            depths(json).find(|&(_, depth)| depth == 0).map_or(json.len(), |it| it.0 + 1)
         }
-        Ok(members)
+        _ => json.iter().position(|&byte| byte <= b' ' || byte == b',').unwrap_or(json.len()),
     }
 }
 
-struct Items<F>(F);
-
-impl<'a, F: FnMut(Json<'a>) -> Parsed<()>> Visitor<'a> for Items<F> {
-    type Value = ();
-
-    fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str("an array")
-    }
-
-    fn visit_seq<A: SeqAccess<'a>>(mut self, mut items: A) -> Result<(), A::Error> {
-        while let Some(item) = items.next_element::<&RawValue>()? {
-            (self.0)(Json(item.get())).map_err(A::Error::custom)?;
+/// The length of the string that `json` starts with, quotes included. All of it if it is not closed.
+#[inline]
+pub(super) fn string_length(json: &[u8]) -> usize {
+    let mut at = 1;
+    while let Some(&byte) = json.get(at) {
+        match byte {
+            b'"' => return at + 1,
+            b'\\' => at += 2,
+            _ => at += 1,
         }
-        Ok(())
     }
+    json.len()
+}
+
+/// The offset of each bracket outside a string, with the depth after that bracket.
+fn depths(json: &[u8]) -> impl Iterator<Item = (usize, usize)> {
+    let (mut at, mut depth) = (0, 0_usize);
+    std::iter::from_fn(move || {
+        loop {
+            match json.get(at)? {
+                b'"' => at += string_length(&json[at..]),
+                b'[' | b'{' => break depth += 1,
+                b']' | b'}' => break depth = depth.saturating_sub(1),
+                _ => at += 1,
+            }
+        }
+        at += 1;
+        Some((at - 1, depth))
+    })
 }
 
 fn decode_string(literal: &str) -> Parsed<Cow<'_, str>> {
     let inner = literal.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-    if let Some(plain) = inner.filter(|inner| !inner.contains('\\')) {
+    if let Some(plain) = inner.filter(|inner| !inner.bytes().any(|byte| byte == b'\\')) {
         return Ok(Cow::Borrowed(plain.trim()));
     }
     match serde_json::from_str::<String>(literal) {
@@ -173,53 +190,23 @@ fn decode_string(literal: &str) -> Parsed<Cow<'_, str>> {
 }
 
 fn fits_numeric(number: &str) -> bool {
-    let exponent = number.split_once(['e', 'E']).map_or("", |parts| parts.1);
+    let exponent =
+        number.bytes().position(|byte| byte | 0x20 == b'e').map_or("", |e| &number[e + 1..]);
     number.len() <= MAX_NUMBER_BYTES && exponent.trim_start_matches(['+', '-', '0']).len() <= 3
 }
 
-/// Tells the characters of JSON's structure from those of its strings.
-#[derive(Default)]
-pub(super) struct StringTracker {
-    inside: bool,
-    escaped: bool,
-}
-
-impl StringTracker {
-    /// To be called with every character in turn.
-    pub fn is_in_string(&mut self, c: char) -> bool {
-        match c {
-            _ if self.escaped => self.escaped = false,
-            '\\' => self.escaped = self.inside,
-            '"' => self.inside = !self.inside,
-            _ => {}
-        }
-        self.inside
-    }
-}
-
 fn check_depth(text: &str) -> Result<(), Mistake> {
-    let mut strings = StringTracker::default();
-    let mut depth = 0_usize;
-    for (offset, c) in text.char_indices() {
-        match c {
-            _ if strings.is_in_string(c) => {}
-            '[' | '{' if depth == MAX_DEPTH => {
-                let (before, _) = text.split_at(offset);
-                // An earlier slip, such as a missing brace in each entry, is the real cause.
-                return Err(match serde_json::from_str::<&RawValue>(before) {
-                    Err(error) if !error.is_eof() => syntax_problem(text, &error),
-                    _ => {
-                        let at = Position::after(before);
-                        Mistake { at, cause: format!("JSON is nested too deeply at {at}") }
-                    }
-                });
-            }
-            '[' | '{' => depth += 1,
-            ']' | '}' => depth = depth.saturating_sub(1),
-            _ => {}
+    let Some((offset, _)) = depths(text.as_bytes()).find(|&(_, depth)| depth > MAX_DEPTH) else {
+        return Ok(());
+    };
+    // An earlier slip, such as a missing brace in each entry, is the real cause.
+    Err(match serde_json::from_str::<&RawValue>(&text[..offset]) {
+        Err(error) if !error.is_eof() => syntax_problem(text, &error),
+        _ => {
+            let at = Position::after(&text[..offset]);
+            Mistake { at, cause: format!("JSON is nested too deeply at {at}") }
         }
-    }
-    Ok(())
+    })
 }
 
 /// serde_json's message without its position, which counts bytes from the start of a fragment.

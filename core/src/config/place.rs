@@ -7,12 +7,13 @@ use super::json::Json;
 /// The text of a key or a value within `json`.
 pub(super) fn of_cause<'a>(mut json: Json<'a>, mut cause: &str) -> &'a str {
     'descend: loop {
-        let members = json.members_with_keys().unwrap_or_default();
+        let members = json.members().unwrap_or_default();
+        let keys: Vec<_> = json.entries().into_iter().flatten().take(members.len()).collect();
         // From the end, since it is the second of two equal keys that is at fault.
-        for (key_source, (key, value)) in members.into_iter().rev() {
+        for ((written_key, _), (key, value)) in keys.into_iter().zip(members).rev() {
             let said_of_key = |words: &str| after(cause, &format!("{words} {}", quoted(&key)));
             if said_of_key("unknown key").or(said_of_key("key")).is_some() {
-                return key_source;
+                return written_key.source();
             }
             if let Some(rest) = after(cause, &format!("{}: ", excerpt(&key))) {
                 (json, cause) = (value, rest);

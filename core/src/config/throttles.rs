@@ -5,7 +5,7 @@
 use super::document::{parse_throttles, sections};
 use super::error::{ConfigError, Parsed, quoted};
 use super::fields::Fields;
-use super::json::{Json, Kind, StringTracker};
+use super::json::{Json, Kind, string_length};
 use super::model::Rule;
 use super::{budget, rule, value};
 use crate::time::{UnixMicros, iso_8601};
@@ -231,10 +231,13 @@ fn conditions(rule: &Rule) -> Rule {
 
 /// postgresql.auto.conf allows no line break in a value, and is read by databases of any encoding.
 fn ascii_line(json: &str) -> String {
-    let mut strings = StringTracker::default();
+    let mut string_end = 0;
     let mut line = String::with_capacity(json.len());
-    for c in json.chars() {
-        let is_in_string = strings.is_in_string(c);
+    for (at, c) in json.char_indices() {
+        if c == '"' && at >= string_end {
+            string_end = at + string_length(&json.as_bytes()[at..]);
+        }
+        let is_in_string = at < string_end;
         if c.is_ascii_graphic() || (c == ' ' && is_in_string) {
             line.push(c);
         } else if is_in_string {

@@ -3,6 +3,7 @@
 use super::compile::CompiledBudget;
 use super::{Setting, stable_hash};
 use crate::config::{CustomMetric, Rule};
+use crate::rules::RuleId;
 use crate::time::UnixMicros;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
@@ -18,7 +19,7 @@ pub struct PolicyHash {
 impl PolicyHash {
     pub(super) fn new<'a>(
         budgets: &[CompiledBudget],
-        rules: impl Iterator<Item = (&'a Rule, Setting)>,
+        rules: impl Iterator<Item = ((&'a Rule, Setting), &'a RuleId)>,
         metrics: &[CustomMetric],
     ) -> Self {
         let mut by_end = BTreeMap::new();
@@ -34,12 +35,12 @@ impl PolicyHash {
             add(budget.lapses_at, stable_hash(&postcard::to_stdvec(&spec).ok()));
             lapses.extend(budget.lapses_at.map(|at| (&budget.spec.name, (at, budget.source))));
         }
-        for (rule, source) in rules {
+        for ((rule, source), id) in rules {
             // An exemption from a throttle ends with it.
             let lapse = rule.budget.as_ref().and_then(|name| lapses.get(name));
             let lapse = lapse.filter(|lapse| lapse.1 == source).map(|lapse| lapse.0);
             let end = rule.expires_at.into_iter().chain(lapse).min();
-            add(end, stable_hash(&(rule.meaning(), rule.expires_at)));
+            add(end, id.hash_with(rule.expires_at));
         }
         metrics.iter().for_each(|metric| add(None, stable_hash(metric)));
         Self { by_end }

@@ -5,6 +5,7 @@ use crate::config::{
     self, ConfigError, CustomMetric, Document, MAX_BUDGETS, MAX_FILE_BYTES, MAX_RULES,
 };
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 use std::collections::HashSet;
 
 /// Where a part of the policy comes from.
@@ -109,7 +110,7 @@ pub(super) struct Accepted {
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct LastGood {
-    texts: [Vec<u8>; 5],
+    texts: [ByteBuf; 5],
     /// Why the value that was last offered is not the one in `texts`.
     rejections: [Option<String>; 5],
 }
@@ -118,12 +119,12 @@ impl LastGood {
     /// An offer that would change nothing, not even the errors.
     pub fn same_again(&self) -> Offer {
         std::array::from_fn(|at| {
-            self.rejections[at].clone().map_or_else(|| Ok(self.texts[at].clone()), Err)
+            self.rejections[at].clone().map_or_else(|| Ok(self.texts[at].to_vec()), Err)
         })
     }
 
     pub fn equals(&self, offer: &Offer) -> bool {
-        (self.texts.iter().zip(offer)).all(|(good, text)| text.as_ref() == Ok(good))
+        (self.texts.iter().zip(offer)).all(|(good, text)| text.as_ref() == Ok(&**good))
     }
 
     /// Takes what is good of `offer`, alone and together, and keeps the last good value for the rest.
@@ -140,8 +141,8 @@ impl LastGood {
             match parsed {
                 Ok((part, text)) => {
                     parts[at] = part;
-                    if text != self.texts[at] {
-                        replaced[at] = Some(std::mem::replace(&mut self.texts[at], text));
+                    if text != *self.texts[at] {
+                        replaced[at] = Some(std::mem::replace(&mut *self.texts[at], text));
                     }
                 }
                 Err(cause) => {
@@ -158,7 +159,7 @@ impl LastGood {
             };
             let at = setting as usize;
             self.rejections[at] = Some(cause);
-            self.texts[at] = replaced[at].take().unwrap_or_default();
+            *self.texts[at] = replaced[at].take().unwrap_or_default();
             parts[at] = setting.parse(&self.texts[at]).unwrap_or_default();
         }
         let rejected = Setting::ALL.into_iter().zip(self.rejections.clone());

@@ -2,6 +2,7 @@
 
 use super::conditions::{Condition, add_conditions, binds_superusers};
 use super::counters::Counters;
+use super::numbering::number_terms;
 use super::terms::{TermId, Terms};
 use super::trie::Trie;
 use super::{Action, Effect, NEVER, RuleId, RuleSet};
@@ -24,6 +25,7 @@ struct Draft<'a> {
     conditions: Vec<Condition>,
     /// Each with the length of its prefix. A Unix socket has none.
     addresses: Vec<(TermId, Option<u8>)>,
+    binds_superusers: bool,
     expires_at: UnixMicros,
 }
 
@@ -44,9 +46,14 @@ pub struct Builder<'a> {
 }
 
 impl<'a> Builder<'a> {
+    pub fn with_capacity(rules: usize) -> Self {
+        let (drafts, numbers) = (Vec::with_capacity(rules), AHashMap::with_capacity(rules));
+        Self { drafts, numbers, ..Self::default() }
+    }
+
     /// `budget` is a position and its mode, or `None` for an exemption from all.
-    pub fn add(&mut self, rule: &'a Rule, budget: Option<(u16, Mode)>) {
-        let (id, expires_at) = (RuleId::of(rule), rule.expires_at.unwrap_or(NEVER));
+    pub fn add(&mut self, rule: &'a Rule, id: RuleId, budget: Option<(u16, Mode)>) {
+        let expires_at = rule.expires_at.unwrap_or(NEVER);
         let number = *self.numbers.entry(id).or_insert(self.drafts.len());
         // Of rules that differ only in their expiry, the one that lasts longest stands for all.
         if let Some(twin) = self.drafts.get_mut(number) {
@@ -61,20 +68,31 @@ impl<'a> Builder<'a> {
             })
             .collect();
         self.ids.push(id);
-        self.drafts.push(Draft { rule, budget, conditions, addresses, expires_at });
+        let binds_superusers = binds_superusers(rule);
+        self.drafts.push(Draft {
+            rule,
+            budget,
+            conditions,
+            addresses,
+            binds_superusers,
+            expires_at,
+        });
     }
 
     pub fn finish(mut self) -> RuleSet {
-        let drafts = std::mem::take(&mut self.drafts);
-        let new_ids = self.terms.renumber_by_rarity(drafts.iter().flat_map(|draft| {
-            let addresses = draft.addresses.iter().map(|&(term, _)| term);
-            draft.conditions.iter().flatten().copied().chain(addresses)
-        }));
+        let mut drafts = std::mem::take(&mut self.drafts);
+        let conditions = drafts.iter().flat_map(|draft| {
+            // Each address stands alone, since its prefix length is part of its effect.
+            let addresses = draft.addresses.iter().map(|(term, _)| std::slice::from_ref(term));
+            draft.conditions.iter().map(Vec::as_slice).chain(addresses)
+        });
+        let (new_ids, id_count) = number_terms(self.terms.count(), conditions);
+        self.terms.renumber(&new_ids);
+        drafts.iter_mut().for_each(|draft| draft.renumber(&new_ids));
         let values: usize = drafts.iter().map(Draft::values).sum();
         let terms_per_value =
             (ALL_TERMS / values.max(1)).clamp(*TERMS_PER_VALUE.start(), *TERMS_PER_VALUE.end());
-        for (number, mut draft) in (0..).zip(drafts) {
-            draft.renumber(&new_ids);
+        for (number, draft) in (0..).zip(drafts) {
             self.add_paths(number, &draft, draft.values() * terms_per_value);
         }
         let mut entries: Vec<(&[TermId], Effect)> =
@@ -82,7 +100,7 @@ impl<'a> Builder<'a> {
         entries.sort_unstable();
         self.ids.shrink_to_fit();
         RuleSet {
-            trie: Trie::new(new_ids.len(), &entries),
+            trie: Trie::new(id_count, &entries),
             terms: self.terms,
             each_keys: self.each_keys,
             further_conditions: self.further_conditions,
@@ -97,7 +115,7 @@ impl<'a> Builder<'a> {
             action: Action::ExemptFromAll,
             each: draft.rule.each.as_ref().and_then(|key| self.each_position(key)),
             has_further_conditions: !further.is_empty(),
-            binds_superusers: binds_superusers(draft.rule),
+            binds_superusers: draft.binds_superusers,
             expires_at: draft.expires_at,
         };
         if effect.has_further_conditions {

@@ -2,7 +2,7 @@
 
 use super::builder::Builder;
 use super::nearest::nearest_budget;
-use super::{RuleProblem, RuleSet};
+use super::{RuleId, RuleProblem, RuleSet};
 use crate::config::{Budget, EachKey, Mode, Rule};
 use ahash::AHashMap;
 
@@ -12,13 +12,22 @@ const MAX_SUGGESTIONS: usize = 100;
 impl RuleSet {
     /// Also returns the rules that are inert, in order.
     pub fn compile(rules: &[Rule], budgets: &[Budget]) -> (RuleSet, Vec<RuleProblem>) {
+        Self::compile_with_ids(rules, &Vec::from_iter(rules.iter().map(RuleId::of)), budgets)
+    }
+
+    /// For a caller that already has the id of each rule.
+    pub(crate) fn compile_with_ids(
+        rules: &[Rule],
+        ids: &[RuleId],
+        budgets: &[Budget],
+    ) -> (RuleSet, Vec<RuleProblem>) {
         let mut resolver = Resolver::new(budgets);
-        let mut builder = Builder::default();
+        let mut builder = Builder::with_capacity(rules.len());
         let mut problems = Vec::new();
         for (index, rule) in rules.iter().enumerate() {
             match resolver.budget_of(rule) {
                 Ok(Some((_, Mode::Off))) => {}
-                Ok(budget) => builder.add(rule, budget),
+                Ok(budget) => builder.add(rule, ids[index], budget),
                 Err(problem) => problems.push(RuleProblem { index, problem }),
             }
         }

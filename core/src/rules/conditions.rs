@@ -11,8 +11,20 @@ pub type Condition = Vec<TermId>;
 pub fn add_conditions(rule: &Rule, terms: &mut Terms) -> Vec<Condition> {
     let mut conditions = Vec::new();
     for (key, values) in &rule.tags {
-        let spellings = values.iter().flat_map(canonical_spellings);
-        conditions.push(spellings.map(|text| terms.add_text(Field::Tag, key, &text)).collect());
+        let mut any_of = Vec::with_capacity(1);
+        for text in values.iter() {
+            let is_prefix = matches!(text, Text::Prefix(_));
+            any_of.push(terms.add_value(
+                Field::Tag,
+                key,
+                &canonical_value(text.as_str()),
+                is_prefix,
+            ));
+            if is_prefix {
+                any_of.push(terms.add_value(Field::Tag, key, &continued(text.as_str()), true));
+            }
+        }
+        conditions.push(any_of);
     }
     for (field, texts) in [
         (Field::Username, &rule.username),
@@ -39,17 +51,11 @@ pub fn add_conditions(rule: &Rule, terms: &mut Terms) -> Vec<Condition> {
     conditions
 }
 
-/// A `+` or a space is spelt one way within a value and another at its end, and the end of a prefix
-/// may be either place.
-fn canonical_spellings(text: &Text) -> impl Iterator<Item = Text> {
-    let whole = canonical_value(text.as_str()).into_owned();
-    let Text::Prefix(prefix) = text else {
-        return [Some(Text::Exact(whole)), None].into_iter().flatten();
-    };
+/// How a prefix is spelt in a longer value. A `+` or a space has another spelling at a value's end.
+fn continued(prefix: &str) -> String {
     let mut continued = canonical_value(&format!("{prefix}x")).into_owned();
     continued.pop();
-    let other = (continued != whole).then_some(Text::Prefix(continued));
-    [Some(Text::Prefix(whole)), other].into_iter().flatten()
+    continued
 }
 
 /// A broad rule must not lock out an administrator.

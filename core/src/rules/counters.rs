@@ -1,10 +1,12 @@
 //! Gives each rule a counter, which it keeps for as long as it stays in the policy.
 
 use super::RuleSet;
-use super::terms::HASHER;
 use crate::config::{MAX_RULES, Rule};
+use crate::time::UnixMicros;
 use ahash::AHashMap;
 use serde::{Deserialize, Serialize};
+use std::hash::{Hash, Hasher};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// Leaves room for throttles beside a full policy. Rules beyond these are not counted.
 pub const COUNTER_SLOTS: usize = (MAX_RULES + 1).next_power_of_two();
@@ -15,7 +17,29 @@ pub struct RuleId(u64);
 
 impl RuleId {
     pub fn of(rule: &Rule) -> Self {
-        Self(HASHER.hash_one(rule.meaning()))
+        let mut hasher = ChainedHasher(0);
+        rule.meaning().hash(&mut hasher);
+        Self(hasher.finish())
+    }
+
+    /// A hash of the rule and its expiry, which is the same on every server that runs this version.
+    pub(crate) fn hash_with(self, expires_at: Option<UnixMicros>) -> u64 {
+        xxh3_64_with_seed(&expires_at.unwrap_or(super::NEVER).to_le_bytes(), self.0)
+    }
+}
+
+/// Seeds the hash of each piece with that of the last. A rule has many short pieces, for which this is
+/// much faster than xxh3's own streaming.
+struct ChainedHasher(u64);
+
+impl Hasher for ChainedHasher {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = xxh3_64_with_seed(bytes, self.0);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
     }
 }
 

@@ -6,7 +6,8 @@
 //! only those branches whose terms it has: it never meets a rule whose conditions do not hold.
 //!
 //! A prefix is a term too, which a statement looks up once for each length of prefix in use. A rule
-//! with lists has a path for each way to choose from them.
+//! with lists has a path for each way to choose from them. Terms that no rule can tell apart share a
+//! number, so a list that overlaps no other is only one choice.
 
 mod builder;
 mod compile;
@@ -16,6 +17,7 @@ mod facts;
 mod find;
 mod matches;
 mod nearest;
+mod numbering;
 mod terms;
 mod trie;
 

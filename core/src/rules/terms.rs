@@ -11,7 +11,7 @@ use std::net::IpAddr;
 pub type TermId = u32;
 
 /// Fixed seeds, since one process fills the table and others read it. Clients cannot add to it.
-pub const HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
+const HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
 const VACANT: u32 = 0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -73,6 +73,8 @@ impl<'a> Term<'a> {
 /// A term, as positions in `Terms::bytes`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Stored {
+    /// Its own position, until `renumber`.
+    id: TermId,
     field: Field,
     is_prefix: bool,
     start: u32,
@@ -82,9 +84,10 @@ struct Stored {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Terms {
+    #[serde(with = "serde_bytes")]
     bytes: Vec<u8>,
     stored: Vec<Stored>,
-    /// Ids plus one, by linear probing. The length is a power of two, and at most half are taken.
+    /// Positions in `stored` plus one, by linear probing. The length is a power of two, and at most half are taken.
     slots: Vec<u32>,
     /// A bit for each `Field` in use.
     fields: u16,
@@ -160,10 +163,14 @@ impl Terms {
     }
 
     pub fn add_text(&mut self, field: Field, key: &str, text: &Text) -> TermId {
+        self.add_value(field, key, text.as_str(), matches!(text, Text::Prefix(_)))
+    }
+
+    pub fn add_value(&mut self, field: Field, key: &str, value: &str, is_prefix: bool) -> TermId {
         if field == Field::Tag {
             self.tag_keys |= key_bit(key);
         }
-        let (is_prefix, value) = (matches!(text, Text::Prefix(_)), text.as_str().as_bytes());
+        let value = value.as_bytes();
         let lengths = &mut self.prefix_lengths[field as usize];
         if is_prefix && let Err(place) = lengths.binary_search(&(value.len() as u32)) {
             lengths.insert(place, value.len() as u32);
@@ -189,25 +196,15 @@ impl Terms {
         with_block_term(net.addr(), net.prefix_len(), |term| self.add(term))
     }
 
-    /// Renumbers the terms by how often they occur in `uses`, the rarest first.
-    /// Returns the new number for each old one.
-    pub fn renumber_by_rarity(&mut self, uses: impl Iterator<Item = TermId>) -> Vec<TermId> {
-        let mut counts = vec![0_u32; self.stored.len()];
-        for id in uses {
-            counts[id as usize] += 1;
-        }
-        let mut order: Vec<usize> = (0..counts.len()).collect();
-        order.sort_by_key(|&old| counts[old]);
-        let mut new_ids = vec![0; order.len()];
-        for (new, &old) in (0..).zip(&order) {
-            new_ids[old] = new;
-        }
-        for slot in self.slots.iter_mut().filter(|slot| **slot != VACANT) {
-            *slot = new_ids[*slot as usize - 1] + 1;
-        }
-        self.stored = order.iter().map(|&old| self.stored[old]).collect();
+    pub fn count(&self) -> usize {
+        self.stored.len()
+    }
+
+    /// `new_ids` has the new id for each old one. No term may be added afterwards.
+    pub fn renumber(&mut self, new_ids: &[TermId]) {
+        self.stored.iter_mut().zip(new_ids).for_each(|(stored, &id)| stored.id = id);
+        self.stored.shrink_to_fit();
         self.bytes.shrink_to_fit();
-        new_ids
     }
 
     /// Of the term, and of its prefixes.
@@ -243,6 +240,7 @@ impl Terms {
             self.slots[vacancy] = id + 1;
             self.fields |= 1 << term.field as u8;
             self.stored.push(Stored {
+                id,
                 field: term.field,
                 is_prefix: term.is_prefix,
                 start: self.bytes.len() as u32,
@@ -256,12 +254,16 @@ impl Terms {
     }
 
     fn grow(&mut self) {
-        self.slots = vec![VACANT; (self.slots.len() * 2).max(16)];
-        for id in 0..self.stored.len() as TermId {
-            if let Some(Err(vacancy)) = self.term(id).map(|term| self.probe(term)) {
-                self.slots[vacancy] = id + 1;
+        let mut slots = vec![VACANT; (self.slots.len() * 2).max(16)];
+        let mask = slots.len() - 1;
+        for (taken, stored) in (1..).zip(&self.stored) {
+            let mut slot = self.term(stored).map_or(0, Term::hash) & mask;
+            while slots[slot] != VACANT {
+                slot = (slot + 1) & mask;
             }
+            slots[slot] = taken;
         }
+        self.slots = slots;
     }
 
     /// The term's id, or else the slot where it belongs.
@@ -269,9 +271,11 @@ impl Terms {
     fn probe(&self, term: Term) -> Result<TermId, usize> {
         let mask = self.slots.len().wrapping_sub(1);
         let mut slot = term.hash() & mask;
-        while let Some(id) = self.slots.get(slot).and_then(|taken| taken.checked_sub(1)) {
-            if self.term(id).is_some_and(|stored| stored.is(term)) {
-                return Ok(id);
+        while let Some(at) = self.slots.get(slot).and_then(|taken| taken.checked_sub(1)) {
+            if let Some(stored) = self.stored.get(at as usize)
+                && self.term(stored).is_some_and(|known| known.is(term))
+            {
+                return Ok(stored.id);
             }
             slot = (slot + 1) & mask;
         }
@@ -279,8 +283,7 @@ impl Terms {
     }
 
     #[inline]
-    fn term(&self, id: TermId) -> Option<Term<'_>> {
-        let stored = self.stored.get(id as usize)?;
+    fn term(&self, stored: &Stored) -> Option<Term<'_>> {
         let bytes = self.bytes.get(stored.start as usize..)?;
         let (key, rest) = bytes.split_at_checked(stored.key_length as usize)?;
         let value = rest.get(..stored.value_length as usize)?;
