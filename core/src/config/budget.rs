@@ -56,12 +56,12 @@ macro_rules! keys {
 }
 
 keys! {
-    mode: Mode = Mode::Warn, mode => mode: Mode::name;
+    mode: Mode = Mode::Warn, choice::<Mode> => mode: Mode::name;
     max_concurrency: Option<u32> = None, count => max_concurrency: same::<u32>;
     per_query_limit: Option<Nanos> = None, duration => per_query_limit_ms: as_millis;
     server_share: Option<f64> = None, wall_share => server_share: same::<f64>;
     burst_limit: Option<Nanos> = None, duration => burst_limit_ms: as_millis;
-    measure: Measure = Measure::Cpu, measure => measure: Measure::name;
+    measure: Measure = Measure::Cpu, choice::<Measure> => measure: Measure::name;
     warning_threshold: Option<f64> = None, percentage => warning_threshold: same::<f64>;
     /// Zero turns the queue off.
     max_wait: Nanos = 0, duration => max_wait_ms: as_millis;
@@ -73,10 +73,10 @@ keys! {
     reject_percent: f64 = 0.0, percentage => reject_percent: same::<f64>;
     session_throttle: Option<SessionThrottle> = None, session_throttle => session_throttle: show_session_throttle;
     thresholds: Vec<Threshold> = Vec::new(), thresholds => thresholds: show_thresholds;
-    on_stale: OnStale = OnStale::Allow, on_stale => on_stale: OnStale::name;
+    on_stale: OnStale = OnStale::Allow, choice::<OnStale> => on_stale: OnStale::name;
     description: Option<String> = None, value::text => description: same::<String>;
     priority: Option<Priority> = None, priority => priority: Priority::name;
-    overrun: Overrun = Overrun::Slow, overrun => overrun: Overrun::name;
+    overrun: Overrun = Overrun::Slow, choice::<Overrun> => overrun: Overrun::name;
     /// Bytes a second, like the next.
     wal_rate: Option<i64> = None, value::rate => wal_rate: same::<i64>;
     read_rate: Option<i64> = None, value::rate => read_rate: same::<i64>;
@@ -103,7 +103,7 @@ impl Budget {
 
 pub(super) fn read(json: Json) -> Parsed<Budget> {
     let fields = Fields::read(json, KEYS)?;
-    if fields.optional("measure", measure)? != Some(Measure::Wall) {
+    if fields.optional("measure", choice)? != Some(Measure::Wall) {
         fields.optional("server_share", percentage)?;
     }
     let budget = Budget::from_fields(&fields)?;
@@ -153,24 +153,8 @@ fn show_thresholds(thresholds: Vec<Threshold>) -> Option<Value> {
     (!is_empty).then(|| thresholds.into_iter().map(|it| (it.metric, it.limit)).collect())
 }
 
-fn mode(json: Json) -> Parsed<Mode> {
-    choice(json, &[Mode::Warn, Mode::Enforce, Mode::Off], Mode::name)
-}
-
-fn measure(json: Json) -> Parsed<Measure> {
-    choice(json, &[Measure::Cpu, Measure::Wall], Measure::name)
-}
-
-fn on_stale(json: Json) -> Parsed<OnStale> {
-    choice(json, &[OnStale::Allow, OnStale::Refuse], OnStale::name)
-}
-
 fn priority(json: Json) -> Parsed<Priority> {
-    choice(json, &[Priority::High, Priority::Normal, Priority::Low], Priority::name)
-}
-
-fn overrun(json: Json) -> Parsed<Overrun> {
-    choice(json, &[Overrun::Slow, Overrun::Allow], Overrun::name)
+    value::choice_of(json, &[Priority::High, Priority::Normal, Priority::Low])
 }
 
 fn session_throttle(json: Json) -> Parsed<SessionThrottle> {

@@ -5,6 +5,7 @@ use super::condition::{AnyOf, TableName, Text};
 use crate::time::{Nanos, UnixMicros};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use strum::{IntoStaticStr, VariantArray};
 
 pub const MAX_SETTING_BYTES: usize = 256 * 1024;
 pub const MAX_FILE_BYTES: usize = 32 * 1024 * 1024;
@@ -14,7 +15,20 @@ pub const MAX_CUSTOM_METRICS: usize = 64;
 /// For the names of budgets and custom metrics, which are kept in shared memory.
 pub const MAX_NAME_BYTES: usize = 128;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Hash,
+    Serialize,
+    Deserialize,
+    IntoStaticStr,
+    VariantArray,
+)]
+#[strum(serialize_all = "snake_case")]
 pub enum Mode {
     #[default]
     Warn,
@@ -22,21 +36,30 @@ pub enum Mode {
     Off,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, IntoStaticStr, VariantArray,
+)]
+#[strum(serialize_all = "snake_case")]
 pub enum Measure {
     #[default]
     Cpu,
     Wall,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, IntoStaticStr, VariantArray,
+)]
+#[strum(serialize_all = "snake_case")]
 pub enum OnStale {
     #[default]
     Allow,
     Refuse,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, IntoStaticStr,
+)]
+#[strum(serialize_all = "snake_case")]
 pub enum Priority {
     Low,
     Normal,
@@ -44,7 +67,10 @@ pub enum Priority {
 }
 
 /// What happens to a running statement that its share or its thresholds would not admit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, IntoStaticStr, VariantArray,
+)]
+#[strum(serialize_all = "snake_case")]
 pub enum Overrun {
     Slow,
     Allow,
@@ -71,7 +97,10 @@ pub struct Threshold {
     pub is_for_custom_metric: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, IntoStaticStr, VariantArray,
+)]
+#[strum(serialize_all = "snake_case")]
 pub enum BuiltinMetric {
     ReplicationLag,
     ActiveBackends,
@@ -94,33 +123,7 @@ pub enum Unit {
 }
 
 impl BuiltinMetric {
-    pub const ALL: [Self; 10] = [
-        Self::ReplicationLag,
-        Self::ActiveBackends,
-        Self::CommitDelay,
-        Self::LoadAverage,
-        Self::ConnectionUsage,
-        Self::DiskUsage,
-        Self::XminAge,
-        Self::ArchiveBacklog,
-        Self::SlotBacklog,
-        Self::StandbysMissing,
-    ];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::ReplicationLag => "replication_lag",
-            Self::ActiveBackends => "active_backends",
-            Self::CommitDelay => "commit_delay",
-            Self::LoadAverage => "load_average",
-            Self::ConnectionUsage => "connection_usage",
-            Self::DiskUsage => "disk_usage",
-            Self::XminAge => "xmin_age",
-            Self::ArchiveBacklog => "archive_backlog",
-            Self::SlotBacklog => "slot_backlog",
-            Self::StandbysMissing => "standbys_missing",
-        }
-    }
+    pub const ALL: [Self; Self::VARIANTS.len()] = *Self::VARIANTS.first_chunk().unwrap();
 
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|metric| metric.name() == name)
@@ -216,49 +219,14 @@ pub struct Document {
     pub rules: Vec<Rule>,
 }
 
-impl Mode {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Warn => "warn",
-            Self::Enforce => "enforce",
-            Self::Off => "off",
+macro_rules! with_name {
+    ($($type:ty),*) => {$(
+        impl $type {
+            /// The word for it in a configuration.
+            pub fn name(self) -> &'static str {
+                self.into()
+            }
         }
-    }
+    )*};
 }
-
-impl Measure {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Cpu => "cpu",
-            Self::Wall => "wall",
-        }
-    }
-}
-
-impl OnStale {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Allow => "allow",
-            Self::Refuse => "refuse",
-        }
-    }
-}
-
-impl Priority {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Low => "low",
-            Self::Normal => "normal",
-            Self::High => "high",
-        }
-    }
-}
-
-impl Overrun {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Slow => "slow",
-            Self::Allow => "allow",
-        }
-    }
-}
+with_name!(Mode, Measure, OnStale, Priority, Overrun, BuiltinMetric);

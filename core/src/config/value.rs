@@ -5,6 +5,7 @@ use super::json::Json;
 use super::model::MAX_NAME_BYTES;
 use crate::time::{MICROSECOND, MILLISECOND, MINUTE, Nanos, SECOND, UnixMicros};
 use std::ops::RangeInclusive;
+use strum::VariantArray;
 
 pub(super) const MAX_COUNT: f64 = 1_000_000.0;
 const DAY: Nanos = 24 * 60 * MINUTE;
@@ -48,7 +49,12 @@ pub(super) fn checked_name(name: String) -> Parsed<String> {
     }
 }
 
-pub(super) fn choice<T: Copy>(json: Json, options: &[T], name: fn(T) -> &'static str) -> Parsed<T> {
+pub(super) fn choice<T: VariantArray + Copy + Into<&'static str>>(json: Json) -> Parsed<T> {
+    choice_of(json, T::VARIANTS)
+}
+
+pub(super) fn choice_of<T: Copy + Into<&'static str>>(json: Json, options: &[T]) -> Parsed<T> {
+    let name = T::into;
     let word = json.scalar("a string")?;
     let chosen = options.iter().find(|&&option| name(option).eq_ignore_ascii_case(&word));
     chosen.copied().ok_or_else(|| {

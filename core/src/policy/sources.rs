@@ -9,7 +9,8 @@ use serde_bytes::ByteBuf;
 use std::collections::HashSet;
 
 /// Where a part of the policy comes from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Setting {
     Budgets,
     Rules,
@@ -17,6 +18,7 @@ pub enum Setting {
     Throttles,
     CustomMetrics,
     Published,
+    #[strum(serialize = "published")]
     PublishedThrottles,
 }
 
@@ -26,14 +28,7 @@ impl Setting {
         [Self::Budgets, Self::Rules, Self::PolicyFile, Self::Throttles, Self::CustomMetrics];
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Budgets => "budgets",
-            Self::Rules => "rules",
-            Self::PolicyFile => "policy_file",
-            Self::Throttles => "throttles",
-            Self::CustomMetrics => "custom_metrics",
-            Self::Published | Self::PublishedThrottles => "published",
-        }
+        self.into()
     }
 
     pub fn is_throttle(self) -> bool {

@@ -41,7 +41,8 @@ impl std::ops::AddAssign for Load {
 }
 
 /// From the narrowest to the broadest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Kind {
     Tag,
     QueryId,
@@ -58,14 +59,7 @@ impl Kind {
 
     /// But for a tag, it is also the name of a rule's condition.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::QueryId => "query_id",
-            Self::Tag => "tag",
-            Self::ApplicationName => "application_name",
-            Self::Username => "username",
-            Self::RemoteAddress => "remote_address",
-            Self::Database => "database",
-        }
+        self.into()
     }
 }
 
