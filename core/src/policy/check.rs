@@ -1,11 +1,12 @@
 //! Checks a whole policy file before it is put in force, and says where each mistake is.
 
 use super::compile::compile;
+use super::names::BudgetNames;
 use super::sources::Part;
 use super::warnings::Exists;
 use super::{ListedRule, Policy, Setting, Warnings};
 use crate::config::{self, Budget, MAX_PROBLEMS, PolicyFile, Position};
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Severity {
@@ -53,10 +54,7 @@ fn check(
         .map(|mistake| in_file(Severity::Error, mistake.at, mistake.cause))
         .collect();
     let is_whole = findings.is_empty();
-    let kept_budgets: HashMap<&str, Setting> = (in_force.budgets.iter())
-        .filter(|budget| budget.source != Setting::PolicyFile && !budget.source.is_published())
-        .map(|budget| (budget.spec.name.as_str(), budget.source))
-        .collect();
+    let taken = BudgetNames::in_force(in_force, Setting::PolicyFile);
     let compiled = compile(sources().map(|setting| match setting {
         Setting::PolicyFile => (setting, offered(&file)),
         _ => (setting, kept(setting, in_force, rules_in_force, &file)),
@@ -70,9 +68,7 @@ fn check(
     let budgets = compiled.budgets.iter().filter(|budget| budget.source == Setting::PolicyFile);
     for (&(entry, _), budget) in file.budgets.iter().zip(budgets) {
         let name = &budget.spec.name;
-        if let Some(source) = kept_budgets.get(name.as_str()) {
-            let message =
-                format!("budget name \"{name}\" is repeated: {} has it too", source.name());
+        if let Some(message) = taken.repeat_of(name) {
             note(Severity::Error, entry, "name: ", message);
         }
         if let Some(problem) = &budget.problem {

@@ -1,5 +1,6 @@
 //! Joins budgets, rules and metrics, and finds the names that lead nowhere.
 
+use super::names::BudgetNames;
 use super::sources::Part;
 use super::{ListedRule, MetricLimit, Policy, PolicyHash, Setting, known_metrics};
 use crate::config::{self, Budget, CustomMetric, EachKey, Rule};
@@ -149,23 +150,15 @@ pub fn validate(budgets: Option<&str>, rules: &str, in_force: &Policy) -> Vec<(S
         return problems;
     };
 
+    let taken = BudgetNames::in_force(in_force, Setting::Budgets);
+    let repeats = new_budgets.iter().filter_map(|budget| taken.repeat_of(&budget.name));
+    problems.extend(repeats.map(|problem| (Setting::Budgets, problem)));
     let (mut offered, mut kept) = (Part::default(), Part::default());
-    for live in &in_force.budgets {
-        if budgets.is_some() && live.source == Setting::Budgets {
-            continue;
-        }
-        let name = &live.spec.name;
-        if new_budgets.iter().any(|budget| budget.name == *name) {
-            if live.source.is_published() {
-                continue;
-            }
-            let source = live.source.name();
-            let problem = format!("budget name \"{name}\" is repeated: {source} has it too");
-            problems.push((Setting::Budgets, problem));
-        } else {
-            kept.document.budgets.push(Budget::named(name));
-        }
-    }
+    kept.document.budgets = (in_force.budgets.iter())
+        .filter(|live| budgets.is_none() || live.source != Setting::Budgets)
+        .filter(|live| new_budgets.iter().all(|new| new.name != live.spec.name))
+        .map(|live| Budget::named(&live.spec.name))
+        .collect();
     kept.metrics.clone_from(&in_force.custom_metrics);
     kept.document.rules = new_rules.unwrap_or_default();
     offered.document.budgets = new_budgets;

@@ -1,6 +1,7 @@
 //! Carries a policy from one change to the next: the last good values, and each budget's identity.
 
 use super::compile::{CompiledBudget, compile};
+use super::names::BudgetNames;
 use super::sources::{LastGood, Part};
 use super::{
     BUDGET_SLOTS, BudgetId, ListedRule, LiveBudget, Offer, Policy, Published, Setting, Settings,
@@ -8,7 +9,7 @@ use super::{
 use crate::shared::bucket::Drain;
 use crate::time::{Nanos, SECOND};
 use serde::{Deserialize, Serialize};
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 /// The size of a bucket without `burst_limit`, in time to drain.
 const DEFAULT_BURST: Nanos = 5 * SECOND;
@@ -206,13 +207,12 @@ fn add_published(
         });
         let budgets = &mut part.document.budgets;
         has_published |= !budgets.is_empty() || !part.document.rules.is_empty();
-        let taken: HashSet<&str> = parts.iter().flat_map(|(_, part)| part.names()).collect();
-        let hidden: Vec<_> =
-            budgets.extract_if(.., |it| taken.contains(it.name.as_str())).collect();
+        let taken = BudgetNames::of(parts.iter().map(|(setting, part)| (*setting, part)));
+        let hidden: Vec<_> = budgets.extract_if(.., |it| taken.has(&it.name)).collect();
         remarks.warnings.extend(hidden.iter().take(LOGGED_PROBLEMS).map(|budget| {
             format!("this server's own budget \"{}\" hides the published one", budget.name)
         }));
-        let room = BUDGET_SLOTS.saturating_sub(taken.len());
+        let room = BUDGET_SLOTS.saturating_sub(taken.count());
         if let left_out @ 1.. = budgets.len().saturating_sub(room) {
             budgets.truncate(room);
             remarks.errors.push(format!(

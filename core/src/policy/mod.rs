@@ -5,6 +5,7 @@ mod compile;
 mod hash;
 mod listing;
 mod loader;
+mod names;
 mod published;
 mod sources;
 mod warnings;

@@ -1,11 +1,11 @@
 //! The policy that is published to every server, and what each does with a new version of it.
 
 use super::compile::compile;
+use super::names::BudgetNames;
 use super::sources::{Part, check_not_empty};
 use super::{Policy, Setting};
 use crate::config::{Budget, MAX_PROBLEMS};
 use serde::{Deserialize, Serialize};
-use std::collections::HashSet;
 
 /// As JSON, this is also a server's copy on disk, which later versions must read.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,10 +61,10 @@ impl Published {
             check_not_empty(self.policy.as_bytes(), "the policy")?;
         }
         let new = self.parse(part)?;
-        let names: HashSet<&str> = new.names().collect();
+        let names = BudgetNames::of([(part, &new)]);
         let other = if part == PARTS[0] { PARTS[1] } else { PARTS[0] };
         let other = self.parse(other).unwrap_or_default();
-        if let Some(name) = other.names().find(|name| names.contains(name)) {
+        if let Some(name) = other.names().find(|name| names.has(name)) {
             return Err(format!(
                 "budget name \"{name}\" is repeated: the published policy and a published throttle have it"
             ));
@@ -73,7 +73,7 @@ impl Published {
         let (mut hidden, mut own) = (Vec::new(), metrics_of(in_force));
         for budget in in_force.budgets.iter().filter(|budget| !budget.source.is_published()) {
             let name = &budget.spec.name;
-            if names.contains(name.as_str()) {
+            if names.has(name) {
                 hidden.push(name.clone());
             } else if !budget.source.is_throttle() {
                 own.document.budgets.push(Budget::named(name));

@@ -1,12 +1,12 @@
 //! Reads the settings that hold JSON, and falls back on the last good value of each.
 
 use super::BUDGET_SLOTS;
+use super::names::BudgetNames;
 use crate::config::{
     self, ConfigError, CustomMetric, Document, MAX_BUDGETS, MAX_FILE_BYTES, MAX_RULES,
 };
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use std::collections::HashSet;
 
 /// Where a part of the policy comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr)]
@@ -169,12 +169,12 @@ impl LastGood {
 
 /// The setting that cannot be added to `policy_file`, and why.
 fn conflict([budgets, rules, file, ..]: &[Part; 5]) -> Option<(Setting, String)> {
-    let in_file: HashSet<&str> = file.names().collect();
-    if let Some(name) = budgets.names().find(|name| in_file.contains(name)) {
+    let in_file = BudgetNames::of([(Setting::PolicyFile, file)]);
+    if let Some(name) = budgets.names().find(|name| in_file.has(name)) {
         let cause = format!("budget name \"{name}\" is repeated: budgets and policy_file have it");
         return Some((Setting::Budgets, cause));
     }
-    if budgets.document.budgets.len() + in_file.len() > MAX_BUDGETS {
+    if budgets.document.budgets.len() + in_file.count() > MAX_BUDGETS {
         let cause = format!("budgets and policy_file have more than {MAX_BUDGETS} budgets");
         return Some((Setting::Budgets, cause));
     }
@@ -187,12 +187,12 @@ fn conflict([budgets, rules, file, ..]: &[Part; 5]) -> Option<(Setting, String)>
 
 /// A throttle never hides the configuration files, so it is the one to give way.
 fn drop_conflicting_throttles([budgets, _, file, throttles, _]: &mut [Part; 5]) -> Vec<String> {
-    let taken: HashSet<&str> = budgets.names().chain(file.names()).collect();
-    let mut room = BUDGET_SLOTS.saturating_sub(taken.len());
+    let taken = BudgetNames::of([(Setting::Budgets, &*budgets), (Setting::PolicyFile, file)]);
+    let mut room = BUDGET_SLOTS.saturating_sub(taken.count());
     let mut causes = Vec::new();
     throttles.document.budgets.retain(|budget| {
         let why = match room {
-            _ if taken.contains(budget.name.as_str()) => "its name is repeated in another setting",
+            _ if taken.has(&budget.name) => "its name is repeated in another setting",
             0 => "there are too many budgets",
             _ => {
                 room -= 1;
