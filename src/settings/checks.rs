@@ -17,7 +17,7 @@ pub const POLICY: [GucStringCheckHook; 5] = [
     Some(check_hook::<PolicySetting<3>>),
     Some(check_hook::<PolicySetting<4>>),
 ];
-pub const TAGS: GucStringCheckHook = Some(check_hook::<Tags>);
+pub const TAGS: GucStringCheckHook = Some(check_hook::<TagsSetting>);
 pub const PROTECT: GucStringCheckHook = Some(check_hook::<Protect>);
 pub const MEMORY_LIMIT: GucStringCheckHook = Some(check_hook::<Size>);
 pub const MIN_FREE_DISK: GucStringCheckHook = Some(check_hook::<FreeSpace>);
@@ -56,9 +56,9 @@ fn check_in_statement(setting: Setting, text: &[u8]) -> Result<(), String> {
     }
 }
 
-struct Tags;
+struct TagsSetting;
 
-impl Check for Tags {
+impl Check for TagsSetting {
     fn check(text: &[u8]) -> Fallible<Result<(), String>> {
         Ok(traffic_control_core::tags::check_setting(text))
     }

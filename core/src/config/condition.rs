@@ -2,7 +2,7 @@
 
 use super::error::{Parsed, quoted};
 use super::fields::Fields;
-use super::json::{Json, Kind};
+use super::json::{Json, JsonKind};
 
 /// Holds if any of them does. Sorted, distinct and never empty.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -75,7 +75,7 @@ impl Text {
 }
 
 /// One value of a condition, as it was written.
-pub(super) enum Item<'a> {
+pub(super) enum Alternative<'a> {
     Value(Json<'a>),
     Prefix(String),
 }
@@ -83,19 +83,19 @@ pub(super) enum Item<'a> {
 /// `read` gives the alternatives that one item stands for.
 pub(super) fn any_of<'a, T: Ord, I: IntoIterator<Item = T>>(
     json: Json<'a>,
-    read: impl Fn(Item<'a>) -> Parsed<I>,
+    read: impl Fn(Alternative<'a>) -> Parsed<I>,
 ) -> Parsed<AnyOf<T>> {
     // Most conditions have one value.
     let mut values = Vec::with_capacity(1);
     let mut add = |json: Json<'a>| {
         values.extend(read(match json.kind() {
-            Kind::Object if !is_exact(json) => Item::Prefix(prefix(json)?),
-            _ => Item::Value(json),
+            JsonKind::Object if !is_exact(json) => Alternative::Prefix(prefix(json)?),
+            _ => Alternative::Value(json),
         })?);
         Ok(())
     };
     match json.kind() {
-        Kind::Array => json.for_each_item(add)?,
+        JsonKind::Array => json.for_each_item(add)?,
         _ => add(json)?,
     }
     AnyOf::new(values).ok_or_else(|| "an empty list would match nothing".to_owned())
@@ -128,11 +128,13 @@ fn prefix(json: Json) -> Parsed<String> {
     })
 }
 
-pub(super) fn text(item: Item, exact: fn(Json) -> Parsed<String>) -> Parsed<Text> {
+pub(super) fn text(item: Alternative, exact: fn(Json) -> Parsed<String>) -> Parsed<Text> {
     match item {
-        Item::Value(json) if json.kind() == Kind::Object => untrimmed(json).map(Text::Exact),
-        Item::Value(json) => exact(json).map(Text::Exact),
-        Item::Prefix(prefix) => Ok(Text::Prefix(prefix)),
+        Alternative::Value(json) if json.kind() == JsonKind::Object => {
+            untrimmed(json).map(Text::Exact)
+        }
+        Alternative::Value(json) => exact(json).map(Text::Exact),
+        Alternative::Prefix(prefix) => Ok(Text::Prefix(prefix)),
     }
 }
 

@@ -3,7 +3,7 @@
 use super::encoding::setting_text;
 use super::error::{ConfigError, MAX_PROBLEMS, Parsed, quoted};
 use super::fields::Fields;
-use super::json::{Json, Kind};
+use super::json::{Json, JsonKind};
 use super::model::{
     Budget, CustomMetric, Document, MAX_BUDGETS, MAX_CUSTOM_METRICS, MAX_RULES, Rule,
 };
@@ -13,17 +13,17 @@ use std::fmt;
 
 pub fn parse_budgets(setting: &[u8]) -> Result<Vec<Budget>, ConfigError> {
     let list = Json::parse(setting_text(setting)?)?;
-    Reader::run(|reader| reader.budgets(list))
+    ListReader::run(|reader| reader.budgets(list))
 }
 
 pub fn parse_rules(setting: &[u8]) -> Result<Vec<Rule>, ConfigError> {
     let list = Json::parse(setting_text(setting)?)?;
-    Reader::run(|reader| reader.rules(list))
+    ListReader::run(|reader| reader.rules(list))
 }
 
 pub fn parse_custom_metrics(setting: &[u8]) -> Result<Vec<CustomMetric>, ConfigError> {
     let list = Json::parse(setting_text(setting)?)?;
-    Reader::run(|reader| {
+    ListReader::run(|reader| {
         reader.named_entries(list, "metric", MAX_CUSTOM_METRICS, custom_metric::read, |metric| {
             &metric.name
         })
@@ -32,7 +32,7 @@ pub fn parse_custom_metrics(setting: &[u8]) -> Result<Vec<CustomMetric>, ConfigE
 
 pub fn parse_throttles(setting: &[u8]) -> Result<Document, ConfigError> {
     let [budgets, rules] = sections(setting_text(setting)?)?;
-    Reader::run(|reader| reader.document(budgets, rules))
+    ListReader::run(|reader| reader.document(budgets, rules))
 }
 
 /// Reads a rule's `json` again.
@@ -47,8 +47,8 @@ pub(super) fn sections(text: &str) -> Parsed<[Json<'_>; 2]> {
 
 pub(super) fn sections_of(json: Json<'_>) -> Parsed<[Json<'_>; 2]> {
     match json.kind() {
-        Kind::Null => Ok([Json::NULL; 2]),
-        Kind::Object => {
+        JsonKind::Null => Ok([Json::NULL; 2]),
+        JsonKind::Object => {
             let fields = Fields::read(json, &["budgets", "rules", "$schema"])?;
             Ok(["budgets", "rules"].map(|key| fields.get(key).unwrap_or(Json::NULL)))
         }
@@ -74,13 +74,13 @@ impl fmt::Display for Problem<'_> {
 
 /// Reads past a bad entry, so that one attempt shows all that is wrong.
 #[derive(Default)]
-pub(super) struct Reader<'a> {
+pub(super) struct ListReader<'a> {
     pub problems: Vec<Problem<'a>>,
     /// The good entries as they were read, each with its number in its list.
     pub accepted: Vec<(usize, Json<'a>)>,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> ListReader<'a> {
     pub fn run<T>(read: impl FnOnce(&mut Self) -> T) -> Result<T, ConfigError> {
         let mut reader = Self::default();
         let value = read(&mut reader);

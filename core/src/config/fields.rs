@@ -1,7 +1,7 @@
 //! Objects, read by key.
 
 use super::error::{Parsed, quoted, suggestion};
-use super::json::{Json, Kind, Member};
+use super::json::{Json, JsonKind, Member};
 
 const FEW_MEMBERS: usize = 8;
 
@@ -64,6 +64,6 @@ pub(super) fn distinct_and_present(mut members: Vec<Member>) -> Parsed<Vec<Membe
             return Err(format!("key {} is repeated", quoted(key)));
         }
     }
-    members.retain(|member| member.1.kind() != Kind::Null);
+    members.retain(|member| member.1.kind() != JsonKind::Null);
     Ok(members)
 }

@@ -1,6 +1,6 @@
 //! A policy file, with the line and column of all that is in it.
 
-use super::document::{Reader, sections_of};
+use super::document::{ListReader, sections_of};
 use super::encoding::file_text;
 use super::error::{ConfigError, Mistake, Position};
 use super::json::Json;
@@ -12,7 +12,7 @@ pub fn parse_policy_file(contents: &[u8]) -> Result<Document, ConfigError> {
     let text = json_text(contents).map_err(String::from)?;
     let json = Json::parse(&text)?;
     let [budgets, rules] = sections_of(json)?;
-    Reader::run(|reader| reader.document(budgets, rules))
+    ListReader::run(|reader| reader.document(budgets, rules))
 }
 
 /// As much of a file as could be read.
@@ -21,15 +21,15 @@ pub struct PolicyFile {
     /// As JSON: without its comments and trailing commas.
     pub text: String,
     /// The entries that have no mistake.
-    pub budgets: Vec<(Entry, Budget)>,
-    pub rules: Vec<(Entry, Rule)>,
+    pub budgets: Vec<(EntryPlace, Budget)>,
+    pub rules: Vec<(EntryPlace, Rule)>,
     /// Of the budgets that have one.
     pub unread_budget_names: Vec<String>,
     pub mistakes: Vec<Mistake>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Entry {
+pub struct EntryPlace {
     /// In its list, from 1.
     pub number: usize,
     start: usize,
@@ -55,9 +55,9 @@ impl PolicyFile {
         let json = Json::parse_or_locate(&text)?;
         let [budgets, rules] =
             sections_of(json).map_err(|cause| mistake(json, &cause, cause.clone()))?;
-        let mut reader = Reader::default();
+        let mut reader = ListReader::default();
         let document = reader.document(budgets, rules);
-        let mut entries = reader.accepted.iter().map(|&(number, json)| Entry {
+        let mut entries = reader.accepted.iter().map(|&(number, json)| EntryPlace {
             number,
             start: start_of(json.source()),
             length: json.source().len(),
@@ -74,7 +74,7 @@ impl PolicyFile {
     }
 
     /// Of the value that `cause` is about, if it starts with a key, or else of the entry.
-    pub fn position_of(&self, entry: Entry, cause: &str) -> Position {
+    pub fn position_of(&self, entry: EntryPlace, cause: &str) -> Position {
         let source = &self.text[entry.start..][..entry.length];
         let place = Json::parse(source).map_or(source, |json| place::of_cause(json, cause));
         Position::after(&self.text[..place.as_ptr().addr() - self.text.as_ptr().addr()])

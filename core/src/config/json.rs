@@ -15,7 +15,7 @@ const MAX_NUMBER_BYTES: usize = 1000;
 pub(super) struct Json<'a>(&'a str);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum JsonKind {
     Null,
     Boolean,
     Number,
@@ -50,23 +50,23 @@ impl<'a> Json<'a> {
         self.0
     }
 
-    pub fn kind(self) -> Kind {
+    pub fn kind(self) -> JsonKind {
         match self.0.as_bytes().first() {
-            Some(b'{') => Kind::Object,
-            Some(b'[') => Kind::Array,
-            Some(b'"') => Kind::String,
-            Some(b't' | b'f') => Kind::Boolean,
-            Some(b'n') => Kind::Null,
-            _ => Kind::Number,
+            Some(b'{') => JsonKind::Object,
+            Some(b'[') => JsonKind::Array,
+            Some(b'"') => JsonKind::String,
+            Some(b't' | b'f') => JsonKind::Boolean,
+            Some(b'n') => JsonKind::Null,
+            _ => JsonKind::Number,
         }
     }
 
     /// The cause to give when this is not what was `wanted`.
     pub fn expected(self, wanted: &str) -> String {
         let found = match self.kind() {
-            Kind::Object => "an object".to_owned(),
-            Kind::Array => "an array".to_owned(),
-            Kind::String => {
+            JsonKind::Object => "an object".to_owned(),
+            JsonKind::Array => "an array".to_owned(),
+            JsonKind::String => {
                 decode_string(self.0).map_or("a string".to_owned(), |text| quoted(&text))
             }
             _ => excerpt(self.0),
@@ -77,11 +77,11 @@ impl<'a> Json<'a> {
     /// A string without the spaces around it, or a number or boolean as it was spelt.
     pub fn scalar(self, wanted: &str) -> Parsed<Cow<'a, str>> {
         match self.kind() {
-            Kind::String => decode_string(self.0),
-            Kind::Number if !fits_numeric(self.0) => {
+            JsonKind::String => decode_string(self.0),
+            JsonKind::Number if !fits_numeric(self.0) => {
                 Err(format!("the number {} is out of range", excerpt(self.0)))
             }
-            Kind::Number | Kind::Boolean => Ok(Cow::Borrowed(self.0)),
+            JsonKind::Number | JsonKind::Boolean => Ok(Cow::Borrowed(self.0)),
             _ => Err(self.expected(wanted)),
         }
     }
@@ -100,7 +100,7 @@ impl<'a> Json<'a> {
 
     /// An object's keys and values, both as they were written.
     pub fn entries(self) -> Parsed<impl Iterator<Item = (Self, Self)>> {
-        if self.kind() != Kind::Object {
+        if self.kind() != JsonKind::Object {
             return Err(self.expected("an object"));
         }
         let mut children = self.children();
@@ -124,9 +124,9 @@ impl<'a> Json<'a> {
     pub fn for_each_item(self, mut visit: impl FnMut(Self) -> Parsed<()>) -> Parsed<()> {
         const WANTED: &str = "an array of objects";
         match self.kind() {
-            Kind::Null => Ok(()),
-            Kind::Object => visit(self),
-            Kind::Array => self.children().try_for_each(visit),
+            JsonKind::Null => Ok(()),
+            JsonKind::Object => visit(self),
+            JsonKind::Array => self.children().try_for_each(visit),
             _ if self.scalar(WANTED)?.is_empty() => Ok(()),
             _ => Err(self.expected(WANTED)),
         }

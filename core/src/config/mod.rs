@@ -23,7 +23,7 @@ pub use condition::{AnyOf, TableName, Text};
 pub use document::{parse_budgets, parse_custom_metrics, parse_rule, parse_rules, parse_throttles};
 pub(crate) use error::suggestion;
 pub use error::{ConfigError, MAX_PROBLEMS, Mistake, Position, nearest, quoted};
-pub use file::{Entry, PolicyFile, parse_policy_file};
+pub use file::{EntryPlace, PolicyFile, parse_policy_file};
 pub use model::*;
 pub use rule::{description, null_conditions};
 pub use value::{parse_percentage, parse_size};

@@ -1,10 +1,10 @@
 //! One rule.
 
 use super::command;
-use super::condition::{self, AnyOf, Item, Text, any_of, texts};
+use super::condition::{self, Alternative, AnyOf, Text, any_of, texts};
 use super::error::{Parsed, excerpt, quoted, suggestion};
 use super::fields::{Fields, distinct_and_present};
-use super::json::{Json, Kind};
+use super::json::{Json, JsonKind};
 use super::model::{AddressBlock, EachKey, Rule};
 use super::value::{self, nonempty_text};
 use ipnet::IpNet;
@@ -84,7 +84,7 @@ pub fn description(rule: &Rule) -> Option<String> {
 /// The conditions that were written as null, and so left out.
 pub fn null_conditions(rule: &Rule) -> Vec<String> {
     let members = Json::parse(&rule.json).and_then(Json::members).unwrap_or_default();
-    let nulls = members.into_iter().filter(|(_, json)| json.kind() == Kind::Null);
+    let nulls = members.into_iter().filter(|(_, json)| json.kind() == JsonKind::Null);
     let keys = nulls.map(|(key, _)| key.to_ascii_lowercase());
     keys.filter(|key| !NOT_CONDITIONS.contains(&key.as_str())).collect()
 }
@@ -92,7 +92,7 @@ pub fn null_conditions(rule: &Rule) -> Vec<String> {
 fn tags(json: Json) -> Parsed<Vec<(String, AnyOf<Text>)>> {
     let members = json.members()?;
     // Leaving the tag out would widen the rule, perhaps to every statement.
-    if let Some((key, _)) = members.iter().find(|member| member.1.kind() == Kind::Null) {
+    if let Some((key, _)) = members.iter().find(|member| member.1.kind() == JsonKind::Null) {
         return Err(format!("{}: a tag's value must not be null", excerpt(key)));
     }
     let members = distinct_and_present(members)?;
@@ -109,34 +109,37 @@ fn tags(json: Json) -> Parsed<Vec<(String, AnyOf<Text>)>> {
 }
 
 /// For values that are no text. `{"prefix": ""}` is any value, which is no condition.
-fn unless_any<T: Ord + Copy>(json: Json, read: fn(Item) -> Parsed<T>) -> Parsed<Option<AnyOf<T>>> {
+fn unless_any<T: Ord + Copy>(
+    json: Json,
+    read: fn(Alternative) -> Parsed<T>,
+) -> Parsed<Option<AnyOf<T>>> {
     let values = any_of(json, |item| match item {
-        Item::Prefix(prefix) if prefix.is_empty() => Ok([None]),
+        Alternative::Prefix(prefix) if prefix.is_empty() => Ok([None]),
         item => read(item).map(|value| [Some(value)]),
     })?;
     Ok(values.iter().copied().collect::<Option<Vec<T>>>().and_then(AnyOf::new))
 }
 
-fn command(item: Item) -> Parsed<[Text; 1]> {
+fn command(item: Alternative) -> Parsed<[Text; 1]> {
     Ok([match item {
-        Item::Value(json) => Text::Exact(command::read(json)?),
-        Item::Prefix(prefix) => Text::Prefix(command::prefix(&prefix)?),
+        Alternative::Value(json) => Text::Exact(command::read(json)?),
+        Alternative::Prefix(prefix) => Text::Prefix(command::prefix(&prefix)?),
     }])
 }
 
-fn query_id(item: Item) -> Parsed<i64> {
+fn query_id(item: Alternative) -> Parsed<i64> {
     const WANTED: &str = "a whole number in the signed 64-bit range";
-    let Item::Value(json) = item else {
+    let Alternative::Value(json) = item else {
         return Err("a query id is a hash, so its prefix says nothing; write a list".to_owned());
     };
     json.scalar(WANTED)?.parse().map_err(|_| json.expected(WANTED))
 }
 
 /// The prefix `10.1.` is the block `10.1.0.0/16`.
-fn address(item: Item) -> Parsed<AddressBlock> {
+fn address(item: Alternative) -> Parsed<AddressBlock> {
     let prefix = match item {
-        Item::Value(json) => return address_block(json),
-        Item::Prefix(prefix) => prefix,
+        Alternative::Value(json) => return address_block(json),
+        Alternative::Prefix(prefix) => prefix,
     };
     let octets = prefix.matches('.').count().min(4);
     let whole = format!("{prefix}{}0", "0.".repeat(3_usize.saturating_sub(octets)));

@@ -5,7 +5,7 @@
 use super::document::{parse_throttles, sections};
 use super::error::{ConfigError, Parsed, quoted};
 use super::fields::Fields;
-use super::json::{Json, Kind, string_length};
+use super::json::{Json, JsonKind, string_length};
 use super::model::Rule;
 use super::{budget, rule, value};
 use crate::time::{UnixMicros, iso_8601};
@@ -160,7 +160,7 @@ fn object<'a>(text: &'a str, keys: &[&'static str]) -> Parsed<Fields<'a>> {
 /// perhaps to every statement.
 fn rule_object(text: &str) -> Parsed<Fields<'_>> {
     let fields = object(text, rule::KEYS)?;
-    match Json::parse(text)?.members()?.iter().find(|member| member.1.kind() == Kind::Null) {
+    match Json::parse(text)?.members()?.iter().find(|member| member.1.kind() == JsonKind::Null) {
         Some((key, _)) => Err(format!("{key}: must not be null")),
         None => Ok(fields),
     }

@@ -2,7 +2,7 @@
 
 use super::compile::compile;
 use super::names::BudgetNames;
-use super::sources::Part;
+use super::sources::PolicyPart;
 use super::warnings::Exists;
 use super::{ListedRule, Policy, Setting, Warnings};
 use crate::config::{self, Budget, MAX_PROBLEMS, PolicyFile, Position};
@@ -105,8 +105,8 @@ fn in_file(severity: Severity, at: Position, message: String) -> Finding {
     Finding { severity, setting: Setting::PolicyFile, at: Some(at), message }
 }
 
-fn offered(file: &PolicyFile) -> Part {
-    let mut part = Part::default();
+fn offered(file: &PolicyFile) -> PolicyPart {
+    let mut part = PolicyPart::default();
     let budgets = file.budgets.iter().map(|(_, budget)| budget.clone());
     // So that the rules of a budget with a mistake do not seem to name a missing one.
     let stand_ins = file.unread_budget_names.iter().map(|name| Budget::named(name));
@@ -115,8 +115,13 @@ fn offered(file: &PolicyFile) -> Part {
     part
 }
 
-fn kept(setting: Setting, in_force: &Policy, rules: &[ListedRule], file: &PolicyFile) -> Part {
-    let mut part = Part::default();
+fn kept(
+    setting: Setting,
+    in_force: &Policy,
+    rules: &[ListedRule],
+    file: &PolicyFile,
+) -> PolicyPart {
+    let mut part = PolicyPart::default();
     // A server's own budget hides a published one.
     let own: HashSet<_> = file.budgets.iter().map(|(_, budget)| &budget.name).collect();
     let budgets = (in_force.budgets.iter())

@@ -1,7 +1,7 @@
 //! Joins budgets, rules and metrics, and finds the names that lead nowhere.
 
 use super::names::BudgetNames;
-use super::sources::Part;
+use super::sources::PolicyPart;
 use super::{ListedRule, MetricLimit, Policy, PolicyHash, Setting, known_metrics};
 use crate::config::{self, Budget, CustomMetric, EachKey, Rule};
 use crate::health::board::Metric;
@@ -28,7 +28,7 @@ pub(super) struct CompiledBudget {
     pub problem: Option<String>,
 }
 
-pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, Part)>) -> Compiled {
+pub(super) fn compile(parts: impl IntoIterator<Item = (Setting, PolicyPart)>) -> Compiled {
     let (mut specs, mut rules, mut custom_metrics) = (Vec::new(), Vec::new(), Vec::new());
     let (mut budget_sources, mut rule_sources) = (Vec::new(), Vec::new());
     for (setting, part) in parts {
@@ -153,7 +153,7 @@ pub fn validate(budgets: Option<&str>, rules: &str, in_force: &Policy) -> Vec<(S
     let taken = BudgetNames::in_force(in_force, Setting::Budgets);
     let repeats = new_budgets.iter().filter_map(|budget| taken.repeat_of(&budget.name));
     problems.extend(repeats.map(|problem| (Setting::Budgets, problem)));
-    let (mut offered, mut kept) = (Part::default(), Part::default());
+    let (mut offered, mut kept) = (PolicyPart::default(), PolicyPart::default());
     kept.document.budgets = (in_force.budgets.iter())
         .filter(|live| budgets.is_none() || live.source != Setting::Budgets)
         .filter(|live| new_budgets.iter().all(|new| new.name != live.spec.name))

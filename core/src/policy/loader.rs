@@ -2,7 +2,7 @@
 
 use super::compile::{CompiledBudget, compile};
 use super::names::BudgetNames;
-use super::sources::{LastGood, Part};
+use super::sources::{LastGood, PolicyPart};
 use super::{
     BUDGET_SLOTS, BudgetId, ListedRule, LiveBudget, Offer, Policy, Published, Setting, Settings,
 };
@@ -195,7 +195,7 @@ impl Loader {
 /// Returns whether anything is published. A server's own budget hides a published one of its name,
 /// whose rules then lead to it. So one server can have other limits than the rest.
 fn add_published(
-    parts: &mut Vec<(Setting, Part)>,
+    parts: &mut Vec<(Setting, PolicyPart)>,
     published: &Published,
     remarks: &mut Remarks,
 ) -> bool {
@@ -203,7 +203,7 @@ fn add_published(
     for (source, part) in published.parts() {
         let mut part = part.unwrap_or_else(|cause| {
             remarks.errors.push(format!("this server's copy of what is published: {cause}"));
-            Part::default()
+            PolicyPart::default()
         });
         let budgets = &mut part.document.budgets;
         has_published |= !budgets.is_empty() || !part.document.rules.is_empty();

@@ -1,6 +1,6 @@
 //! Finds a budget's name that is in two settings.
 
-use super::sources::Part;
+use super::sources::PolicyPart;
 use super::{Policy, Setting};
 use std::collections::HashMap;
 
@@ -8,8 +8,9 @@ use std::collections::HashMap;
 pub(super) struct BudgetNames<'a>(HashMap<&'a str, Setting>);
 
 impl<'a> BudgetNames<'a> {
-    pub fn of(parts: impl IntoIterator<Item = (Setting, &'a Part)>) -> Self {
-        let names = |(setting, part): (_, &'a Part)| part.names().map(move |name| (name, setting));
+    pub fn of(parts: impl IntoIterator<Item = (Setting, &'a PolicyPart)>) -> Self {
+        let names =
+            |(setting, part): (_, &'a PolicyPart)| part.names().map(move |name| (name, setting));
         Self(parts.into_iter().flat_map(names).collect())
     }
 

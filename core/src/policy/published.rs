@@ -2,7 +2,7 @@
 
 use super::compile::compile;
 use super::names::BudgetNames;
-use super::sources::{Part, check_not_empty};
+use super::sources::{PolicyPart, check_not_empty};
 use super::{Policy, Setting};
 use crate::config::{Budget, MAX_PROBLEMS};
 use serde::{Deserialize, Serialize};
@@ -26,12 +26,12 @@ impl Published {
         if part == Setting::Published { &self.policy } else { &self.throttles }
     }
 
-    fn parse(&self, part: Setting) -> Result<Part, String> {
+    fn parse(&self, part: Setting) -> Result<PolicyPart, String> {
         part.parse(self.text(part).as_bytes()).map_err(|error| error.to_string())
     }
 
     /// Each part, or why this library cannot read it.
-    pub(super) fn parts(&self) -> [(Setting, Result<Part, String>); 2] {
+    pub(super) fn parts(&self) -> [(Setting, Result<PolicyPart, String>); 2] {
         PARTS.map(|part| (part, self.parse(part)))
     }
 
@@ -83,17 +83,17 @@ impl Published {
     }
 }
 
-fn metrics_of(in_force: &Policy) -> Part {
-    Part { metrics: in_force.custom_metrics.clone(), ..Part::default() }
+fn metrics_of(in_force: &Policy) -> PolicyPart {
+    PolicyPart { metrics: in_force.custom_metrics.clone(), ..PolicyPart::default() }
 }
 
 /// Without its threshold, a budget would look right and hold nothing back.
-fn check_metrics(mut new: Part, part: Setting, in_force: &Policy) -> Result<(), String> {
+fn check_metrics(mut new: PolicyPart, part: Setting, in_force: &Policy) -> Result<(), String> {
     new.document.rules.clear();
     problems([(Setting::CustomMetrics, metrics_of(in_force)), (part, new)])
 }
 
-fn problems(parts: [(Setting, Part); 2]) -> Result<(), String> {
+fn problems(parts: [(Setting, PolicyPart); 2]) -> Result<(), String> {
     let found = compile(parts).problems.into_iter().take(MAX_PROBLEMS).map(|(_, problem)| problem);
     found.reduce(|all, one| format!("{all}; {one}")).map_or(Ok(()), Err)
 }

@@ -48,7 +48,7 @@ impl Setting {
     pub fn check_beside(self, text: &[u8], others: &Offer) -> Result<(), String> {
         let mut parts = Self::ALL.map(|setting| match &others[setting as usize] {
             Ok(text) if setting != self => setting.parse(text).unwrap_or_default(),
-            _ => Part::default(),
+            _ => PolicyPart::default(),
         });
         parts[self as usize] = self.parse(text).map_err(|error| error.to_string())?;
         match conflict(&parts) {
@@ -57,8 +57,8 @@ impl Setting {
         }
     }
 
-    pub(super) fn parse(self, text: &[u8]) -> Result<Part, ConfigError> {
-        let mut part = Part::default();
+    pub(super) fn parse(self, text: &[u8]) -> Result<PolicyPart, ConfigError> {
+        let mut part = PolicyPart::default();
         match self {
             Self::Budgets => part.document.budgets = config::parse_budgets(text)?,
             Self::Rules => part.document.rules = config::parse_rules(text)?,
@@ -87,19 +87,19 @@ pub fn check_not_empty(contents: &[u8], subject: &str) -> Result<(), String> {
 pub type Offer = [Result<Vec<u8>, String>; 5];
 
 #[derive(Default)]
-pub(super) struct Part {
+pub(super) struct PolicyPart {
     pub document: Document,
     pub metrics: Vec<CustomMetric>,
 }
 
-impl Part {
+impl PolicyPart {
     pub fn names(&self) -> impl Iterator<Item = &str> {
         (self.document.budgets.iter()).map(|budget| budget.name.as_str())
     }
 }
 
 pub(super) struct Accepted {
-    pub parts: [Part; 5],
+    pub parts: [PolicyPart; 5],
     pub errors: Vec<String>,
 }
 
@@ -125,7 +125,7 @@ impl LastGood {
     /// Takes what is good of `offer`, alone and together, and keeps the last good value for the rest.
     pub fn accept(&mut self, offer: Offer) -> Accepted {
         self.rejections = Default::default();
-        let mut parts: [Part; 5] = Default::default();
+        let mut parts: [PolicyPart; 5] = Default::default();
         let mut replaced: [Option<Vec<u8>>; 5] = Default::default();
         for (setting, text) in Setting::ALL.into_iter().zip(offer) {
             let at = setting as usize;
@@ -168,7 +168,7 @@ impl LastGood {
 }
 
 /// The setting that cannot be added to `policy_file`, and why.
-fn conflict([budgets, rules, file, ..]: &[Part; 5]) -> Option<(Setting, String)> {
+fn conflict([budgets, rules, file, ..]: &[PolicyPart; 5]) -> Option<(Setting, String)> {
     let in_file = BudgetNames::of([(Setting::PolicyFile, file)]);
     if let Some(name) = budgets.names().find(|name| in_file.has(name)) {
         let cause = format!("budget name \"{name}\" is repeated: budgets and policy_file have it");
@@ -186,7 +186,9 @@ fn conflict([budgets, rules, file, ..]: &[Part; 5]) -> Option<(Setting, String)>
 }
 
 /// A throttle never hides the configuration files, so it is the one to give way.
-fn drop_conflicting_throttles([budgets, _, file, throttles, _]: &mut [Part; 5]) -> Vec<String> {
+fn drop_conflicting_throttles(
+    [budgets, _, file, throttles, _]: &mut [PolicyPart; 5],
+) -> Vec<String> {
     let taken = BudgetNames::of([(Setting::Budgets, &*budgets), (Setting::PolicyFile, file)]);
     let mut room = BUDGET_SLOTS.saturating_sub(taken.count());
     let mut causes = Vec::new();

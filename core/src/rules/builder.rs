@@ -1,11 +1,11 @@
 //! Lays rules out as paths of terms.
 
 use super::conditions::{Condition, add_conditions, binds_superusers};
-use super::counters::Counters;
+use super::counters::RuleCounters;
 use super::numbering::number_terms;
-use super::terms::{TermId, Terms};
+use super::terms::{TermId, TermTable};
 use super::trie::Trie;
-use super::{Action, Effect, NEVER, RuleId, RuleSet};
+use super::{Effect, NEVER, RuleAction, RuleId, RuleSet};
 use crate::config::{AddressBlock, AnyOf, EachKey, Mode, Rule};
 use crate::time::UnixMicros;
 use ahash::AHashMap;
@@ -19,7 +19,7 @@ use std::ops::{Range, RangeInclusive};
 const TERMS_PER_VALUE: RangeInclusive<usize> = 2..=16;
 const ALL_TERMS: usize = 2_000_000;
 
-struct Draft<'a> {
+struct RuleDraft<'a> {
     rule: &'a Rule,
     budget: Option<(u16, Mode)>,
     conditions: Vec<Condition>,
@@ -30,9 +30,9 @@ struct Draft<'a> {
 }
 
 #[derive(Default)]
-pub struct Builder<'a> {
-    terms: Terms,
-    drafts: Vec<Draft<'a>>,
+pub struct RuleSetBuilder<'a> {
+    terms: TermTable,
+    drafts: Vec<RuleDraft<'a>>,
     ids: Vec<RuleId>,
     numbers: AHashMap<RuleId, usize>,
     /// The terms of all paths, one path after the other.
@@ -45,7 +45,7 @@ pub struct Builder<'a> {
     rivals: AHashMap<(Vec<Condition>, Mode), u32>,
 }
 
-impl<'a> Builder<'a> {
+impl<'a> RuleSetBuilder<'a> {
     pub fn with_capacity(rules: usize) -> Self {
         let (drafts, numbers) = (Vec::with_capacity(rules), AHashMap::with_capacity(rules));
         Self { drafts, numbers, ..Self::default() }
@@ -69,7 +69,7 @@ impl<'a> Builder<'a> {
             .collect();
         self.ids.push(id);
         let binds_superusers = binds_superusers(rule);
-        self.drafts.push(Draft {
+        self.drafts.push(RuleDraft {
             rule,
             budget,
             conditions,
@@ -89,7 +89,7 @@ impl<'a> Builder<'a> {
         let (new_ids, id_count) = number_terms(self.terms.count(), conditions);
         self.terms.renumber(&new_ids);
         drafts.iter_mut().for_each(|draft| draft.renumber(&new_ids));
-        let values: usize = drafts.iter().map(Draft::values).sum();
+        let values: usize = drafts.iter().map(RuleDraft::values).sum();
         let terms_per_value =
             (ALL_TERMS / values.max(1)).clamp(*TERMS_PER_VALUE.start(), *TERMS_PER_VALUE.end());
         for (number, draft) in (0..).zip(drafts) {
@@ -104,15 +104,15 @@ impl<'a> Builder<'a> {
             terms: self.terms,
             each_keys: self.each_keys,
             further_conditions: self.further_conditions,
-            counters: Counters::new(self.ids, &Counters::default()),
+            counters: RuleCounters::new(self.ids, &RuleCounters::default()),
         }
     }
 
-    fn add_paths(&mut self, number: u32, draft: &Draft<'a>, max_terms: usize) {
+    fn add_paths(&mut self, number: u32, draft: &RuleDraft<'a>, max_terms: usize) {
         let (chosen, further) = draft.conditions_for_paths(max_terms);
         let effect = Effect {
             rule: number,
-            action: Action::ExemptFromAll,
+            action: RuleAction::ExemptFromAll,
             each: draft.rule.each.as_ref().and_then(|key| self.each_position(key)),
             has_further_conditions: !further.is_empty(),
             binds_superusers: draft.binds_superusers,
@@ -126,13 +126,13 @@ impl<'a> Builder<'a> {
         let no_address = draft.addresses.is_empty().then_some((None, None));
         for (address, prefix) in addresses.chain(no_address) {
             let action = match (draft.budget, prefix) {
-                (None, _) => Action::ExemptFromAll,
-                (Some((budget, _)), _) if draft.rule.exempt => Action::Exempt { budget },
+                (None, _) => RuleAction::ExemptFromAll,
+                (Some((budget, _)), _) if draft.rule.exempt => RuleAction::Exempt { budget },
                 (Some((budget, mode)), Some(prefix)) => {
                     let rivals = *rivals.get_or_insert_with(|| self.rivals_of(draft, mode));
-                    Action::ApplyIfLongest { budget, rivals, prefix }
+                    RuleAction::ApplyIfLongest { budget, rivals, prefix }
                 }
-                (Some((budget, _)), None) => Action::Apply { budget },
+                (Some((budget, _)), None) => RuleAction::Apply { budget },
             };
             for mut choice in 0..chosen.iter().map(|any_of| any_of.len()).product() {
                 let start = self.paths.len();
@@ -147,7 +147,7 @@ impl<'a> Builder<'a> {
         }
     }
 
-    fn rivals_of(&mut self, draft: &Draft, mode: Mode) -> u32 {
+    fn rivals_of(&mut self, draft: &RuleDraft, mode: Mode) -> u32 {
         let next = self.rivals.len() as u32;
         *self.rivals.entry((draft.conditions.clone(), mode)).or_insert(next)
     }
@@ -161,7 +161,7 @@ impl<'a> Builder<'a> {
     }
 }
 
-impl Draft<'_> {
+impl RuleDraft<'_> {
     fn values(&self) -> usize {
         self.conditions.iter().map(Vec::len).sum::<usize>() + self.addresses.len()
     }

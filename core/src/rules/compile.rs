@@ -1,6 +1,6 @@
 //! Finds the budget of each rule, and the rules that can have no effect.
 
-use super::builder::Builder;
+use super::builder::RuleSetBuilder;
 use super::nearest::nearest_budget;
 use super::{RuleId, RuleProblem, RuleSet};
 use crate::config::{Budget, EachKey, Mode, Rule};
@@ -22,7 +22,7 @@ impl RuleSet {
         budgets: &[Budget],
     ) -> (RuleSet, Vec<RuleProblem>) {
         let mut resolver = Resolver::new(budgets);
-        let mut builder = Builder::with_capacity(rules.len());
+        let mut builder = RuleSetBuilder::with_capacity(rules.len());
         let mut problems = Vec::new();
         for (index, rule) in rules.iter().enumerate() {
             match resolver.budget_of(rule) {

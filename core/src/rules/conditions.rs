@@ -1,6 +1,6 @@
 //! Turns a rule's conditions into terms.
 
-use super::terms::{Field, TermId, Terms};
+use super::terms::{Field, TermId, TermTable};
 use crate::config::{AnyOf, EachKey, Rule, Text};
 use crate::tags::canonical_value;
 
@@ -8,7 +8,7 @@ use crate::tags::canonical_value;
 pub type Condition = Vec<TermId>;
 
 /// All conditions but the address.
-pub fn add_conditions(rule: &Rule, terms: &mut Terms) -> Vec<Condition> {
+pub fn add_conditions(rule: &Rule, terms: &mut TermTable) -> Vec<Condition> {
     let mut conditions = Vec::new();
     for (key, values) in &rule.tags {
         let mut any_of = Vec::with_capacity(1);

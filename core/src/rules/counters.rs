@@ -56,7 +56,7 @@ impl CounterId {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Counters {
+pub struct RuleCounters {
     /// Both by the rules' numbers.
     rules: Vec<RuleId>,
     ids: Vec<CounterId>,
@@ -64,7 +64,7 @@ pub struct Counters {
     last_serial: u32,
 }
 
-impl Counters {
+impl RuleCounters {
     pub fn new(rules: Vec<RuleId>, old: &Self) -> Self {
         let kept: AHashMap<_, _> = old.iter().collect();
         let mut ids: Vec<_> =
@@ -94,7 +94,7 @@ impl Counters {
 impl RuleSet {
     /// Lets the rules that `old` has too go on with their counts.
     pub fn following(mut self, old: &Self) -> Self {
-        self.counters = Counters::new(self.counters.rules, &old.counters);
+        self.counters = RuleCounters::new(self.counters.rules, &old.counters);
         self
     }
 

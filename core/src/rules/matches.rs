@@ -1,7 +1,7 @@
 //! The result of a match, and how the effects of several rules combine into it.
 
 use super::terms::TermId;
-use super::{Action, CounterId, Effect, Facts, NEVER};
+use super::{CounterId, Effect, Facts, NEVER, RuleAction};
 use crate::config::EachKey;
 use crate::time::UnixMicros;
 use std::cmp::Reverse;
@@ -19,7 +19,7 @@ pub struct Match<'a> {
 #[derive(Clone, Debug, Default)]
 #[repr(C)]
 pub struct Matches {
-    pub(super) verdicts: Verdicts,
+    pub(super) verdicts: MatchedBudgets,
     /// Working space for the search.
     pub(super) terms: Vec<TermId>,
     pub(super) pending: Vec<usize>,
@@ -28,12 +28,12 @@ pub struct Matches {
 impl Matches {
     /// Each budget once, in the order of the budgets.
     pub fn iter(&self) -> impl Iterator<Item = Match<'_>> {
-        let Verdicts { claims, text, .. } = &self.verdicts;
+        let MatchedBudgets { claims, text, .. } = &self.verdicts;
         claims.iter().map(|claim| Match {
             budget: claim.budget as usize,
             key: match claim.kind {
-                Kind::Keyed(span) => text.get(span.start as usize..span.end as usize),
-                Kind::Exempt | Kind::Unkeyed => None,
+                MatchKind::Keyed(span) => text.get(span.start as usize..span.end as usize),
+                MatchKind::Exempt | MatchKind::Unkeyed => None,
             },
         })
     }
@@ -77,7 +77,7 @@ struct Span {
 
 /// In order of precedence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Kind {
+enum MatchKind {
     Exempt,
     Keyed(Span),
     Unkeyed,
@@ -85,33 +85,33 @@ enum Kind {
 
 /// What one rule says about one budget.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Claim {
+struct BudgetMatch {
     budget: u16,
-    kind: Kind,
+    kind: MatchKind,
 }
 
 /// A claim that stands only if no rival has a longer prefix.
 #[derive(Clone, Copy, Debug)]
-struct AddressClaim {
+struct AddressMatch {
     rivals: u32,
     prefix: u8,
-    claim: Claim,
+    claim: BudgetMatch,
 }
 
 #[derive(Clone, Debug, Default)]
 #[repr(C)]
-pub(super) struct Verdicts {
+pub(super) struct MatchedBudgets {
     valid_until: Option<UnixMicros>,
     counters: Vec<CounterId>,
-    claims: Vec<Claim>,
-    address_claims: Vec<AddressClaim>,
+    claims: Vec<BudgetMatch>,
+    address_claims: Vec<AddressMatch>,
     exempt_from_all: bool,
     /// The values of `each` keys, which budgets share.
     text: String,
     values: Vec<(NonZeroU16, Span)>,
 }
 
-impl Verdicts {
+impl MatchedBudgets {
     fn clear(&mut self) {
         self.claims.clear();
         self.address_claims.clear();
@@ -132,8 +132,8 @@ impl Verdicts {
         facts: &Facts,
     ) {
         let kind = match effect.each.map(|key| self.value(key, each_keys, facts)) {
-            None => Kind::Unkeyed,
-            Some(Some(span)) => Kind::Keyed(span),
+            None => MatchKind::Unkeyed,
+            Some(Some(span)) => MatchKind::Keyed(span),
             Some(None) => return,
         };
         self.counters.push(counter);
@@ -141,12 +141,14 @@ impl Verdicts {
             self.valid_until = Some(effect.expires_at);
         }
         match effect.action {
-            Action::Apply { budget } => self.claims.push(Claim { budget, kind }),
-            Action::ApplyIfLongest { budget, rivals, prefix } => self
+            RuleAction::Apply { budget } => self.claims.push(BudgetMatch { budget, kind }),
+            RuleAction::ApplyIfLongest { budget, rivals, prefix } => self
                 .address_claims
-                .push(AddressClaim { rivals, prefix, claim: Claim { budget, kind } }),
-            Action::Exempt { budget } => self.claims.push(Claim { budget, kind: Kind::Exempt }),
-            Action::ExemptFromAll => self.exempt_from_all = true,
+                .push(AddressMatch { rivals, prefix, claim: BudgetMatch { budget, kind } }),
+            RuleAction::Exempt { budget } => {
+                self.claims.push(BudgetMatch { budget, kind: MatchKind::Exempt })
+            }
+            RuleAction::ExemptFromAll => self.exempt_from_all = true,
         }
     }
 
@@ -178,6 +180,6 @@ impl Verdicts {
         }
         self.claims.sort_unstable();
         self.claims.dedup_by_key(|claim| claim.budget);
-        self.claims.retain(|claim| claim.kind != Kind::Exempt);
+        self.claims.retain(|claim| claim.kind != MatchKind::Exempt);
     }
 }

@@ -6,7 +6,7 @@
 //! only those branches whose terms it has: it never meets a rule whose conditions do not hold.
 //!
 //! A prefix is a term too, which a statement looks up once for each length of prefix in use. A rule
-//! with lists has a path for each way to choose from them. Terms that no rule can tell apart share a
+//! with lists has a path for each way to choose from them. TermTable that no rule can tell apart share a
 //! number, so a list that overlaps no other is only one choice.
 
 mod builder;
@@ -28,21 +28,21 @@ pub use matches::{Match, Matches};
 use crate::config::EachKey;
 use crate::time::UnixMicros;
 use conditions::Condition;
-use counters::Counters;
+use counters::RuleCounters;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::num::NonZeroU16;
-use terms::{Field, Terms};
+use terms::{Field, TermTable};
 use trie::Trie;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct RuleSet {
-    terms: Terms,
+    terms: TermTable,
     trie: Trie<Effect>,
     each_keys: Vec<EachKey>,
     /// By a rule's number, the conditions that are not in its paths, which would have been too many.
     further_conditions: BTreeMap<u32, Vec<Condition>>,
-    counters: Counters,
+    counters: RuleCounters,
 }
 
 /// Why a rule is inert.
@@ -58,7 +58,7 @@ pub struct RuleProblem {
 struct Effect {
     /// Its number among the distinct rules.
     rule: u32,
-    action: Action,
+    action: RuleAction,
     /// A position in `RuleSet::each_keys`, from 1.
     each: Option<NonZeroU16>,
     has_further_conditions: bool,
@@ -70,7 +70,7 @@ struct Effect {
 const NEVER: UnixMicros = UnixMicros::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-enum Action {
+enum RuleAction {
     Apply {
         budget: u16,
     },

@@ -2,7 +2,7 @@
 
 use super::terms::TermId;
 
-/// Terms that are in exactly the same conditions.
+/// TermTable that are in exactly the same conditions.
 #[derive(Clone, Copy, Default)]
 struct TermGroup {
     /// How many conditions have them.
@@ -14,7 +14,7 @@ struct TermGroup {
 
 /// Returns the new id of each term, and the number of ids. The rarest terms come first.
 ///
-/// Terms that are in exactly the same conditions share an id, since no rule can tell them apart. So a
+/// TermTable that are in exactly the same conditions share an id, since no rule can tell them apart. So a
 /// list of a million tenants takes one path in the trie.
 pub fn number_terms<'a>(
     term_count: usize,

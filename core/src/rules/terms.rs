@@ -70,9 +70,9 @@ impl<'a> Term<'a> {
     }
 }
 
-/// A term, as positions in `Terms::bytes`.
+/// A term, as positions in `TermTable::bytes`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Stored {
+struct StoredTerm {
     /// Its own position, until `renumber`.
     id: TermId,
     field: Field,
@@ -83,10 +83,10 @@ struct Stored {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Terms {
+pub struct TermTable {
     #[serde(with = "serde_bytes")]
     bytes: Vec<u8>,
-    stored: Vec<Stored>,
+    stored: Vec<StoredTerm>,
     /// Positions in `stored` plus one, by linear probing. The length is a power of two, and at most half are taken.
     slots: Vec<u32>,
     /// A bit for each `Field` in use.
@@ -99,7 +99,7 @@ pub struct Terms {
     ipv6_prefixes: Vec<u8>,
 }
 
-impl Terms {
+impl TermTable {
     pub fn has_field(&self, field: Field) -> bool {
         self.fields & (1 << field as u8) != 0
     }
@@ -239,7 +239,7 @@ impl Terms {
             let id = self.stored.len() as TermId;
             self.slots[vacancy] = id + 1;
             self.fields |= 1 << term.field as u8;
-            self.stored.push(Stored {
+            self.stored.push(StoredTerm {
                 id,
                 field: term.field,
                 is_prefix: term.is_prefix,
@@ -283,7 +283,7 @@ impl Terms {
     }
 
     #[inline]
-    fn term(&self, stored: &Stored) -> Option<Term<'_>> {
+    fn term(&self, stored: &StoredTerm) -> Option<Term<'_>> {
         let bytes = self.bytes.get(stored.start as usize..)?;
         let (key, rest) = bytes.split_at_checked(stored.key_length as usize)?;
         let value = rest.get(..stored.value_length as usize)?;

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 
 /// A node's children and values end where those of the next node begin.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Node {
+struct TrieNode {
     first_child: u32,
     first_value: u32,
 }
@@ -18,7 +18,7 @@ struct Node {
 /// about n * n uses of terms.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Trie<T> {
-    nodes: Vec<Node>,
+    nodes: Vec<TrieNode>,
     /// The term that leads to each node. Siblings are in ascending order.
     labels: Vec<TermId>,
     values: Vec<T>,
@@ -59,7 +59,7 @@ impl<T: Copy> Trie<T> {
     }
 
     fn open_node(&mut self) {
-        self.nodes.push(Node {
+        self.nodes.push(TrieNode {
             first_child: self.labels.len() as u32,
             first_value: self.values.len() as u32,
         });

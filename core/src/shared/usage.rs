@@ -14,7 +14,7 @@ pub use report::{Report, Row};
 use super::text::{Query, Text};
 use crate::model::Cost;
 use bytemuck::Zeroable;
-use entry::Name;
+use entry::HashedName;
 use heaviest::Heaviest;
 use history::History;
 
@@ -67,28 +67,29 @@ impl Kind {
 const QUERY_IDS: usize = 0;
 
 #[derive(Clone, Copy, Zeroable)]
-struct Value {
+struct ValueUsage {
     text: Text<VALUE_BYTES>,
     is_whole: bool,
     history: History,
 }
 
 #[derive(Clone, Copy, Zeroable)]
-struct Group {
+struct KeyUsage {
     /// Only a tag has one.
     key: Text<KEY_BYTES>,
     places: Heaviest<VALUES_PER_KEY>,
-    values: [Value; VALUES_PER_KEY],
+    values: [ValueUsage; VALUES_PER_KEY],
 }
 
-impl Group {
+impl KeyUsage {
     /// Returns the value's place, and whether it is new there.
-    fn add(&mut self, name: &Name, entry: &Entry) -> (usize, bool) {
+    fn add(&mut self, name: &HashedName, entry: &Entry) -> (usize, bool) {
         let (at, is_new) = self.places.add(name.hash, entry.load.cost.cpu, entry.now);
         if is_new {
             let text = name.text();
             let is_whole = text.len() <= VALUE_BYTES;
-            self.values[at] = Value { text: Text::new(&text), is_whole, ..Value::zeroed() };
+            self.values[at] =
+                ValueUsage { text: Text::new(&text), is_whole, ..ValueUsage::zeroed() };
         }
         self.values[at].history.add(entry.load, entry.since, entry.now);
         (at, is_new)
@@ -98,11 +99,11 @@ impl Group {
 #[derive(Clone, Copy, Zeroable)]
 pub struct Usage {
     total: History,
-    fixed: [Group; Kind::FIXED.len()],
+    fixed: [KeyUsage; Kind::FIXED.len()],
     /// For each place in the group of query ids.
     queries: [Query; VALUES_PER_KEY],
     tag_keys: Heaviest<TAG_KEYS>,
-    tags: [Group; TAG_KEYS],
+    tags: [KeyUsage; TAG_KEYS],
 }
 
 impl Usage {
@@ -132,7 +133,7 @@ impl Usage {
     }
 
     pub fn set_query(&mut self, query_id: i64, query: &Query) {
-        if let Some(at) = self.fixed[QUERY_IDS].places.find(Name::query_id(query_id).hash) {
+        if let Some(at) = self.fixed[QUERY_IDS].places.find(HashedName::query_id(query_id).hash) {
             self.queries[at] = *query;
         }
     }

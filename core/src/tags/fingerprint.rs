@@ -1,20 +1,22 @@
 //! Tells statements apart by their text, for servers that compute no query ids.
 
 use super::Syntax;
-use super::lexer::{Kind, Lexer, continues_name, is_alphanumeric, is_space, skip, starts_name};
+use super::lexer::{
+    Lexer, TokenKind, continues_name, is_alphanumeric, is_space, skip, starts_name,
+};
 
 /// A hash of a statement without its comments, spacing, literals and letter case. It is the same in
 /// every process and on every platform.
 pub fn fingerprint(sql: &[u8], syntax: Syntax) -> u64 {
-    let mut shape = Shape { hash: FNV_OFFSET_BASIS, last: Last::Operand };
+    let mut shape = Fingerprinter { hash: FNV_OFFSET_BASIS, last: Last::Operand };
     let mut position = 0;
     for token in Lexer::new(sql, syntax) {
         shape.code(&sql[position..token.span.start]);
         position = token.span.end;
         match token.kind {
-            Kind::Literal => shape.literal(),
-            Kind::QuotedName => shape.name(sql[token.span].iter().copied()),
-            Kind::LineComment | Kind::BlockComment | Kind::OpenComment => {}
+            TokenKind::Literal => shape.literal(),
+            TokenKind::QuotedName => shape.name(sql[token.span].iter().copied()),
+            TokenKind::LineComment | TokenKind::BlockComment | TokenKind::OpenComment => {}
         }
     }
     shape.code(&sql[position..]);
@@ -33,12 +35,12 @@ enum Last {
     Sign,
 }
 
-struct Shape {
+struct Fingerprinter {
     hash: u64,
     last: Last,
 }
 
-impl Shape {
+impl Fingerprinter {
     fn code(&mut self, code: &[u8]) {
         let mut position = 0;
         while let Some(&byte) = code.get(position) {

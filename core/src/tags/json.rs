@@ -12,23 +12,23 @@ const MAX_DEPTH: usize = 8;
 /// Visits nothing unless all of `text` is one object.
 pub fn for_each_scalar(text: &str, visit: &mut dyn FnMut(&str, &str)) {
     if let Ok(object) = serde_json::from_str::<&RawValue>(text) {
-        Members { visit, depth: 1 }.read(object.get());
+        ScalarVisitor { visit, depth: 1 }.read(object.get());
     }
 }
 
-struct Members<'a> {
+struct ScalarVisitor<'a> {
     visit: &'a mut dyn FnMut(&str, &str),
     depth: usize,
 }
 
-impl Members<'_> {
+impl ScalarVisitor<'_> {
     fn read(self, object: &str) {
         // It is well formed, so this fails only if it is no object, and then has no members.
         let _ = Deserializer::from_str(object).deserialize_map(self);
     }
 }
 
-impl<'de> Visitor<'de> for Members<'_> {
+impl<'de> Visitor<'de> for ScalarVisitor<'_> {
     type Value = ();
 
     fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
@@ -39,7 +39,7 @@ impl<'de> Visitor<'de> for Members<'_> {
         while let Some((key, value)) = members.next_entry::<&RawValue, &RawValue>()? {
             let value = match value.get().as_bytes() {
                 [b'{', ..] if self.depth < MAX_DEPTH => {
-                    Members { visit: self.visit, depth: self.depth + 1 }.read(value.get());
+                    ScalarVisitor { visit: self.visit, depth: self.depth + 1 }.read(value.get());
                     None
                 }
                 [b'{' | b'[' | b'n', ..] => None,

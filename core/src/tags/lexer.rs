@@ -9,7 +9,7 @@ use memchr::{memchr, memchr2, memchr2_iter, memchr3, memmem};
 use std::ops::Range;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum TokenKind {
     LineComment,
     BlockComment,
     Literal,
@@ -20,7 +20,7 @@ pub enum Kind {
 
 /// A stretch of text that is not plain code, with its delimiters.
 pub struct Token {
-    pub kind: Kind,
+    pub kind: TokenKind,
     pub span: Range<usize>,
 }
 
@@ -65,8 +65,8 @@ impl<'a> Lexer<'a> {
         while self.opener < self.sql.len() {
             let Token { kind, span } = self.next()?;
             match kind {
-                Kind::LineComment => return Some(self.line_comment_text(span)),
-                Kind::BlockComment => return self.sql.get(span.start + 2..span.end - 2),
+                TokenKind::LineComment => return Some(self.line_comment_text(span)),
+                TokenKind::BlockComment => return self.sql.get(span.start + 2..span.end - 2),
                 _ => {}
             }
         }
@@ -106,18 +106,18 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    fn take(&mut self, kind: Kind, span: Range<usize>) -> Token {
+    fn take(&mut self, kind: TokenKind, span: Range<usize>) -> Token {
         self.advance_to(span.end);
         Token { kind, span }
     }
 
     fn comment(&mut self, start: usize) -> Token {
         if self.sql[start] == b'-' {
-            return self.take(Kind::LineComment, start..line_end(self.sql, start));
+            return self.take(TokenKind::LineComment, start..line_end(self.sql, start));
         }
         match block_comment_end(self.sql, start + 2) {
-            Some(end) => self.take(Kind::BlockComment, start..end),
-            None => self.take(Kind::OpenComment, start..self.sql.len()),
+            Some(end) => self.take(TokenKind::BlockComment, start..end),
+            None => self.take(TokenKind::OpenComment, start..self.sql.len()),
         }
     }
 
@@ -130,7 +130,7 @@ impl<'a> Lexer<'a> {
         if quoting != self.unprefixed {
             self.continuation = continuing_quote(self.sql, end).map(|at| (at, quoting));
         }
-        self.take(Kind::Literal, quote - prefix..end)
+        self.take(TokenKind::Literal, quote - prefix..end)
     }
 
     /// The length and meaning of the letters that belong to the string at `quote`.
@@ -163,7 +163,7 @@ impl<'a> Lexer<'a> {
         let (delimiter, body) = sql[start..].split_at(label_end + 1 - start);
         let end = memmem::find(body, delimiter)
             .map_or(sql.len(), |length| start + length + 2 * delimiter.len());
-        Some(self.take(Kind::Literal, start..end))
+        Some(self.take(TokenKind::Literal, start..end))
     }
 }
 
@@ -181,7 +181,7 @@ impl Iterator for Lexer<'_> {
                 b'\'' => return Some(self.string(start)),
                 b'"' => {
                     let end = quoted_end(self.sql, start, Quoting::Standard);
-                    return Some(self.take(Kind::QuotedName, start..end));
+                    return Some(self.take(TokenKind::QuotedName, start..end));
                 }
                 _ => {
                     if let Some(token) = self.dollar_quote(start) {

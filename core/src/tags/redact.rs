@@ -2,7 +2,7 @@
 
 use super::Syntax;
 use super::fingerprint::number_end;
-use super::lexer::{Kind, Lexer, continues_name, is_space, skip, starts_name};
+use super::lexer::{Lexer, TokenKind, continues_name, is_space, skip, starts_name};
 
 /// Bounds the work. A literal or comment that is cut here still runs to the end.
 pub const MOST_READ: usize = 16 * 1024;
@@ -10,7 +10,7 @@ const CUT: &str = "...";
 
 /// `sql` on one line of at most `limit` bytes, without its comments, and with `?` for each literal.
 pub fn redact(sql: &[u8], syntax: Syntax, limit: usize) -> String {
-    let mut line = Line { bytes: Vec::with_capacity(limit), limit, clause: Clause::Start };
+    let mut line = RedactedLine { bytes: Vec::with_capacity(limit), limit, clause: Clause::Start };
     let is_whole = line.read(&sql[..sql.len().min(MOST_READ)], syntax) && sql.len() <= MOST_READ;
     let mut text = syntax.charset.decode(line.bytes.trim_ascii()).into_owned();
     if !is_whole || text.len() > limit {
@@ -31,13 +31,13 @@ enum Clause {
     Other,
 }
 
-struct Line {
+struct RedactedLine {
     bytes: Vec<u8>,
     limit: usize,
     clause: Clause,
 }
 
-impl Line {
+impl RedactedLine {
     /// Returns whether it got to the end.
     fn read(&mut self, sql: &[u8], syntax: Syntax) -> bool {
         let mut position = 0;
@@ -47,14 +47,16 @@ impl Line {
             }
             position = token.span.end;
             match token.kind {
-                Kind::Literal => {
+                TokenKind::Literal => {
                     self.bytes.push(b'?');
                     if may_end_elsewhere(&sql[token.span]) {
                         return false;
                     }
                 }
-                Kind::QuotedName => self.name(&sql[token.span]),
-                Kind::LineComment | Kind::BlockComment | Kind::OpenComment => self.space(),
+                TokenKind::QuotedName => self.name(&sql[token.span]),
+                TokenKind::LineComment | TokenKind::BlockComment | TokenKind::OpenComment => {
+                    self.space()
+                }
             }
         }
         self.code(&sql[position..])

@@ -14,7 +14,7 @@ const TOLERATED_STALE_BYTES: usize = 8 * 1024;
 
 /// A key and the value that follows it, as positions in the text.
 #[derive(Clone, Copy)]
-struct Entry {
+struct StoredTag {
     start: usize,
     middle: usize,
     end: usize,
@@ -22,7 +22,7 @@ struct Entry {
     may_be_sql: bool,
 }
 
-impl Entry {
+impl StoredTag {
     #[inline]
     fn append(text: &mut String, key: &str, value: &str, may_be_sql: bool) -> Self {
         let start = text.len();
@@ -49,7 +49,7 @@ pub struct Store {
     stale_bytes: usize,
     /// Changes places with `text` when that is compacted.
     spare: String,
-    entries: Vec<Entry>,
+    entries: Vec<StoredTag>,
     /// Positions in `entries`. Empty while there are few.
     index: HashTable<usize>,
     hasher: RandomState,
@@ -93,7 +93,7 @@ impl Store {
         if let Some(position) = self.position(key) {
             self.replace(position, key, value, may_be_sql);
         } else if self.entries.len() < MAX_KEYS {
-            self.entries.push(Entry::append(&mut self.text, key, value, may_be_sql));
+            self.entries.push(StoredTag::append(&mut self.text, key, value, may_be_sql));
             if self.entries.len() > FEW_KEYS {
                 self.extend_index();
             }
@@ -102,8 +102,9 @@ impl Store {
 
     #[inline]
     fn position(&self, key: &str) -> Option<usize> {
-        let has_key =
-            |entry: &Entry| entry.middle - entry.start == key.len() && entry.key(&self.text) == key;
+        let has_key = |entry: &StoredTag| {
+            entry.middle - entry.start == key.len() && entry.key(&self.text) == key
+        };
         if self.index.is_empty() {
             return self.entries.iter().position(has_key);
         }
@@ -124,7 +125,7 @@ impl Store {
         if old.value(&self.text) == value {
             return;
         }
-        self.entries[position] = Entry::append(&mut self.text, key, value, may_be_sql);
+        self.entries[position] = StoredTag::append(&mut self.text, key, value, may_be_sql);
         self.stale_bytes += old.end - old.start;
         if self.stale_bytes > TOLERATED_STALE_BYTES.max(self.text.len() / 2) {
             self.compact();
@@ -134,7 +135,7 @@ impl Store {
     fn compact(&mut self) {
         let Self { text, spare, .. } = self;
         for entry in &mut self.entries {
-            *entry = Entry::append(spare, entry.key(text), entry.value(text), entry.may_be_sql);
+            *entry = StoredTag::append(spare, entry.key(text), entry.value(text), entry.may_be_sql);
         }
         std::mem::swap(text, spare);
         spare.clear();

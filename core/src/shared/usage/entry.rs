@@ -28,12 +28,12 @@ enum Spelling<'a> {
 }
 
 /// A key or a value. It is written out only if the table does not know its hash.
-pub(super) struct Name<'a> {
+pub(super) struct HashedName<'a> {
     pub hash: u64,
     spelling: Spelling<'a>,
 }
 
-impl<'a> Name<'a> {
+impl<'a> HashedName<'a> {
     fn new(text: &'a str) -> Self {
         Self { hash: xxh3_64(text.as_bytes()), spelling: Spelling::Text(text) }
     }
@@ -67,27 +67,27 @@ pub struct Entry<'a> {
     pub(super) load: Load,
     pub(super) since: Nanos,
     pub(super) now: Nanos,
-    pub(super) fixed: [Option<Name<'a>>; Kind::FIXED.len()],
-    pub(super) tags: Vec<(Name<'a>, Name<'a>)>,
+    pub(super) fixed: [Option<HashedName<'a>>; Kind::FIXED.len()],
+    pub(super) tags: Vec<(HashedName<'a>, HashedName<'a>)>,
 }
 
 impl<'a> Entry<'a> {
     /// The connection was busy with `load` from `since` until `now`. Its entries must not overlap.
     pub fn new(facts: &'a Facts, load: Load, since: Nanos, now: Nanos) -> Self {
         let fixed = Kind::FIXED.map(|kind| match kind {
-            Kind::QueryId => facts.query_id.map(Name::query_id),
-            Kind::ApplicationName => Name::unless_empty(&facts.application_name),
-            Kind::Username => Name::unless_empty(&facts.username),
+            Kind::QueryId => facts.query_id.map(HashedName::query_id),
+            Kind::ApplicationName => HashedName::unless_empty(&facts.application_name),
+            Kind::Username => HashedName::unless_empty(&facts.username),
             Kind::RemoteAddress => {
-                Some(facts.address.map_or_else(|| Name::new("local"), Name::address))
+                Some(facts.address.map_or_else(|| HashedName::new("local"), HashedName::address))
             }
-            Kind::Database => Name::unless_empty(&facts.database),
+            Kind::Database => HashedName::unless_empty(&facts.database),
             Kind::Tag => None,
         });
         let tags = (facts.tags.iter())
             .filter(|(key, _)| key.len() <= KEY_BYTES && !TRACE_KEYS.contains(key))
             .take(TAGS_PER_STATEMENT)
-            .map(|(key, value)| (Name::new(key), Name::new(value)));
+            .map(|(key, value)| (HashedName::new(key), HashedName::new(value)));
         Self { load, since, now, fixed, tags: tags.collect() }
     }
 }

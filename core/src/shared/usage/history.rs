@@ -50,12 +50,12 @@ struct Second {
 
 /// Finds how many stretches of time overlapped, though each is known only once it has ended.
 #[derive(Clone, Copy, Zeroable)]
-struct Lanes {
+struct OverlapCounter {
     /// When each lane fell free, latest first.
     free_since: [Nanos; LANES],
 }
 
-impl Lanes {
+impl OverlapCounter {
     /// Returns the most that ran at once during this stretch. Taking the lane that fell free last
     /// before it began leaves just that many lanes busy after its start.
     fn add(&mut self, since: Nanos, until: Nanos) -> u32 {
@@ -72,7 +72,7 @@ impl Lanes {
 pub struct History {
     minutes: Periods<Minute, MINUTES, MINUTE>,
     seconds: Periods<Second, { NOW_SECONDS + 1 }, SECOND>,
-    lanes: Lanes,
+    lanes: OverlapCounter,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
