@@ -23,7 +23,7 @@ static KNOWN: Local<RefCell<Known>> =
     Local(RefCell::new(Known { sets: BTreeMap::new(), tables: 0 }));
 
 struct Known {
-    /// By their keys.
+    /// The tables for each key that `tables_key` has given.
     sets: BTreeMap<u64, Rc<[Table]>>,
     tables: usize,
 }

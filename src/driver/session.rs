@@ -49,7 +49,7 @@ fn look_up((role, standard_strings): (Oid, bool)) {
     KNOWN.set((role, standard_strings));
 }
 
-/// For the middle of a wait, where nothing may be looked up.
+/// Reads only the settings. Use it during a wait, where the catalogs must not be read.
 pub fn refresh_without_catalogs() {
     if session::has_changed() || settings::tags_changed() {
         state::with(|it| it.change_session(read_settings));

@@ -104,7 +104,7 @@ pub fn set_disabled(is_disabled: bool) -> Fallible<Result<(), String>> {
     change(|| Ok((Some(Change::Disabled(is_disabled)), stored::write_disabled(is_disabled))))
 }
 
-/// So does this.
+/// The policy applies even if saving it fails. The inner error says so.
 pub fn set_published(published: &Published) -> Fallible<Result<(), String>> {
     change(|| Ok((Some(Change::Published(published.clone())), stored::write_published(published))))
 }

@@ -33,7 +33,7 @@ static FAILURE: Local<Cell<i32>> = Local(Cell::new(0));
 enum Section {
     Policy,
     Listing,
-    /// What the next maker starts from.
+    /// The state from which the next policy is made.
     Loader,
 }
 type Offsets = [u64; 4];
@@ -98,7 +98,7 @@ pub(super) fn keep_up() {
     }
 }
 
-/// Puts in force what `make` makes of the newest policy, if anything. It may be called again.
+/// Puts the result of `make` in force, if it has one. `make` runs again if another process wins the swap.
 pub(super) fn replace(make: impl Fn(&mut Loader, &Policy) -> Option<Reloaded>) -> io::Result<()> {
     let result = replace_newest(make);
     if !global!(IsUnderPostmaster) {

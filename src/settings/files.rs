@@ -75,7 +75,7 @@ impl Files {
     }
 }
 
-/// Postgres gives up such a reload before any extension hears of it.
+/// Finds a mistake for which Postgres abandons a reload before it calls any extension.
 pub fn why_reloads_fail() -> Option<String> {
     let cause = match Files::read() {
         Some(files) => format!("names the unknown setting {:?}", files.unknown_name?),
@@ -86,7 +86,7 @@ pub fn why_reloads_fail() -> Option<String> {
     ))
 }
 
-/// As a configuration file would have it.
+/// Counts the value as a configuration file has it, with quotes and backslashes doubled.
 pub fn is_too_long(value: &[u8]) -> bool {
     value.len() + value.iter().filter(|byte| b"'\\".contains(byte)).count() > LONGEST_VALUE
 }

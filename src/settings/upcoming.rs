@@ -45,7 +45,7 @@ fn value<S: Scalar>(setting: &S, files: &Files, errors: &mut Vec<String>) -> S::
     })
 }
 
-/// The same for a text that only we can read.
+/// Like `value`, for a text setting that the extension parses itself.
 fn parsed<T: Default>(
     setting: &Text,
     parse: fn(&str) -> Result<T, String>,

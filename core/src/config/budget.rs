@@ -77,10 +77,10 @@ keys! {
     description: Option<String> = None, value::text => description: same::<String>;
     priority: Option<Priority> = None, priority => priority: Priority::name;
     overrun: Overrun = Overrun::Slow, choice::<Overrun> => overrun: Overrun::name;
-    /// Bytes a second, like the next.
+    /// `wal_rate` and `read_rate` are in bytes a second.
     wal_rate: Option<i64> = None, value::rate => wal_rate: same::<i64>;
     read_rate: Option<i64> = None, value::rate => read_rate: same::<i64>;
-    /// Bytes, like the next.
+    /// `max_memory` and `max_temp` are in bytes.
     max_memory: Option<i64> = None, value::size => max_memory: same::<i64>;
     max_temp: Option<i64> = None, value::size => max_temp: same::<i64>;
     /// Above zero.
@@ -93,7 +93,7 @@ impl Budget {
         [self.wal_rate, self.read_rate]
     }
 
-    /// The one that it sets, or else the one that its share implies.
+    /// The budget's own `priority`, or else `normal` if it slows statements to a share of the CPU.
     pub fn implied_priority(&self) -> Option<Priority> {
         let is_paced = self.server_share.is_some()
             && (self.measure, self.overrun) == (Measure::Cpu, Overrun::Slow);

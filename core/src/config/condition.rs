@@ -4,7 +4,7 @@ use super::error::{Parsed, quoted};
 use super::fields::Fields;
 use super::json::{Json, JsonKind};
 
-/// Holds if any of them does. Sorted, distinct and never empty.
+/// A condition that holds if any of its values matches. They are sorted, distinct and never empty.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct AnyOf<T>(Box<[T]>);
 
@@ -16,7 +16,7 @@ pub enum Text {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableName {
-    /// `None` is any.
+    /// `None` matches any schema.
     pub schema: Option<String>,
     pub name: Text,
 }

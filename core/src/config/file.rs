@@ -23,14 +23,14 @@ pub struct PolicyFile {
     /// The entries that have no mistake.
     pub budgets: Vec<(EntryPlace, Budget)>,
     pub rules: Vec<(EntryPlace, Rule)>,
-    /// Of the budgets that have one.
+    /// The names of the budgets that have a mistake.
     pub unread_budget_names: Vec<String>,
     pub mistakes: Vec<Mistake>,
 }
 
 #[derive(Clone, Copy)]
 pub struct EntryPlace {
-    /// In its list, from 1.
+    /// The entry's number in its list, from 1.
     pub number: usize,
     start: usize,
     length: usize,
@@ -73,7 +73,7 @@ impl PolicyFile {
         Ok(Self { text, budgets, rules, unread_budget_names, mistakes })
     }
 
-    /// Of the value that `cause` is about, if it starts with a key, or else of the entry.
+    /// The position of the value whose key `cause` starts with, or else that of the entry.
     pub fn position_of(&self, entry: EntryPlace, cause: &str) -> Position {
         let source = &self.text[entry.start..][..entry.length];
         let place = Json::parse(source).map_or(source, |json| place::of_cause(json, cause));
@@ -104,7 +104,7 @@ fn json_text(contents: &[u8]) -> Result<String, Mistake> {
     Ok(json)
 }
 
-/// Where the first line that is no comment starts, if it is one of YAML.
+/// The offset of the first line that is not a comment, if that line looks like YAML.
 fn yaml_start(text: &str) -> Option<usize> {
     let line =
         text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'))?;

@@ -93,7 +93,7 @@ pub struct Threshold {
     pub metric: String,
     /// In the metric's unit; durations in milliseconds, sizes in bytes.
     pub limit: f64,
-    /// It is not in the unit of the built-in metric, so it needs a custom one of that name.
+    /// The limit is not in the built-in metric's unit, so only a custom metric of that name can use it.
     pub is_for_custom_metric: bool,
 }
 
@@ -181,7 +181,7 @@ pub struct Rule {
 }
 
 impl Rule {
-    /// Its conditions and its effect, however they were written. The expiry is no part of it.
+    /// The rule's conditions and effect, however they were written, without its expiry.
     pub fn meaning(&self) -> impl std::hash::Hash {
         let mut tags = Vec::from_iter(&self.tags);
         tags.sort_unstable();

@@ -75,7 +75,7 @@ pub(super) fn read(json: Json) -> Parsed<Rule> {
     Ok(rule)
 }
 
-/// Statements have no use for it, so it stays in the rule's text.
+/// Reads the description from the rule's text. `Rule` has no field for it, since only a view needs it.
 pub fn description(rule: &Rule) -> Option<String> {
     let fields = Fields::read(Json::parse(&rule.json).ok()?, KEYS).ok()?;
     fields.optional("description", value::text).ok()?
@@ -108,7 +108,7 @@ fn tags(json: Json) -> Parsed<Vec<(String, AnyOf<Text>)>> {
     Ok(tags)
 }
 
-/// For values that are no text. `{"prefix": ""}` is any value, which is no condition.
+/// Reads addresses or query ids. `{"prefix": ""}` matches any value, so it gives no condition.
 fn unless_any<T: Ord + Copy>(
     json: Json,
     read: fn(Alternative) -> Parsed<T>,

@@ -26,7 +26,7 @@ pub fn add(
     add_as("throttle", current, [rule, budget], expires_at, now, taken)
 }
 
-/// The same for published throttles, whose made-up names must not be those of any server's own.
+/// Like [`add`], for a published throttle. Its made-up name differs from those of local throttles.
 pub fn add_everywhere(
     current: &str,
     rule: &str,

@@ -82,7 +82,7 @@ fn check(
             note(Severity::Error, entry, "budget: ", format!("rule {}: {problem}", entry.number));
         }
     }
-    // After the errors, so that they never take the place of one.
+    // Warnings come last, so that `MAX_PROBLEMS` never cuts an error for a warning.
     let warnings = Warnings::new(file.budgets.iter().map(|(_, budget)| budget), exists);
     for (entry, rule) in &file.rules {
         for warning in warnings.about(rule) {
@@ -96,7 +96,7 @@ fn check(
     findings
 }
 
-/// In the order in which a reload joins them.
+/// The sources of a policy, in the order in which a reload joins them.
 fn sources() -> impl Iterator<Item = Setting> {
     Setting::ALL.into_iter().chain([Setting::Published, Setting::PublishedThrottles])
 }

@@ -1,4 +1,4 @@
-//! Joins budgets, rules and metrics, and finds the names that lead nowhere.
+//! Joins budgets, rules and metrics, and finds unknown budget and metric names.
 
 use super::names::BudgetNames;
 use super::sources::PolicyPart;

@@ -8,8 +8,8 @@ use crate::time::UnixMicros;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
 
-/// What has expired means nothing, so a server on which a throttle has run out agrees again with one
-/// that never had it.
+/// Expired entries do not count. So a server whose throttle has expired has the same hash as a server
+/// that never had that throttle.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PolicyHash {
     /// The sum of the hashes of the entries that end at each time.

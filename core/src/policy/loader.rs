@@ -13,7 +13,7 @@ use std::collections::HashMap;
 
 /// The size of a bucket without `burst_limit`, in time to drain.
 const DEFAULT_BURST: Nanos = 5 * SECOND;
-/// So that a file of 100,000 inert rules does not fill the log.
+/// Only this many are logged, so that 100,000 inert rules do not fill the log.
 const LOGGED_PROBLEMS: usize = 20;
 const DISABLED: &str = "every statement is admitted while the data directory has the file \
     traffic_control.disabled (undo with traffic_control.enable())";
@@ -34,7 +34,7 @@ pub struct Remarks {
     pub warnings: Vec<String>,
 }
 
-/// One that needs no reload.
+/// A change of policy that needs no reload.
 #[derive(Clone)]
 pub enum Change {
     Throttles(String),
@@ -45,12 +45,12 @@ pub enum Change {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Loader {
     last_good: LastGood,
-    /// These two are as the last reload gave them.
+    /// `settings` and `remarks` are those of the last reload.
     settings: Settings,
     remarks: Remarks,
     published: Published,
     is_disabled: bool,
-    /// The policy that was last made has these last two as they are.
+    /// The last policy was made with the present `published` and `is_disabled`.
     is_up_to_date: bool,
     last_serial: u64,
     /// Slots are given out in turn, so that a removed budget's is not reused at once.
@@ -58,12 +58,12 @@ pub struct Loader {
 }
 
 impl Loader {
-    /// For the first reload.
+    /// Sets the published policy that the first reload will use.
     pub fn start_with(&mut self, published: Published) {
         self.published = published;
     }
 
-    /// For the next reload.
+    /// Takes effect in the next reload.
     pub fn set_disabled(&mut self, is_disabled: bool) {
         self.is_up_to_date &= self.is_disabled == is_disabled;
         self.is_disabled = is_disabled;
@@ -112,7 +112,7 @@ impl Loader {
         let mut parts: Vec<_> = Setting::ALL.into_iter().zip(accepted.parts).collect();
         let has_published = add_published(&mut parts, &self.published, &mut remarks);
         let compiled = compile(parts);
-        let budgets = self.enliven(compiled.budgets, old, settings.cpus, now);
+        let budgets = self.make_live(compiled.budgets, old, settings.cpus, now);
         let mut positions = vec![0; budgets.iter().map(|b| b.id.slot() + 1).max().unwrap_or(0)];
         for (position, budget) in budgets.iter().enumerate() {
             positions[budget.id.slot()] = position as u16;
@@ -138,8 +138,8 @@ impl Loader {
         })
     }
 
-    /// Gives each budget an identity and a drain: those it had, if its name stays.
-    fn enliven(
+    /// Gives each budget an id and a drain. A budget whose name was in `old` keeps both.
+    fn make_live(
         &mut self,
         budgets: Vec<CompiledBudget>,
         old: &Policy,
@@ -152,7 +152,7 @@ impl Loader {
         for kept in (budgets.iter()).filter_map(|budget| by_name.get(budget.spec.name.as_str())) {
             taken[kept.id.slot()] = true;
         }
-        let enliven_one = |budget: CompiledBudget| {
+        let make_one = |budget: CompiledBudget| {
             let rate = budget.spec.server_share.map(|share| share / 100.0 * cpus);
             let (id, drain) = match (by_name.get(budget.spec.name.as_str()), rate) {
                 (Some(kept), Some(rate)) => (kept.id, kept.drain.with_rate(rate, now)),
@@ -179,7 +179,7 @@ impl Loader {
             })
         };
         // There is a slot for each, since `accept` and `add_published` bound their number.
-        budgets.into_iter().map_while(enliven_one).collect()
+        budgets.into_iter().map_while(make_one).collect()
     }
 
     fn new_id(&mut self, taken: &mut [bool]) -> Option<BudgetId> {

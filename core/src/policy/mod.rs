@@ -78,9 +78,9 @@ pub struct LiveBudget {
     pub id: BudgetId,
     pub spec: Budget,
     pub source: Setting,
-    /// What its rules divide it by.
+    /// The `each` key of the budget's rules.
     pub each: Option<EachKey>,
-    /// For a throttle: when it lifts by itself, though it stays until the next edit.
+    /// When a throttle's last rule expires. The throttle stays listed until the next edit.
     pub lapses_at: Option<UnixMicros>,
     pub drain: Drain,
     /// In the order of `Rate::ALL`.
@@ -124,7 +124,7 @@ pub struct Policy {
     pub hash: PolicyHash,
     pub config_error: Option<String>,
     pub config_warning: Option<String>,
-    /// The last version that this server could take whole.
+    /// The last published version that this server could use in full.
     pub published_version: Option<i64>,
     /// Some budget or rule is published.
     pub has_published: bool,

@@ -35,8 +35,8 @@ impl Published {
         PARTS.map(|part| (part, self.parse(part)))
     }
 
-    /// What a server that has `self` takes of `offered`, and why not all. It keeps the part that it
-    /// cannot use, so a policy that does not suit it holds up no throttle.
+    /// Returns the parts of `offered` that this server can use, and why it cannot use the rest. An
+    /// unusable part keeps its old value, so a bad policy does not hold up a throttle.
     pub fn advance(&self, offered: Self, in_force: &Policy) -> (Self, Option<String>) {
         let [throttles, policy] = PARTS.map(|part| match offered.text(part) == self.text(part) {
             true => Ok(()),
@@ -54,8 +54,8 @@ impl Published {
         (taken, cause)
     }
 
-    /// Whether its new `part` is fit to publish. If so, gives the names of the budgets in that part
-    /// that this server's own would hide.
+    /// Checks `part` before it is published. Returns the names of its budgets that this server's own
+    /// budgets would hide.
     pub fn check(&self, part: Setting, in_force: &Policy) -> Result<Vec<String>, String> {
         if part == Setting::Published {
             check_not_empty(self.policy.as_bytes(), "the policy")?;
@@ -87,7 +87,7 @@ fn metrics_of(in_force: &Policy) -> PolicyPart {
     PolicyPart { metrics: in_force.custom_metrics.clone(), ..PolicyPart::default() }
 }
 
-/// Without its threshold, a budget would look right and hold nothing back.
+/// Rejects an unknown metric, since its budget would look right but limit nothing.
 fn check_metrics(mut new: PolicyPart, part: Setting, in_force: &Policy) -> Result<(), String> {
     new.document.rules.clear();
     problems([(Setting::CustomMetrics, metrics_of(in_force)), (part, new)])

@@ -23,7 +23,7 @@ pub enum Setting {
 }
 
 impl Setting {
-    /// Those that are settings of the server.
+    /// The sources that are settings of the server.
     pub const ALL: [Self; 5] =
         [Self::Budgets, Self::Rules, Self::PolicyFile, Self::Throttles, Self::CustomMetrics];
 
@@ -72,7 +72,7 @@ impl Setting {
     }
 }
 
-/// A file is empty in the middle of a deployment, when nobody means to lift every limit.
+/// Rejects an empty file. A deployment can leave one for a moment, and must not lift every limit.
 pub fn check_not_empty(contents: &[u8], subject: &str) -> Result<(), String> {
     // Spaces and byte-order marks, in UTF-8 or UTF-16.
     let is_filler =
@@ -185,7 +185,7 @@ fn conflict([budgets, rules, file, ..]: &[PolicyPart; 5]) -> Option<(Setting, St
     None
 }
 
-/// A throttle never hides the configuration files, so it is the one to give way.
+/// Leaves out each throttle whose name is taken, so that it never hides a configured budget.
 fn drop_conflicting_throttles(
     [budgets, _, file, throttles, _]: &mut [PolicyPart; 5],
 ) -> Vec<String> {

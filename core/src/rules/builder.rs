@@ -152,7 +152,7 @@ impl<'a> RuleSetBuilder<'a> {
         *self.rivals.entry((draft.conditions.clone(), mode)).or_insert(next)
     }
 
-    /// There are no more keys than budgets.
+    /// The position fits in 16 bits, since there are no more keys than budgets.
     fn each_position(&mut self, key: &'a EachKey) -> Option<NonZeroU16> {
         *self.each_positions.entry(key).or_insert_with(|| {
             self.each_keys.push(key.clone());
@@ -166,7 +166,7 @@ impl RuleDraft<'_> {
         self.conditions.iter().map(Vec::len).sum::<usize>() + self.addresses.len()
     }
 
-    /// Also puts first the conditions that fewest other rules share.
+    /// Applies the new ids, and sorts the conditions from the rarest to the most common.
     fn renumber(&mut self, new_ids: &[TermId]) {
         for any_of in &mut self.conditions {
             any_of.iter_mut().for_each(|term| *term = new_ids[*term as usize]);
@@ -177,7 +177,7 @@ impl RuleDraft<'_> {
         self.addresses.iter_mut().for_each(|(term, _)| *term = new_ids[*term as usize]);
     }
 
-    /// Those that fit in the paths, and the others. The paths then narrow a search the most.
+    /// Splits the conditions in two: the rarest, which fit in the paths, and those to check afterwards.
     fn conditions_for_paths(&self, max_terms: usize) -> (Vec<&Condition>, Vec<Condition>) {
         let (mut paths, mut depth) = (self.addresses.len().max(1), self.addresses.len().min(1));
         let (mut chosen, mut further) = (Vec::new(), Vec::new());

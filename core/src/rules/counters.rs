@@ -57,7 +57,7 @@ impl CounterId {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct RuleCounters {
-    /// Both by the rules' numbers.
+    /// `rules` and `ids` are indexed by a rule's number.
     rules: Vec<RuleId>,
     ids: Vec<CounterId>,
     /// Slots are given out in turn, so that a removed rule's is not reused at once.
@@ -92,13 +92,13 @@ impl RuleCounters {
 }
 
 impl RuleSet {
-    /// Lets the rules that `old` has too go on with their counts.
+    /// Gives each rule that is also in `old` the counter that it had there.
     pub fn following(mut self, old: &Self) -> Self {
         self.counters = RuleCounters::new(self.counters.rules, &old.counters);
         self
     }
 
-    /// Inert rules, and those of budgets in mode off, have none.
+    /// Each rule's counter. Inert rules, and rules of budgets in mode off, have none.
     pub fn counters(&self) -> impl Iterator<Item = (RuleId, CounterId)> {
         self.counters.iter()
     }

@@ -38,7 +38,7 @@ impl Matches {
         })
     }
 
-    /// Those of the rules whose conditions hold, each once, even if another rule overrides them.
+    /// The counter of each rule whose conditions hold, even if another rule overrides it.
     #[inline]
     pub fn counters(&self) -> &[CounterId] {
         &self.verdicts.counters

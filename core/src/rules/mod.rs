@@ -53,10 +53,10 @@ pub struct RuleProblem {
     pub problem: String,
 }
 
-/// What is left of a rule once its terms are known to hold.
+/// What a rule does to a statement that has all its terms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Effect {
-    /// Its number among the distinct rules.
+    /// The rule's number among the distinct rules.
     rule: u32,
     action: RuleAction,
     /// A position in `RuleSet::each_keys`, from 1.

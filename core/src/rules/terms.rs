@@ -207,7 +207,7 @@ impl TermTable {
         self.bytes.shrink_to_fit();
     }
 
-    /// Of the term, and of its prefixes.
+    /// Appends the id of the term, and those of its prefixes.
     #[inline(always)]
     fn push_ids(&self, term: Term, out: &mut Vec<TermId>) {
         self.push_id(term, out);

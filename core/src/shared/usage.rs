@@ -53,11 +53,11 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Those that are their own key.
+    /// Every kind but `Tag`. Each has one key, which is its name.
     const FIXED: [Self; 5] =
         [Self::QueryId, Self::ApplicationName, Self::Username, Self::RemoteAddress, Self::Database];
 
-    /// But for a tag, it is also the name of a rule's condition.
+    /// Except for `Tag`, this is also the name of a rule's condition.
     pub fn name(self) -> &'static str {
         self.into()
     }
@@ -75,7 +75,7 @@ struct ValueUsage {
 
 #[derive(Clone, Copy, Zeroable)]
 struct KeyUsage {
-    /// Only a tag has one.
+    /// Empty unless the group is a tag's.
     key: Text<KEY_BYTES>,
     places: Heaviest<VALUES_PER_KEY>,
     values: [ValueUsage; VALUES_PER_KEY],

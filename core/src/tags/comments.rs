@@ -1,5 +1,5 @@
-//! The comments of a text, unread. Texts that differ only in their literals and trace ids have like
-//! ones, and finding that out costs far less than reading their tags.
+//! The unparsed comments of a statement. Statements that differ only in literals and trace ids have
+//! the same comments, and comparing comments costs far less than reading their tags.
 
 use super::Syntax;
 use super::lexer::Lexer;
@@ -16,11 +16,11 @@ const BLOCK: usize = SHORTEST_ID;
 #[derive(Default)]
 pub struct Comments {
     sql: Vec<u8>,
-    /// The inside of each.
+    /// The text of each comment, without its delimiters.
     places: Vec<Range<usize>>,
-    /// Where the first opens, or the end.
+    /// Where the first comment opens, or the end of `sql`.
     first: usize,
-    /// Nothing is quoted before that.
+    /// Nothing before the first comment could open a quote.
     starts_plainly: bool,
     /// The stretch of `sql` that has all the ids which may vary.
     ids: Range<usize>,
@@ -110,7 +110,7 @@ impl Comments {
             )
     }
 
-    /// Of what a comparison reads.
+    /// The addresses that a comparison reads, for prefetching.
     pub fn addresses(&self) -> [usize; 2] {
         [self.sql.as_ptr().addr() + self.first, self.varies.as_ptr().addr() + self.ids.start]
     }

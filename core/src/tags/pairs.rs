@@ -74,7 +74,7 @@ pub struct Pairs<'a> {
     text: &'a [u8],
     position: usize,
     found_one: bool,
-    /// Whether a single quote, and a double quote, was found to have no end. Nor will a later one.
+    /// Whether a single quote, and a double quote, was left open. Then no later one is closed either.
     endless_quotes: [bool; 2],
 }
 
@@ -266,7 +266,7 @@ impl<'a> Pairs<'a> {
         Ok(pair)
     }
 
-    /// As `job` is in `job= tenant=7`.
+    /// Whether the key has no value, like `job` in `job= tenant=7`.
     fn is_left_empty(&self, head: &Head, value_start: usize) -> bool {
         value_start > head.end
             && head.end == head.key_end + 1

@@ -2,7 +2,7 @@
 
 use super::MAX_VALUE_BYTES;
 
-/// Past either, each further comment takes the last place. Tools write theirs first or last.
+/// Past either limit, a new comment replaces the last one. Tools put their comment first or last.
 const MAX_COUNT: usize = 256;
 const MAX_BYTES: usize = 16 * 1024;
 

@@ -82,7 +82,7 @@ impl Report {
         Self { rows, total_cpu, span, cpus }
     }
 
-    /// Of the CPU of all statements.
+    /// The row's share of the CPU that all statements used.
     pub fn share(&self, row: &Row) -> f64 {
         let cpu = row.load().cost.cpu;
         100.0 * cpu as f64 / self.total_cpu.max(cpu).max(1) as f64
