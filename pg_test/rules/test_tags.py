@@ -167,8 +167,8 @@ def test_a_literal_in_commented_out_sql_stays_out_of_the_log(cluster, app):
     record_tags(cluster)
     mark = cluster.log_mark()
     sql = "SELECT 1 /*job='a'*/ WHERE\n -- s='SECRET'\n -- n = 987654321\n /* t = 'SECRET' */ true"
-    assert tags_of(cluster, app, sql) == {"job": "a", "s": "?", "n": "?", "t": "?"}
-    cluster.wait_for_log('"job":"a"', mark)
+    assert tags_of(cluster, app, sql)["s"] == "SECRET"
+    cluster.wait_for_log('{"job":"a","s":"?","n":"?","t":"?"}', mark)
     assert "SECRET" not in cluster.log_since(mark)
 
     limit_jobs(cluster, shut=CLOSED)
