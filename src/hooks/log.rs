@@ -14,6 +14,11 @@ pub fn install() {
 unsafe extern "C-unwind" fn emit(message: *mut ErrorData) {
     // SAFETY: Postgres passes the message, and lets this hook turn off that one field.
     unsafe {
+        if (*message).elevel == pg_sys::FATAL as i32
+            && (*message).sqlerrcode == pgrx::PgSqlErrorCode::ERRCODE_TOO_MANY_CONNECTIONS as i32
+        {
+            driver::login::delay_refusal();
+        }
         if driver::is_left_out_of_log((*message).funcname)
             || lock_waits::is_repeated_report(bytes((*message).message_id))
         {

@@ -23,7 +23,9 @@ extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
     match event {
         // SAFETY: an error is allowed here, and this frame owns nothing.
         XACT_EVENT_PRE_COMMIT if !process::is_logging_in() => unsafe {
-            shielded(cancel::before_commit)
+            shielded(|| {
+                driver::login::admit_if_first_named().and_then(|()| cancel::before_commit())
+            })
         },
         XACT_EVENT_COMMIT => ended(false),
         _ => rare_event(event),

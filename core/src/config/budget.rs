@@ -26,6 +26,8 @@ macro_rules! keys {
         pub struct Budget {
             pub name: String,
             $($(#[$doc])* pub $key: $type,)*
+            /// The percentages between 0 and 1 that were written without a `%`, each with its key.
+            pub bare_fractions: Vec<(String, f64)>,
         }
 
         pub(super) const KEYS: &[&str] = &["name", $(stringify!($key)),*];
@@ -33,13 +35,14 @@ macro_rules! keys {
         impl Budget {
             /// A budget with every default: it warns, and limits nothing.
             pub fn named(name: &str) -> Self {
-                Self { name: name.to_owned(), $($key: $default,)* }
+                Self { name: name.to_owned(), $($key: $default,)* bare_fractions: Vec::new() }
             }
 
             fn from_fields(fields: &Fields) -> Parsed<Self> {
                 Ok(Self {
                     name: fields.required("name", value::name)?,
                     $($key: fields.optional(stringify!($key), $read)?.map_or($default, Into::into),)*
+                    bare_fractions: bare_fractions(fields),
                 })
             }
 
@@ -53,12 +56,12 @@ macro_rules! keys {
 }
 
 keys! {
-    mode: Mode = Mode::Warn, mode => mode: Mode::name;
+    mode: Mode = Mode::Warn, choice::<Mode> => mode: Mode::name;
     max_concurrency: Option<u32> = None, count => max_concurrency: same::<u32>;
     per_query_limit: Option<Nanos> = None, duration => per_query_limit_ms: as_millis;
     server_share: Option<f64> = None, wall_share => server_share: same::<f64>;
     burst_limit: Option<Nanos> = None, duration => burst_limit_ms: as_millis;
-    measure: Measure = Measure::Cpu, measure => measure: Measure::name;
+    measure: Measure = Measure::Cpu, choice::<Measure> => measure: Measure::name;
     warning_threshold: Option<f64> = None, percentage => warning_threshold: same::<f64>;
     /// Zero turns the queue off.
     max_wait: Nanos = 0, duration => max_wait_ms: as_millis;
@@ -70,14 +73,14 @@ keys! {
     reject_percent: f64 = 0.0, percentage => reject_percent: same::<f64>;
     session_throttle: Option<SessionThrottle> = None, session_throttle => session_throttle: show_session_throttle;
     thresholds: Vec<Threshold> = Vec::new(), thresholds => thresholds: show_thresholds;
-    on_stale: OnStale = OnStale::Allow, on_stale => on_stale: OnStale::name;
+    on_stale: OnStale = OnStale::Allow, choice::<OnStale> => on_stale: OnStale::name;
     description: Option<String> = None, value::text => description: same::<String>;
     priority: Option<Priority> = None, priority => priority: Priority::name;
-    overrun: Overrun = Overrun::Slow, overrun => overrun: Overrun::name;
-    /// Bytes a second, like the next.
+    overrun: Overrun = Overrun::Slow, choice::<Overrun> => overrun: Overrun::name;
+    /// `wal_rate` and `read_rate` are in bytes a second.
     wal_rate: Option<i64> = None, value::rate => wal_rate: same::<i64>;
     read_rate: Option<i64> = None, value::rate => read_rate: same::<i64>;
-    /// Bytes, like the next.
+    /// `max_memory` and `max_temp` are in bytes.
     max_memory: Option<i64> = None, value::size => max_memory: same::<i64>;
     max_temp: Option<i64> = None, value::size => max_temp: same::<i64>;
     /// Above zero.
@@ -90,7 +93,7 @@ impl Budget {
         [self.wal_rate, self.read_rate]
     }
 
-    /// The one that it sets, or else the one that its share implies.
+    /// The budget's own `priority`, or else `normal` if it slows statements to a share of the CPU.
     pub fn implied_priority(&self) -> Option<Priority> {
         let is_paced = self.server_share.is_some()
             && (self.measure, self.overrun) == (Measure::Cpu, Overrun::Slow);
@@ -100,7 +103,7 @@ impl Budget {
 
 pub(super) fn read(json: Json) -> Parsed<Budget> {
     let fields = Fields::read(json, KEYS)?;
-    if fields.optional("measure", measure)? != Some(Measure::Wall) {
+    if fields.optional("measure", choice)? != Some(Measure::Wall) {
         fields.optional("server_share", percentage)?;
     }
     let budget = Budget::from_fields(&fields)?;
@@ -110,6 +113,18 @@ pub(super) fn read(json: Json) -> Parsed<Budget> {
         );
     }
     Ok(budget)
+}
+
+fn bare_fractions(fields: &Fields) -> Vec<(String, f64)> {
+    let thresholds = fields.get("thresholds").and_then(|it| it.members().ok()).unwrap_or_default();
+    let is_percentage = |key: &str| {
+        ["server_share", "warning_threshold", "reject_percent"].contains(&key)
+            || BuiltinMetric::named(&key.to_lowercase())
+                .is_some_and(|it| it.unit() == Unit::Percent)
+    };
+    let percentages = fields.members().iter().chain(&thresholds).filter(|it| is_percentage(&it.0));
+    let numbers = percentages.filter_map(|(key, json)| Some((key, number(*json, 0.0..=1.0).ok()?)));
+    numbers.filter(|(_, it)| it.fract() != 0.0).map(|(key, it)| (key.to_string(), it)).collect()
 }
 
 fn same<T>(value: T) -> T {
@@ -138,24 +153,8 @@ fn show_thresholds(thresholds: Vec<Threshold>) -> Option<Value> {
     (!is_empty).then(|| thresholds.into_iter().map(|it| (it.metric, it.limit)).collect())
 }
 
-fn mode(json: Json) -> Parsed<Mode> {
-    choice(json, &[Mode::Warn, Mode::Enforce, Mode::Off], Mode::name)
-}
-
-fn measure(json: Json) -> Parsed<Measure> {
-    choice(json, &[Measure::Cpu, Measure::Wall], Measure::name)
-}
-
-fn on_stale(json: Json) -> Parsed<OnStale> {
-    choice(json, &[OnStale::Allow, OnStale::Refuse], OnStale::name)
-}
-
 fn priority(json: Json) -> Parsed<Priority> {
-    choice(json, &[Priority::High, Priority::Normal, Priority::Low], Priority::name)
-}
-
-fn overrun(json: Json) -> Parsed<Overrun> {
-    choice(json, &[Overrun::Slow, Overrun::Allow], Overrun::name)
+    value::choice_of(json, &[Priority::High, Priority::Normal, Priority::Low])
 }
 
 fn session_throttle(json: Json) -> Parsed<SessionThrottle> {

@@ -2,11 +2,11 @@
 
 use super::error::{Parsed, quoted};
 use super::fields::Fields;
-use super::json::{Json, Kind};
+use super::json::{Json, JsonKind};
 
-/// Holds if any of them does. Sorted, distinct and never empty.
+/// A condition that holds if any of its values matches. They are sorted, distinct and never empty.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct AnyOf<T>(Vec<T>);
+pub struct AnyOf<T>(Box<[T]>);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Text {
@@ -16,7 +16,7 @@ pub enum Text {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableName {
-    /// `None` is any.
+    /// `None` matches any schema.
     pub schema: Option<String>,
     pub name: Text,
 }
@@ -27,8 +27,7 @@ impl<T: Ord> AnyOf<T> {
         let mut values = Vec::from_iter(values);
         values.sort_unstable();
         values.dedup();
-        values.shrink_to_fit();
-        (!values.is_empty()).then_some(Self(values))
+        (!values.is_empty()).then(|| Self(values.into()))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &T> {
@@ -38,7 +37,7 @@ impl<T: Ord> AnyOf<T> {
 
 impl<T> From<T> for AnyOf<T> {
     fn from(value: T) -> Self {
-        Self(vec![value])
+        Self(Box::new([value]))
     }
 }
 
@@ -76,7 +75,7 @@ impl Text {
 }
 
 /// One value of a condition, as it was written.
-pub(super) enum Item<'a> {
+pub(super) enum Alternative<'a> {
     Value(Json<'a>),
     Prefix(String),
 }
@@ -84,21 +83,36 @@ pub(super) enum Item<'a> {
 /// `read` gives the alternatives that one item stands for.
 pub(super) fn any_of<'a, T: Ord, I: IntoIterator<Item = T>>(
     json: Json<'a>,
-    read: impl Fn(Item<'a>) -> Parsed<I>,
+    read: impl Fn(Alternative<'a>) -> Parsed<I>,
 ) -> Parsed<AnyOf<T>> {
-    let mut values = Vec::new();
+    // Most conditions have one value.
+    let mut values = Vec::with_capacity(1);
     let mut add = |json: Json<'a>| {
         values.extend(read(match json.kind() {
-            Kind::Object => Item::Prefix(prefix(json)?),
-            _ => Item::Value(json),
+            JsonKind::Object if !is_exact(json) => Alternative::Prefix(prefix(json)?),
+            _ => Alternative::Value(json),
         })?);
         Ok(())
     };
     match json.kind() {
-        Kind::Array => json.for_each_item(add)?,
+        JsonKind::Array => json.for_each_item(add)?,
         _ => add(json)?,
     }
     AnyOf::new(values).ok_or_else(|| "an empty list would match nothing".to_owned())
+}
+
+fn is_exact(object: Json) -> bool {
+    let mut keys = object.entries().into_iter().flatten().map(|(key, _)| key.scalar("a key"));
+    keys.any(|key| key.is_ok_and(|key| key.eq_ignore_ascii_case("exact")))
+}
+
+/// Reads `{"exact": " a "}`, the only way to write a value with spaces at its ends.
+fn untrimmed(object: Json) -> Parsed<String> {
+    Fields::read(object, &["exact"])?.required("exact", |json| {
+        let trimmed = json.scalar("a string")?;
+        let whole = serde_json::from_str(json.source()).unwrap_or_else(|_| trimmed.into_owned());
+        if whole.is_empty() { Err("must not be empty".to_owned()) } else { Ok(whole) }
+    })
 }
 
 /// A space at its end is kept: without it, `"report "` would match `reporting` too.
@@ -114,10 +128,13 @@ fn prefix(json: Json) -> Parsed<String> {
     })
 }
 
-pub(super) fn text(item: Item, exact: fn(Json) -> Parsed<String>) -> Parsed<Text> {
+pub(super) fn text(item: Alternative, exact: fn(Json) -> Parsed<String>) -> Parsed<Text> {
     match item {
-        Item::Value(json) => exact(json).map(Text::Exact),
-        Item::Prefix(prefix) => Ok(Text::Prefix(prefix)),
+        Alternative::Value(json) if json.kind() == JsonKind::Object => {
+            untrimmed(json).map(Text::Exact)
+        }
+        Alternative::Value(json) => exact(json).map(Text::Exact),
+        Alternative::Prefix(prefix) => Ok(Text::Prefix(prefix)),
     }
 }
 

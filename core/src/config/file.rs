@@ -1,6 +1,6 @@
 //! A policy file, with the line and column of all that is in it.
 
-use super::document::{Reader, sections_of};
+use super::document::{ListReader, sections_of};
 use super::encoding::file_text;
 use super::error::{ConfigError, Mistake, Position};
 use super::json::Json;
@@ -12,7 +12,7 @@ pub fn parse_policy_file(contents: &[u8]) -> Result<Document, ConfigError> {
     let text = json_text(contents).map_err(String::from)?;
     let json = Json::parse(&text)?;
     let [budgets, rules] = sections_of(json)?;
-    Reader::run(|reader| reader.document(budgets, rules))
+    ListReader::run(|reader| reader.document(budgets, rules))
 }
 
 /// As much of a file as could be read.
@@ -21,16 +21,16 @@ pub struct PolicyFile {
     /// As JSON: without its comments and trailing commas.
     pub text: String,
     /// The entries that have no mistake.
-    pub budgets: Vec<(Entry, Budget)>,
-    pub rules: Vec<(Entry, Rule)>,
-    /// Of the budgets that have one.
+    pub budgets: Vec<(EntryPlace, Budget)>,
+    pub rules: Vec<(EntryPlace, Rule)>,
+    /// The names of the budgets that have a mistake.
     pub unread_budget_names: Vec<String>,
     pub mistakes: Vec<Mistake>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Entry {
-    /// In its list, from 1.
+pub struct EntryPlace {
+    /// The entry's number in its list, from 1.
     pub number: usize,
     start: usize,
     length: usize,
@@ -55,9 +55,9 @@ impl PolicyFile {
         let json = Json::parse_or_locate(&text)?;
         let [budgets, rules] =
             sections_of(json).map_err(|cause| mistake(json, &cause, cause.clone()))?;
-        let mut reader = Reader::default();
+        let mut reader = ListReader::default();
         let document = reader.document(budgets, rules);
-        let mut entries = reader.accepted.iter().map(|&(number, json)| Entry {
+        let mut entries = reader.accepted.iter().map(|&(number, json)| EntryPlace {
             number,
             start: start_of(json.source()),
             length: json.source().len(),
@@ -73,8 +73,8 @@ impl PolicyFile {
         Ok(Self { text, budgets, rules, unread_budget_names, mistakes })
     }
 
-    /// Of the value that `cause` is about, if it starts with a key, or else of the entry.
-    pub fn position_of(&self, entry: Entry, cause: &str) -> Position {
+    /// The position of the value whose key `cause` starts with, or else that of the entry.
+    pub fn position_of(&self, entry: EntryPlace, cause: &str) -> Position {
         let source = &self.text[entry.start..][..entry.length];
         let place = Json::parse(source).map_or(source, |json| place::of_cause(json, cause));
         Position::after(&self.text[..place.as_ptr().addr() - self.text.as_ptr().addr()])
@@ -88,15 +88,23 @@ fn json_text(contents: &[u8]) -> Result<String, Mistake> {
         return Err(Mistake { at: Position::after(&text[..start]), cause: cause.to_owned() });
     }
     let json = comments::blank_out(&text)?;
-    // It would lift every limit, which nobody means who has only begun to write the file.
+    // An unfinished file must not lift every limit.
     if json.trim().is_empty() && !text.trim().is_empty() {
         let cause = "the file is empty but for comments; write {} for a policy with nothing in it";
         return Err(Mistake { at: Position::after(""), cause: cause.to_owned() });
     }
+    // A template or a `jq` filter that found nothing writes this.
+    if json.trim() == "null" {
+        let cause = "the policy is null; write {} for a policy with nothing in it".to_owned();
+        return Err(Mistake {
+            at: Position::after(json.trim_end().trim_end_matches("null")),
+            cause,
+        });
+    }
     Ok(json)
 }
 
-/// Where the first line that is no comment starts, if it is one of YAML.
+/// The offset of the first line that is not a comment, if that line looks like YAML.
 fn yaml_start(text: &str) -> Option<usize> {
     let line =
         text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'))?;

@@ -1,11 +1,12 @@
 //! Checks a whole policy file before it is put in force, and says where each mistake is.
 
 use super::compile::compile;
-use super::sources::Part;
+use super::names::BudgetNames;
+use super::sources::PolicyPart;
 use super::warnings::Exists;
 use super::{ListedRule, Policy, Setting, Warnings};
 use crate::config::{self, Budget, MAX_PROBLEMS, PolicyFile, Position};
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Severity {
@@ -53,10 +54,7 @@ fn check(
         .map(|mistake| in_file(Severity::Error, mistake.at, mistake.cause))
         .collect();
     let is_whole = findings.is_empty();
-    let kept_budgets: HashMap<&str, Setting> = (in_force.budgets.iter())
-        .filter(|budget| budget.source != Setting::PolicyFile && !budget.source.is_published())
-        .map(|budget| (budget.spec.name.as_str(), budget.source))
-        .collect();
+    let taken = BudgetNames::in_force(in_force, Setting::PolicyFile);
     let compiled = compile(sources().map(|setting| match setting {
         Setting::PolicyFile => (setting, offered(&file)),
         _ => (setting, kept(setting, in_force, rules_in_force, &file)),
@@ -70,9 +68,7 @@ fn check(
     let budgets = compiled.budgets.iter().filter(|budget| budget.source == Setting::PolicyFile);
     for (&(entry, _), budget) in file.budgets.iter().zip(budgets) {
         let name = &budget.spec.name;
-        if let Some(source) = kept_budgets.get(name.as_str()) {
-            let message =
-                format!("budget name \"{name}\" is repeated: {} has it too", source.name());
+        if let Some(message) = taken.repeat_of(name) {
             note(Severity::Error, entry, "name: ", message);
         }
         if let Some(problem) = &budget.problem {
@@ -86,7 +82,7 @@ fn check(
             note(Severity::Error, entry, "budget: ", format!("rule {}: {problem}", entry.number));
         }
     }
-    // After the errors, so that they never take the place of one.
+    // Warnings come last, so that `MAX_PROBLEMS` never cuts an error for a warning.
     let warnings = Warnings::new(file.budgets.iter().map(|(_, budget)| budget), exists);
     for (entry, rule) in &file.rules {
         for warning in warnings.about(rule) {
@@ -100,7 +96,7 @@ fn check(
     findings
 }
 
-/// In the order in which a reload joins them.
+/// The sources of a policy, in the order in which a reload joins them.
 fn sources() -> impl Iterator<Item = Setting> {
     Setting::ALL.into_iter().chain([Setting::Published, Setting::PublishedThrottles])
 }
@@ -109,8 +105,8 @@ fn in_file(severity: Severity, at: Position, message: String) -> Finding {
     Finding { severity, setting: Setting::PolicyFile, at: Some(at), message }
 }
 
-fn offered(file: &PolicyFile) -> Part {
-    let mut part = Part::default();
+fn offered(file: &PolicyFile) -> PolicyPart {
+    let mut part = PolicyPart::default();
     let budgets = file.budgets.iter().map(|(_, budget)| budget.clone());
     // So that the rules of a budget with a mistake do not seem to name a missing one.
     let stand_ins = file.unread_budget_names.iter().map(|name| Budget::named(name));
@@ -119,8 +115,13 @@ fn offered(file: &PolicyFile) -> Part {
     part
 }
 
-fn kept(setting: Setting, in_force: &Policy, rules: &[ListedRule], file: &PolicyFile) -> Part {
-    let mut part = Part::default();
+fn kept(
+    setting: Setting,
+    in_force: &Policy,
+    rules: &[ListedRule],
+    file: &PolicyFile,
+) -> PolicyPart {
+    let mut part = PolicyPart::default();
     // A server's own budget hides a published one.
     let own: HashSet<_> = file.budgets.iter().map(|(_, budget)| &budget.name).collect();
     let budgets = (in_force.budgets.iter())

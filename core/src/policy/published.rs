@@ -1,11 +1,11 @@
 //! The policy that is published to every server, and what each does with a new version of it.
 
 use super::compile::compile;
-use super::sources::{Part, check_not_empty};
+use super::names::BudgetNames;
+use super::sources::{PolicyPart, check_not_empty};
 use super::{Policy, Setting};
 use crate::config::{Budget, MAX_PROBLEMS};
 use serde::{Deserialize, Serialize};
-use std::collections::HashSet;
 
 /// As JSON, this is also a server's copy on disk, which later versions must read.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,17 +26,17 @@ impl Published {
         if part == Setting::Published { &self.policy } else { &self.throttles }
     }
 
-    fn parse(&self, part: Setting) -> Result<Part, String> {
+    fn parse(&self, part: Setting) -> Result<PolicyPart, String> {
         part.parse(self.text(part).as_bytes()).map_err(|error| error.to_string())
     }
 
     /// Each part, or why this library cannot read it.
-    pub(super) fn parts(&self) -> [(Setting, Result<Part, String>); 2] {
+    pub(super) fn parts(&self) -> [(Setting, Result<PolicyPart, String>); 2] {
         PARTS.map(|part| (part, self.parse(part)))
     }
 
-    /// What a server that has `self` takes of `offered`, and why not all. It keeps the part that it
-    /// cannot use, so a policy that does not suit it holds up no throttle.
+    /// Returns the parts of `offered` that this server can use, and why it cannot use the rest. An
+    /// unusable part keeps its old value, so a bad policy does not hold up a throttle.
     pub fn advance(&self, offered: Self, in_force: &Policy) -> (Self, Option<String>) {
         let [throttles, policy] = PARTS.map(|part| match offered.text(part) == self.text(part) {
             true => Ok(()),
@@ -54,17 +54,17 @@ impl Published {
         (taken, cause)
     }
 
-    /// Whether its new `part` is fit to publish. If so, gives the names of the budgets in that part
-    /// that this server's own would hide.
+    /// Checks `part` before it is published. Returns the names of its budgets that this server's own
+    /// budgets would hide.
     pub fn check(&self, part: Setting, in_force: &Policy) -> Result<Vec<String>, String> {
         if part == Setting::Published {
             check_not_empty(self.policy.as_bytes(), "the policy")?;
         }
         let new = self.parse(part)?;
-        let names: HashSet<&str> = new.names().collect();
+        let names = BudgetNames::of([(part, &new)]);
         let other = if part == PARTS[0] { PARTS[1] } else { PARTS[0] };
         let other = self.parse(other).unwrap_or_default();
-        if let Some(name) = other.names().find(|name| names.contains(name)) {
+        if let Some(name) = other.names().find(|name| names.has(name)) {
             return Err(format!(
                 "budget name \"{name}\" is repeated: the published policy and a published throttle have it"
             ));
@@ -73,7 +73,7 @@ impl Published {
         let (mut hidden, mut own) = (Vec::new(), metrics_of(in_force));
         for budget in in_force.budgets.iter().filter(|budget| !budget.source.is_published()) {
             let name = &budget.spec.name;
-            if names.contains(name.as_str()) {
+            if names.has(name) {
                 hidden.push(name.clone());
             } else if !budget.source.is_throttle() {
                 own.document.budgets.push(Budget::named(name));
@@ -83,17 +83,17 @@ impl Published {
     }
 }
 
-fn metrics_of(in_force: &Policy) -> Part {
-    Part { metrics: in_force.custom_metrics.clone(), ..Part::default() }
+fn metrics_of(in_force: &Policy) -> PolicyPart {
+    PolicyPart { metrics: in_force.custom_metrics.clone(), ..PolicyPart::default() }
 }
 
-/// Without its threshold, a budget would look right and hold nothing back.
-fn check_metrics(mut new: Part, part: Setting, in_force: &Policy) -> Result<(), String> {
+/// Rejects an unknown metric, since its budget would look right but limit nothing.
+fn check_metrics(mut new: PolicyPart, part: Setting, in_force: &Policy) -> Result<(), String> {
     new.document.rules.clear();
     problems([(Setting::CustomMetrics, metrics_of(in_force)), (part, new)])
 }
 
-fn problems(parts: [(Setting, Part); 2]) -> Result<(), String> {
+fn problems(parts: [(Setting, PolicyPart); 2]) -> Result<(), String> {
     let found = compile(parts).problems.into_iter().take(MAX_PROBLEMS).map(|(_, problem)| problem);
     found.reduce(|all, one| format!("{all}; {one}")).map_or(Ok(()), Err)
 }

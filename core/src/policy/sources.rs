@@ -1,14 +1,16 @@
 //! Reads the settings that hold JSON, and falls back on the last good value of each.
 
 use super::BUDGET_SLOTS;
+use super::names::BudgetNames;
 use crate::config::{
     self, ConfigError, CustomMetric, Document, MAX_BUDGETS, MAX_FILE_BYTES, MAX_RULES,
 };
 use serde::{Deserialize, Serialize};
-use std::collections::HashSet;
+use serde_bytes::ByteBuf;
 
 /// Where a part of the policy comes from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Setting {
     Budgets,
     Rules,
@@ -16,23 +18,17 @@ pub enum Setting {
     Throttles,
     CustomMetrics,
     Published,
+    #[strum(serialize = "published")]
     PublishedThrottles,
 }
 
 impl Setting {
-    /// Those that are settings of the server.
+    /// The sources that are settings of the server.
     pub const ALL: [Self; 5] =
         [Self::Budgets, Self::Rules, Self::PolicyFile, Self::Throttles, Self::CustomMetrics];
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Budgets => "budgets",
-            Self::Rules => "rules",
-            Self::PolicyFile => "policy_file",
-            Self::Throttles => "throttles",
-            Self::CustomMetrics => "custom_metrics",
-            Self::Published | Self::PublishedThrottles => "published",
-        }
+        self.into()
     }
 
     pub fn is_throttle(self) -> bool {
@@ -52,7 +48,7 @@ impl Setting {
     pub fn check_beside(self, text: &[u8], others: &Offer) -> Result<(), String> {
         let mut parts = Self::ALL.map(|setting| match &others[setting as usize] {
             Ok(text) if setting != self => setting.parse(text).unwrap_or_default(),
-            _ => Part::default(),
+            _ => PolicyPart::default(),
         });
         parts[self as usize] = self.parse(text).map_err(|error| error.to_string())?;
         match conflict(&parts) {
@@ -61,8 +57,8 @@ impl Setting {
         }
     }
 
-    pub(super) fn parse(self, text: &[u8]) -> Result<Part, ConfigError> {
-        let mut part = Part::default();
+    pub(super) fn parse(self, text: &[u8]) -> Result<PolicyPart, ConfigError> {
+        let mut part = PolicyPart::default();
         match self {
             Self::Budgets => part.document.budgets = config::parse_budgets(text)?,
             Self::Rules => part.document.rules = config::parse_rules(text)?,
@@ -76,7 +72,7 @@ impl Setting {
     }
 }
 
-/// A file is empty in the middle of a deployment, when nobody means to lift every limit.
+/// Rejects an empty file. A deployment can leave one for a moment, and must not lift every limit.
 pub fn check_not_empty(contents: &[u8], subject: &str) -> Result<(), String> {
     // Spaces and byte-order marks, in UTF-8 or UTF-16.
     let is_filler =
@@ -91,25 +87,25 @@ pub fn check_not_empty(contents: &[u8], subject: &str) -> Result<(), String> {
 pub type Offer = [Result<Vec<u8>, String>; 5];
 
 #[derive(Default)]
-pub(super) struct Part {
+pub(super) struct PolicyPart {
     pub document: Document,
     pub metrics: Vec<CustomMetric>,
 }
 
-impl Part {
+impl PolicyPart {
     pub fn names(&self) -> impl Iterator<Item = &str> {
         (self.document.budgets.iter()).map(|budget| budget.name.as_str())
     }
 }
 
 pub(super) struct Accepted {
-    pub parts: [Part; 5],
+    pub parts: [PolicyPart; 5],
     pub errors: Vec<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct LastGood {
-    texts: [Vec<u8>; 5],
+    texts: [ByteBuf; 5],
     /// Why the value that was last offered is not the one in `texts`.
     rejections: [Option<String>; 5],
 }
@@ -118,18 +114,18 @@ impl LastGood {
     /// An offer that would change nothing, not even the errors.
     pub fn same_again(&self) -> Offer {
         std::array::from_fn(|at| {
-            self.rejections[at].clone().map_or_else(|| Ok(self.texts[at].clone()), Err)
+            self.rejections[at].clone().map_or_else(|| Ok(self.texts[at].to_vec()), Err)
         })
     }
 
     pub fn equals(&self, offer: &Offer) -> bool {
-        (self.texts.iter().zip(offer)).all(|(good, text)| text.as_ref() == Ok(good))
+        (self.texts.iter().zip(offer)).all(|(good, text)| text.as_ref() == Ok(&**good))
     }
 
     /// Takes what is good of `offer`, alone and together, and keeps the last good value for the rest.
     pub fn accept(&mut self, offer: Offer) -> Accepted {
         self.rejections = Default::default();
-        let mut parts: [Part; 5] = Default::default();
+        let mut parts: [PolicyPart; 5] = Default::default();
         let mut replaced: [Option<Vec<u8>>; 5] = Default::default();
         for (setting, text) in Setting::ALL.into_iter().zip(offer) {
             let at = setting as usize;
@@ -140,8 +136,8 @@ impl LastGood {
             match parsed {
                 Ok((part, text)) => {
                     parts[at] = part;
-                    if text != self.texts[at] {
-                        replaced[at] = Some(std::mem::replace(&mut self.texts[at], text));
+                    if text != *self.texts[at] {
+                        replaced[at] = Some(std::mem::replace(&mut *self.texts[at], text));
                     }
                 }
                 Err(cause) => {
@@ -158,7 +154,7 @@ impl LastGood {
             };
             let at = setting as usize;
             self.rejections[at] = Some(cause);
-            self.texts[at] = replaced[at].take().unwrap_or_default();
+            *self.texts[at] = replaced[at].take().unwrap_or_default();
             parts[at] = setting.parse(&self.texts[at]).unwrap_or_default();
         }
         let rejected = Setting::ALL.into_iter().zip(self.rejections.clone());
@@ -172,13 +168,13 @@ impl LastGood {
 }
 
 /// The setting that cannot be added to `policy_file`, and why.
-fn conflict([budgets, rules, file, ..]: &[Part; 5]) -> Option<(Setting, String)> {
-    let in_file: HashSet<&str> = file.names().collect();
-    if let Some(name) = budgets.names().find(|name| in_file.contains(name)) {
+fn conflict([budgets, rules, file, ..]: &[PolicyPart; 5]) -> Option<(Setting, String)> {
+    let in_file = BudgetNames::of([(Setting::PolicyFile, file)]);
+    if let Some(name) = budgets.names().find(|name| in_file.has(name)) {
         let cause = format!("budget name \"{name}\" is repeated: budgets and policy_file have it");
         return Some((Setting::Budgets, cause));
     }
-    if budgets.document.budgets.len() + in_file.len() > MAX_BUDGETS {
+    if budgets.document.budgets.len() + in_file.count() > MAX_BUDGETS {
         let cause = format!("budgets and policy_file have more than {MAX_BUDGETS} budgets");
         return Some((Setting::Budgets, cause));
     }
@@ -189,14 +185,16 @@ fn conflict([budgets, rules, file, ..]: &[Part; 5]) -> Option<(Setting, String)>
     None
 }
 
-/// A throttle never hides the configuration files, so it is the one to give way.
-fn drop_conflicting_throttles([budgets, _, file, throttles, _]: &mut [Part; 5]) -> Vec<String> {
-    let taken: HashSet<&str> = budgets.names().chain(file.names()).collect();
-    let mut room = BUDGET_SLOTS.saturating_sub(taken.len());
+/// Leaves out each throttle whose name is taken, so that it never hides a configured budget.
+fn drop_conflicting_throttles(
+    [budgets, _, file, throttles, _]: &mut [PolicyPart; 5],
+) -> Vec<String> {
+    let taken = BudgetNames::of([(Setting::Budgets, &*budgets), (Setting::PolicyFile, file)]);
+    let mut room = BUDGET_SLOTS.saturating_sub(taken.count());
     let mut causes = Vec::new();
     throttles.document.budgets.retain(|budget| {
         let why = match room {
-            _ if taken.contains(budget.name.as_str()) => "its name is repeated in another setting",
+            _ if taken.has(&budget.name) => "its name is repeated in another setting",
             0 => "there are too many budgets",
             _ => {
                 room -= 1;

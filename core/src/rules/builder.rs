@@ -1,10 +1,11 @@
 //! Lays rules out as paths of terms.
 
 use super::conditions::{Condition, add_conditions, binds_superusers};
-use super::counters::Counters;
-use super::terms::{TermId, Terms};
+use super::counters::RuleCounters;
+use super::numbering::number_terms;
+use super::terms::{TermId, TermTable};
 use super::trie::Trie;
-use super::{Action, Effect, NEVER, RuleId, RuleSet};
+use super::{Effect, NEVER, RuleAction, RuleId, RuleSet};
 use crate::config::{AddressBlock, AnyOf, EachKey, Mode, Rule};
 use crate::time::UnixMicros;
 use ahash::AHashMap;
@@ -18,19 +19,20 @@ use std::ops::{Range, RangeInclusive};
 const TERMS_PER_VALUE: RangeInclusive<usize> = 2..=16;
 const ALL_TERMS: usize = 2_000_000;
 
-struct Draft<'a> {
+struct RuleDraft<'a> {
     rule: &'a Rule,
     budget: Option<(u16, Mode)>,
     conditions: Vec<Condition>,
     /// Each with the length of its prefix. A Unix socket has none.
     addresses: Vec<(TermId, Option<u8>)>,
+    binds_superusers: bool,
     expires_at: UnixMicros,
 }
 
 #[derive(Default)]
-pub struct Builder<'a> {
-    terms: Terms,
-    drafts: Vec<Draft<'a>>,
+pub struct RuleSetBuilder<'a> {
+    terms: TermTable,
+    drafts: Vec<RuleDraft<'a>>,
     ids: Vec<RuleId>,
     numbers: AHashMap<RuleId, usize>,
     /// The terms of all paths, one path after the other.
@@ -43,10 +45,15 @@ pub struct Builder<'a> {
     rivals: AHashMap<(Vec<Condition>, Mode), u32>,
 }
 
-impl<'a> Builder<'a> {
+impl<'a> RuleSetBuilder<'a> {
+    pub fn with_capacity(rules: usize) -> Self {
+        let (drafts, numbers) = (Vec::with_capacity(rules), AHashMap::with_capacity(rules));
+        Self { drafts, numbers, ..Self::default() }
+    }
+
     /// `budget` is a position and its mode, or `None` for an exemption from all.
-    pub fn add(&mut self, rule: &'a Rule, budget: Option<(u16, Mode)>) {
-        let (id, expires_at) = (RuleId::of(rule), rule.expires_at.unwrap_or(NEVER));
+    pub fn add(&mut self, rule: &'a Rule, id: RuleId, budget: Option<(u16, Mode)>) {
+        let expires_at = rule.expires_at.unwrap_or(NEVER);
         let number = *self.numbers.entry(id).or_insert(self.drafts.len());
         // Of rules that differ only in their expiry, the one that lasts longest stands for all.
         if let Some(twin) = self.drafts.get_mut(number) {
@@ -61,20 +68,31 @@ impl<'a> Builder<'a> {
             })
             .collect();
         self.ids.push(id);
-        self.drafts.push(Draft { rule, budget, conditions, addresses, expires_at });
+        let binds_superusers = binds_superusers(rule);
+        self.drafts.push(RuleDraft {
+            rule,
+            budget,
+            conditions,
+            addresses,
+            binds_superusers,
+            expires_at,
+        });
     }
 
     pub fn finish(mut self) -> RuleSet {
-        let drafts = std::mem::take(&mut self.drafts);
-        let new_ids = self.terms.renumber_by_rarity(drafts.iter().flat_map(|draft| {
-            let addresses = draft.addresses.iter().map(|&(term, _)| term);
-            draft.conditions.iter().flatten().copied().chain(addresses)
-        }));
-        let values: usize = drafts.iter().map(Draft::values).sum();
+        let mut drafts = std::mem::take(&mut self.drafts);
+        let conditions = drafts.iter().flat_map(|draft| {
+            // Each address stands alone, since its prefix length is part of its effect.
+            let addresses = draft.addresses.iter().map(|(term, _)| std::slice::from_ref(term));
+            draft.conditions.iter().map(Vec::as_slice).chain(addresses)
+        });
+        let (new_ids, id_count) = number_terms(self.terms.count(), conditions);
+        self.terms.renumber(&new_ids);
+        drafts.iter_mut().for_each(|draft| draft.renumber(&new_ids));
+        let values: usize = drafts.iter().map(RuleDraft::values).sum();
         let terms_per_value =
             (ALL_TERMS / values.max(1)).clamp(*TERMS_PER_VALUE.start(), *TERMS_PER_VALUE.end());
-        for (number, mut draft) in (0..).zip(drafts) {
-            draft.renumber(&new_ids);
+        for (number, draft) in (0..).zip(drafts) {
             self.add_paths(number, &draft, draft.values() * terms_per_value);
         }
         let mut entries: Vec<(&[TermId], Effect)> =
@@ -82,22 +100,22 @@ impl<'a> Builder<'a> {
         entries.sort_unstable();
         self.ids.shrink_to_fit();
         RuleSet {
-            trie: Trie::new(new_ids.len(), &entries),
+            trie: Trie::new(id_count, &entries),
             terms: self.terms,
             each_keys: self.each_keys,
             further_conditions: self.further_conditions,
-            counters: Counters::new(self.ids, &Counters::default()),
+            counters: RuleCounters::new(self.ids, &RuleCounters::default()),
         }
     }
 
-    fn add_paths(&mut self, number: u32, draft: &Draft<'a>, max_terms: usize) {
+    fn add_paths(&mut self, number: u32, draft: &RuleDraft<'a>, max_terms: usize) {
         let (chosen, further) = draft.conditions_for_paths(max_terms);
         let effect = Effect {
             rule: number,
-            action: Action::ExemptFromAll,
+            action: RuleAction::ExemptFromAll,
             each: draft.rule.each.as_ref().and_then(|key| self.each_position(key)),
             has_further_conditions: !further.is_empty(),
-            binds_superusers: binds_superusers(draft.rule),
+            binds_superusers: draft.binds_superusers,
             expires_at: draft.expires_at,
         };
         if effect.has_further_conditions {
@@ -108,13 +126,13 @@ impl<'a> Builder<'a> {
         let no_address = draft.addresses.is_empty().then_some((None, None));
         for (address, prefix) in addresses.chain(no_address) {
             let action = match (draft.budget, prefix) {
-                (None, _) => Action::ExemptFromAll,
-                (Some((budget, _)), _) if draft.rule.exempt => Action::Exempt { budget },
+                (None, _) => RuleAction::ExemptFromAll,
+                (Some((budget, _)), _) if draft.rule.exempt => RuleAction::Exempt { budget },
                 (Some((budget, mode)), Some(prefix)) => {
                     let rivals = *rivals.get_or_insert_with(|| self.rivals_of(draft, mode));
-                    Action::ApplyIfLongest { budget, rivals, prefix }
+                    RuleAction::ApplyIfLongest { budget, rivals, prefix }
                 }
-                (Some((budget, _)), None) => Action::Apply { budget },
+                (Some((budget, _)), None) => RuleAction::Apply { budget },
             };
             for mut choice in 0..chosen.iter().map(|any_of| any_of.len()).product() {
                 let start = self.paths.len();
@@ -129,12 +147,12 @@ impl<'a> Builder<'a> {
         }
     }
 
-    fn rivals_of(&mut self, draft: &Draft, mode: Mode) -> u32 {
+    fn rivals_of(&mut self, draft: &RuleDraft, mode: Mode) -> u32 {
         let next = self.rivals.len() as u32;
         *self.rivals.entry((draft.conditions.clone(), mode)).or_insert(next)
     }
 
-    /// There are no more keys than budgets.
+    /// The position fits in 16 bits, since there are no more keys than budgets.
     fn each_position(&mut self, key: &'a EachKey) -> Option<NonZeroU16> {
         *self.each_positions.entry(key).or_insert_with(|| {
             self.each_keys.push(key.clone());
@@ -143,12 +161,12 @@ impl<'a> Builder<'a> {
     }
 }
 
-impl Draft<'_> {
+impl RuleDraft<'_> {
     fn values(&self) -> usize {
         self.conditions.iter().map(Vec::len).sum::<usize>() + self.addresses.len()
     }
 
-    /// Also puts first the conditions that fewest other rules share.
+    /// Applies the new ids, and sorts the conditions from the rarest to the most common.
     fn renumber(&mut self, new_ids: &[TermId]) {
         for any_of in &mut self.conditions {
             any_of.iter_mut().for_each(|term| *term = new_ids[*term as usize]);
@@ -159,7 +177,7 @@ impl Draft<'_> {
         self.addresses.iter_mut().for_each(|(term, _)| *term = new_ids[*term as usize]);
     }
 
-    /// Those that fit in the paths, and the others. The paths then narrow a search the most.
+    /// Splits the conditions in two: the rarest, which fit in the paths, and those to check afterwards.
     fn conditions_for_paths(&self, max_terms: usize) -> (Vec<&Condition>, Vec<Condition>) {
         let (mut paths, mut depth) = (self.addresses.len().max(1), self.addresses.len().min(1));
         let (mut chosen, mut further) = (Vec::new(), Vec::new());

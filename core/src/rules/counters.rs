@@ -1,10 +1,12 @@
 //! Gives each rule a counter, which it keeps for as long as it stays in the policy.
 
 use super::RuleSet;
-use super::terms::HASHER;
 use crate::config::{MAX_RULES, Rule};
+use crate::time::UnixMicros;
 use ahash::AHashMap;
 use serde::{Deserialize, Serialize};
+use std::hash::{Hash, Hasher};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// Leaves room for throttles beside a full policy. Rules beyond these are not counted.
 pub const COUNTER_SLOTS: usize = (MAX_RULES + 1).next_power_of_two();
@@ -15,7 +17,29 @@ pub struct RuleId(u64);
 
 impl RuleId {
     pub fn of(rule: &Rule) -> Self {
-        Self(HASHER.hash_one(rule.meaning()))
+        let mut hasher = ChainedHasher(0);
+        rule.meaning().hash(&mut hasher);
+        Self(hasher.finish())
+    }
+
+    /// A hash of the rule and its expiry, which is the same on every server that runs this version.
+    pub(crate) fn hash_with(self, expires_at: Option<UnixMicros>) -> u64 {
+        xxh3_64_with_seed(&expires_at.unwrap_or(super::NEVER).to_le_bytes(), self.0)
+    }
+}
+
+/// Seeds the hash of each piece with that of the last. A rule has many short pieces, for which this is
+/// much faster than xxh3's own streaming.
+struct ChainedHasher(u64);
+
+impl Hasher for ChainedHasher {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = xxh3_64_with_seed(bytes, self.0);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
     }
 }
 
@@ -32,15 +56,15 @@ impl CounterId {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Counters {
-    /// Both by the rules' numbers.
+pub struct RuleCounters {
+    /// `rules` and `ids` are indexed by a rule's number.
     rules: Vec<RuleId>,
     ids: Vec<CounterId>,
     /// Slots are given out in turn, so that a removed rule's is not reused at once.
     last_serial: u32,
 }
 
-impl Counters {
+impl RuleCounters {
     pub fn new(rules: Vec<RuleId>, old: &Self) -> Self {
         let kept: AHashMap<_, _> = old.iter().collect();
         let mut ids: Vec<_> =
@@ -68,13 +92,13 @@ impl Counters {
 }
 
 impl RuleSet {
-    /// Lets the rules that `old` has too go on with their counts.
+    /// Gives each rule that is also in `old` the counter that it had there.
     pub fn following(mut self, old: &Self) -> Self {
-        self.counters = Counters::new(self.counters.rules, &old.counters);
+        self.counters = RuleCounters::new(self.counters.rules, &old.counters);
         self
     }
 
-    /// Inert rules, and those of budgets in mode off, have none.
+    /// Each rule's counter. Inert rules, and rules of budgets in mode off, have none.
     pub fn counters(&self) -> impl Iterator<Item = (RuleId, CounterId)> {
         self.counters.iter()
     }

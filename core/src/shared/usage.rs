@@ -14,7 +14,7 @@ pub use report::{Report, Row};
 use super::text::{Query, Text};
 use crate::model::Cost;
 use bytemuck::Zeroable;
-use entry::Name;
+use entry::HashedName;
 use heaviest::Heaviest;
 use history::History;
 
@@ -41,7 +41,8 @@ impl std::ops::AddAssign for Load {
 }
 
 /// From the narrowest to the broadest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Kind {
     Tag,
     QueryId,
@@ -52,20 +53,13 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Those that are their own key.
+    /// Every kind but `Tag`. Each has one key, which is its name.
     const FIXED: [Self; 5] =
         [Self::QueryId, Self::ApplicationName, Self::Username, Self::RemoteAddress, Self::Database];
 
-    /// But for a tag, it is also the name of a rule's condition.
+    /// Except for `Tag`, this is also the name of a rule's condition.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::QueryId => "query_id",
-            Self::Tag => "tag",
-            Self::ApplicationName => "application_name",
-            Self::Username => "username",
-            Self::RemoteAddress => "remote_address",
-            Self::Database => "database",
-        }
+        self.into()
     }
 }
 
@@ -73,28 +67,29 @@ impl Kind {
 const QUERY_IDS: usize = 0;
 
 #[derive(Clone, Copy, Zeroable)]
-struct Value {
+struct ValueUsage {
     text: Text<VALUE_BYTES>,
     is_whole: bool,
     history: History,
 }
 
 #[derive(Clone, Copy, Zeroable)]
-struct Group {
-    /// Only a tag has one.
+struct KeyUsage {
+    /// Empty unless the group is a tag's.
     key: Text<KEY_BYTES>,
     places: Heaviest<VALUES_PER_KEY>,
-    values: [Value; VALUES_PER_KEY],
+    values: [ValueUsage; VALUES_PER_KEY],
 }
 
-impl Group {
+impl KeyUsage {
     /// Returns the value's place, and whether it is new there.
-    fn add(&mut self, name: &Name, entry: &Entry) -> (usize, bool) {
+    fn add(&mut self, name: &HashedName, entry: &Entry) -> (usize, bool) {
         let (at, is_new) = self.places.add(name.hash, entry.load.cost.cpu, entry.now);
         if is_new {
             let text = name.text();
             let is_whole = text.len() <= VALUE_BYTES;
-            self.values[at] = Value { text: Text::new(&text), is_whole, ..Value::zeroed() };
+            self.values[at] =
+                ValueUsage { text: Text::new(&text), is_whole, ..ValueUsage::zeroed() };
         }
         self.values[at].history.add(entry.load, entry.since, entry.now);
         (at, is_new)
@@ -104,11 +99,11 @@ impl Group {
 #[derive(Clone, Copy, Zeroable)]
 pub struct Usage {
     total: History,
-    fixed: [Group; Kind::FIXED.len()],
+    fixed: [KeyUsage; Kind::FIXED.len()],
     /// For each place in the group of query ids.
     queries: [Query; VALUES_PER_KEY],
     tag_keys: Heaviest<TAG_KEYS>,
-    tags: [Group; TAG_KEYS],
+    tags: [KeyUsage; TAG_KEYS],
 }
 
 impl Usage {
@@ -138,7 +133,7 @@ impl Usage {
     }
 
     pub fn set_query(&mut self, query_id: i64, query: &Query) {
-        if let Some(at) = self.fixed[QUERY_IDS].places.find(Name::query_id(query_id).hash) {
+        if let Some(at) = self.fixed[QUERY_IDS].places.find(HashedName::query_id(query_id).hash) {
             self.queries[at] = *query;
         }
     }

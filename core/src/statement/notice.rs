@@ -198,6 +198,11 @@ impl<B: Backend> Connection<B> {
         if is_error && self.classifier.session().facts.superuser {
             notice.message.hint += " A superuser can SET traffic_control.bypass = on.";
         }
+        if let Some(subject) = &mut notice.subject {
+            let tags = &self.classifier.session().facts.tags;
+            let [whole, redacted] = [tags, &tags.redacted()].map(events::tags_as_json);
+            *subject = subject.replacen(whole.as_str(), redacted.as_str(), 1);
+        }
         Next::Tell(Box::new(notice))
     }
 }
