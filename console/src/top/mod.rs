@@ -10,6 +10,7 @@ mod panels;
 mod poller;
 mod preview;
 mod screen;
+mod shutdown;
 mod sightings;
 mod snapshot;
 mod style;
@@ -23,12 +24,10 @@ use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::crossterm::execute;
 use screen::Screen;
-use signal_hook::consts::{SIGINT, SIGTERM};
 use snapshot::{Snapshot, Throttles};
 use std::io::{IsTerminal, stdout};
 use std::process::ExitCode;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use watch::Watch;
 
@@ -61,6 +60,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         let poller = Poller::start(address, connection, Watch::new(snapshot));
         let mut terminal = ratatui::try_init().context("cannot use this terminal; try --once")?;
         let outcome = interact(&mut terminal, &poller);
+        shutdown::exit_if_terminal_closed();
         let restored = execute!(stdout(), event::DisableBracketedPaste);
         ratatui::restore();
         outcome.and(restored.map_err(Into::into))?;
@@ -69,12 +69,9 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 }
 
 fn interact(terminal: &mut DefaultTerminal, poller: &Poller) -> Result<()> {
-    // Or text that is pasted by mistake would be taken for keys, and could throttle something.
+    // Otherwise text pasted by mistake would be taken for keys, and could throttle something.
     execute!(stdout(), event::EnableBracketedPaste)?;
-    let is_told_to_stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register(signal, Arc::clone(&is_told_to_stop))?;
-    }
+    let is_told_to_stop = shutdown::watch()?;
     let mut screen = Screen::default();
     while !screen.has_quit && !is_told_to_stop.load(Relaxed) {
         terminal.draw(|frame| {
