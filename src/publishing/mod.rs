@@ -4,9 +4,11 @@
 //! it calls [`announce`], and on hearing of that each server's sampler starts its worker.
 
 mod follower;
+mod subscribers;
 mod supervisor;
 pub mod table;
 
+pub use subscribers::install;
 pub use supervisor::Supervisor;
 
 use crate::pg::notice;

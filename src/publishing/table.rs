@@ -1,10 +1,12 @@
 //! The table of published versions.
 
+use super::subscribers::without_decoding;
 use crate::pg::named_lock::NamedLock;
 use crate::pg::report::{Fallible, Report, Thrown};
 use crate::pg::table::{self, Absent, Row};
-use crate::pg::{owners, process};
+use crate::pg::{catalog, global, owners, process};
 use crate::settings;
+use pgrx::pg_sys::{self, Oid};
 use pgrx::{PgSqlErrorCode, Spi};
 use traffic_control_core::policy::Published;
 
@@ -17,6 +19,33 @@ pub(super) const WRITING: NamedLock = NamedLock::ours(2);
 
 pub fn read<T>(wait: bool, read: impl FnOnce(&[Row]) -> T) -> Result<T, Absent> {
     table::read(c"traffic_control", c"published_versions", wait, read)
+}
+
+/// Invalid if there is no table.
+pub(super) fn oid() -> Oid {
+    catalog::find_table(b"traffic_control", b"published_versions").unwrap_or(Oid::INVALID)
+}
+
+/// Makes the table go with the extension, which is about to be dropped. Otherwise `pg_restore --clean`
+/// of a dump that predates the table could drop neither the extension nor its schema.
+pub fn drop_with(extension: Oid) {
+    let table = oid();
+    if table == Oid::INVALID || extension == Oid::INVALID || global!(XactReadOnly) {
+        return;
+    }
+    let [table, extension] =
+        [(pg_sys::RelationRelationId, table), (pg_sys::ExtensionRelationId, extension)].map(
+            |(class, object)| pg_sys::ObjectAddress {
+                classId: class,
+                objectId: object,
+                objectSubId: 0,
+            },
+        );
+    // SAFETY: both objects exist. If the drop fails, the abort removes the dependency.
+    unsafe {
+        pg_sys::recordDependencyOn(&table, &extension, pg_sys::DependencyType::DEPENDENCY_AUTO);
+        pg_sys::CommandCounterIncrement();
+    }
 }
 
 pub(super) fn newest(rows: &[Row]) -> Option<&Row> {
@@ -89,10 +118,20 @@ impl Draft {
              VALUES ($1, clock_timestamp(), session_user, convert_from($2, 'UTF8'), convert_from($3, 'UTF8'))"
         );
         let delete = format!("DELETE FROM {NAME} WHERE version <= $1");
-        table::with_catalog_path(|| {
-            Spi::run(include_str!("table.sql"))?;
+        let write = || {
             Spi::run_with_args(&insert, &row)?;
             Spi::run_with_args(&delete, &[(version - KEPT_VERSIONS).into()])
+        };
+        let has_users_trigger = format!(
+            "SELECT count(*) > 0 FROM pg_trigger WHERE tgrelid = '{NAME}'::regclass AND tgname <> 'superusers_only'"
+        );
+        table::with_catalog_path(|| {
+            Spi::run(include_str!("table.sql"))?;
+            // A user's trigger may write other tables, whose rows subscribers must get.
+            match Spi::get_one(&has_users_trigger)? {
+                Some(true) => write(),
+                _ => without_decoding(write),
+            }
         })
         .map_err(failed)?;
         Ok(version)

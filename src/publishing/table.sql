@@ -33,6 +33,12 @@ BEGIN
         ALTER TABLE traffic_control.published_versions ENABLE ROW LEVEL SECURITY;
     END IF;
 
+    -- A role that may create in the schema could have made the table first, with triggers of its own.
+    IF (SELECT NOT rolsuper FROM pg_class c JOIN pg_roles r ON r.oid = relowner WHERE c.oid = 'traffic_control.published_versions'::regclass) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = 'Traffic Control: traffic_control.published_versions must belong to a superuser';
+    END IF;
+
     -- DROP EXTENSION CASCADE takes these two away.
     IF NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = 'traffic_control.published_versions'::regclass AND tgname = 'superusers_only') THEN
         CREATE TRIGGER superusers_only BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON traffic_control.published_versions
