@@ -1,8 +1,9 @@
-"""From 0.1.0 to this version: first the library, then ALTER EXTENSION UPDATE."""
+"""From each release to this version: first the library, then ALTER EXTENSION UPDATE."""
 
 import pytest
 
 from pg_test.harness import SUPERUSER, notices, refusal, rows, scalar
+from pg_test.replicas.publishing import closing, publish, refuses, wait_for_version
 
 VIEWS = ("budgets", "buckets", "rules", "patterns", "metrics", "events", "usage", "status")
 UPDATE = "ALTER EXTENSION traffic_control UPDATE"
@@ -37,10 +38,10 @@ def database(cluster, name, script):
     return connection
 
 
-@pytest.fixture
-def old(cluster):
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def old(cluster, request):
     cluster.sql('CREATE ROLE "On call"')
-    return database(cluster, "old", "CREATE EXTENSION traffic_control VERSION '0.1.0'")
+    return database(cluster, "old", f"CREATE EXTENSION traffic_control VERSION '{request.param}'")
 
 
 def test_an_update_equals_a_fresh_install_with_the_same_grants(cluster, old):
@@ -96,19 +97,29 @@ def test_a_view_that_calls_throttle_goes_through_the_update(old):
 
 
 def test_a_role_whose_grant_was_carried_over_and_revoked_can_be_dropped(old):
-    old.execute('GRANT EXECUTE ON FUNCTION traffic_control._rules TO "On call"')
+    old.execute('GRANT EXECUTE ON FUNCTION traffic_control._status TO "On call"')
     old.execute(UPDATE)
-    old.execute('REVOKE EXECUTE ON FUNCTION traffic_control._rules FROM "On call"')
+    old.execute('REVOKE EXECUTE ON FUNCTION traffic_control._status FROM "On call"')
     old.execute('DROP ROLE "On call"')
 
 
-def test_a_view_on_a_replaced_function_does_not_stop_the_update(cluster, old):
-    old.execute("CREATE VIEW mine AS SELECT budget FROM traffic_control._rules()")
+def test_a_view_on_a_replaced_function_does_not_stop_the_update(old):
+    old.execute("CREATE VIEW mine AS SELECT enabled FROM traffic_control._status()")
     said = notices(old)
     old.execute(UPDATE)
-    assert ["_rules_replaced" in notice["message_primary"] for notice in said] == [True]
-    cluster.set_policy([{"name": "b"}], [{"budget": "b"}])
-    assert scalar(old, "TABLE mine") == "b"
+    assert ["_status_replaced" in notice["message_primary"] for notice in said] == [True]
+    assert scalar(old, "TABLE mine") is True
+
+
+def test_what_0_2_0_published_goes_through_the_update(make_cluster):
+    server = make_cluster(create_extension=False)
+    server.sql("CREATE EXTENSION traffic_control VERSION '0.2.0'")
+    wait_for_version(publish(server, closing("report")), server)
+    versions = server.view("published")
+    server.sql(UPDATE)
+    assert server.view("published") == versions
+    assert refuses(server, "report")
+    assert publish(server, "{}") == 2
 
 
 def test_the_library_serves_a_database_that_is_not_updated(cluster, old, app):

@@ -64,7 +64,8 @@ def test_the_sql_and_the_library_have_the_same_functions(cluster):
     symbols = subprocess.check_output(["nm", "-D", "--defined-only", library], text=True)
     exported = re.findall(r"\bpg_finfo_(\w+)", symbols)
     assert exported
-    assert sorted(column(cluster, f"SELECT prosrc FROM {FUNCTIONS}")) == sorted(exported)
+    declared = column(cluster, f"SELECT prosrc FROM {FUNCTIONS} AND probin IS NOT NULL")
+    assert sorted(declared) == sorted(exported)
 
 
 def test_the_library_and_the_sql_have_the_same_version(cluster):

@@ -20,6 +20,7 @@ FOR_EVERYONE = ("check('open')", "wait('open')", "explain('SELECT 1')")
 FOR_SUPERUSERS = (
     "validate('[]', '[]')",
     """throttle('{"username": "nobody"}', '{"name": "mine"}')""",
+    """throttle('{"username": "nobody"}'::jsonb, '{"name": "mine"}', everywhere => false)""",
     "unthrottle('mine')",
     "reset()",
 )
@@ -95,7 +96,25 @@ def test_no_other_function_is_open_to_everyone(cluster):
         "SELECT proname FROM pg_proc WHERE pronamespace = 'traffic_control'::regnamespace"
         " AND (prosecdef OR has_function_privilege('app', oid, 'EXECUTE')) ORDER BY 1"
     )
-    assert [row["proname"] for row in found] == ["check", "explain", "wait"]
+    # The two throttle() only call those that need a grant.
+    assert [row["proname"] for row in found] == ["check", "explain", "throttle", "throttle", "wait"]
+
+
+def test_a_denied_view_names_the_role(cluster, app):
+    def hint(connection, statement):
+        with pytest.raises(psycopg.errors.InsufficientPrivilege) as caught:
+            connection.execute(statement)
+        return caught.value.diag.message_hint
+
+    reader = member_of(cluster, "pg_read_all_data")
+    for view in (*VIEWS, "activity", "guards", "published"):
+        for connection in (app, reader):
+            assert "pg_monitor" in hint(connection, f'TABLE "traffic_control".{view}'), view
+    cluster.sql("CREATE VIEW status AS SELECT 1")
+    assert hint(app, "SELECT traffic_control.check('b') FROM status") is None
+    assert hint(app, "SELECT traffic_control.reset()") is None
+    app.execute("SET search_path = traffic_control")
+    assert "pg_monitor" in hint(app, "SELECT * FROM status")
 
 
 def test_throttling_can_be_delegated_but_needs_both_grants(cluster, app):

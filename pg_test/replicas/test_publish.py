@@ -77,6 +77,20 @@ def test_it_commits_and_rolls_back_like_data(make_cluster):
     assert sorted(row["name"] for row in server.view("budgets")) == ["report", "x"]
 
 
+def test_everywhere_can_be_named_after_any_other_arguments(server):
+    calls = [
+        f"""SELECT traffic_control.throttle('{{"username": "x"}}'{cast}{rest}, everywhere => true)"""
+        for cast in ("", "::jsonb")
+        for rest in ("", """, '{"priority": "low"}'""", ", duration => '1 hour'")
+    ]
+    names = {server.scalar(call) for call in calls}
+    wait_for_version(len(calls), server)
+    assert {
+        row["name"] for row in server.view("budgets", source="published", priority="low")
+    } == names
+    assert all(row["expires_at"] for row in server.view("rules"))
+
+
 def test_a_throttle_can_be_lifted_before_it_is_in_force(server):
     with server.admin.transaction():
         server.sql("SELECT traffic_control.unthrottle(%s)", [throttle_everywhere(server, "x")])

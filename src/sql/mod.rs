@@ -3,15 +3,23 @@
 mod activity;
 mod call;
 mod cooperate;
+mod denials;
 mod explain;
 mod manage;
 mod publish;
 mod reader;
 mod rules;
+mod scripts;
 mod status;
 mod throttle;
 mod usage;
 mod views;
+
+/// These hooks are needed with or without the preload.
+pub fn install() {
+    scripts::install();
+    denials::install();
+}
 
 /// Exports functions under the names that the install script gives, with Postgres's calling convention.
 macro_rules! export {

@@ -65,7 +65,8 @@ const SERVER: &str = "
     FROM pg_extension e, LATERAL (
         SELECT bool_or(has_function_privilege(oid, 'EXECUTE')) AS may_throttle,
                bool_or('everywhere' = ANY (proargnames)) AS has_everywhere
-        FROM pg_proc WHERE pronamespace = extnamespace AND proname = 'throttle') p
+        FROM pg_proc WHERE pronamespace = extnamespace AND proname = 'throttle'
+                       AND proargtypes[0] = 'jsonb'::regtype) p
     WHERE extname = 'traffic_control'";
 
 #[derive(Default)]
