@@ -13,7 +13,8 @@ OVERLOADS = """
         AS $$ BEGIN RAISE 'the overload ran'; END $$;
     CREATE FUNCTION traffic_control.joined(name, text) RETURNS text LANGUAGE plpgsql
         AS $$ BEGIN RAISE 'the overload ran'; END $$;
-    CREATE OPERATOR traffic_control.|| (LEFTARG = name, RIGHTARG = text, FUNCTION = traffic_control.joined)
+    CREATE OPERATOR traffic_control.||
+        (LEFTARG = name, RIGHTARG = text, FUNCTION = traffic_control.joined)
 """
 
 
@@ -67,7 +68,8 @@ def test_an_update_names_each_thing_to_mend(server, sessions, version):
     superuser.execute(UPDATE)
     assert scalar(
         superuser,
-        "SELECT installed_version = default_version FROM pg_available_extensions WHERE name = 'traffic_control'",
+        "SELECT installed_version = default_version FROM pg_available_extensions"
+        " WHERE name = 'traffic_control'",
     )
 
 

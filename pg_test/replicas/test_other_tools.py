@@ -35,7 +35,7 @@ def test_rows_keep_arriving_at_a_stock_subscriber(publisher, make_cluster):
         publisher.sql("INSERT INTO orders VALUES (1)")
         with publisher.admin.transaction():
             publisher.sql(
-                """SELECT traffic_control.throttle('{"username": "x"}', everywhere => true)"""
+                """SELECT traffic_control.throttle('{"username": "x"}', '{}', NULL, true)"""
             )
             publisher.sql("INSERT INTO orders VALUES (2)")
     # Enough versions for old ones to be deleted, each long enough to be toasted.
@@ -60,6 +60,7 @@ def test_a_subscriber_keeps_its_own_policy_and_gets_rows_after_a_failed_publish(
     publish(publisher, closing("theirs"))
     publish(subscriber, closing("own"))
     subscribe(publisher, subscriber)
+    assert subscriber.scalar("SELECT count(*) FROM pg_subscription_rel") == 1
     publish(publisher, closing("theirs"))
     publisher.sql(f"ALTER TABLE {TABLE} ADD CHECK (version < 3)")
     with pytest.raises(errors.CheckViolation):

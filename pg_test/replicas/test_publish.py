@@ -78,8 +78,9 @@ def test_it_commits_and_rolls_back_like_data(make_cluster):
 
 
 def test_everywhere_can_be_named_after_any_other_arguments(server):
+    rule = """'{"username": "x"}'"""
     calls = [
-        f"""SELECT traffic_control.throttle('{{"username": "x"}}'{cast}{rest}, everywhere => true)"""
+        f"SELECT traffic_control.throttle({rule}{cast}{rest}, everywhere => true)"
         for cast in ("", "::jsonb")
         for rest in ("", """, '{"priority": "low"}'""", ", duration => '1 hour'")
     ]
