@@ -1,8 +1,8 @@
 //! The background workers that sample health metrics.
 //!
 //! One static worker, the sampler, reads the built-in metrics from shared memory and the operating
-//! system. It starts and watches the workers that run custom queries, and the one that follows what
-//! is published.
+//! system. It starts and watches the workers that run custom queries, and the follower, which applies
+//! published policies.
 
 mod builtin;
 pub mod commits;
@@ -47,8 +47,9 @@ extern "C-unwind" fn traffic_control_sampler(_: pg_sys::Datum) {
 fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
     segment.header.sampler.store(process::me() + 1, SeqCst);
     let mut builtin = builtin::Sampler::new(segment);
-    let mut supervisor = custom::Supervisor::new(segment);
-    let mut publishing = publishing::Supervisor::new(segment);
+    segment.workers.generation.fetch_add(1, SeqCst);
+    let (mut custom, mut publishing) =
+        (custom::Supervisor::default(), publishing::Supervisor::new());
     let mut watch = crate::watch::Watch::default();
     let (mut schedule, mut log_at) = (Schedule::default(), None);
     while !worker::is_told_to_stop() {
@@ -60,8 +61,8 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
             gate.queue().wake_every_first();
         }
         let next_round = (!in_use.is_empty()).then(|| schedule.next());
-        let next_look = supervisor.tend(&policy, clock::now());
-        let next_listen = publishing.tend(&policy, now);
+        let next_look = custom.tend(segment, &policy, clock::now());
+        let next_listen = publishing.tend(segment, &policy, now);
 
         if log_at.take_if(|at| now >= *at).is_some() {
             log_left_out(segment, &policy);

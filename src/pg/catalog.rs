@@ -19,7 +19,7 @@ pub fn database_exists(name: &str) -> bool {
     unsafe { pg_sys::get_database_oid(to_database(name).as_ptr(), true) != InvalidOid }
 }
 
-/// `user`, and every role that it is a member of. From now on, a grant is a change of the session.
+/// `user`, and every role that it is a member of. Later grants mark the session as changed.
 pub fn roles_of(user: Oid) -> Vec<Oid> {
     static IS_WATCHING: Local<Cell<bool>> = Local(Cell::new(false));
     unsafe extern "C-unwind" fn changed(_: Datum, _: i32, _: u32) {
@@ -29,7 +29,7 @@ pub fn roles_of(user: Oid) -> Vec<Oid> {
         watch([AUTHMEMROLEMEM, DATABASEOID], changed);
     }
     let mut pending = vec![user];
-    // This one has its member without a grant.
+    // The database's owner is a member of `pg_database_owner` without a grant.
     let owner = Oid::from_u32(pg_sys::ROLE_PG_DATABASE_OWNER);
     // SAFETY: a catalog lookup.
     pending.extend(unsafe { pg_sys::is_member_of_role_nosuper(user, owner) }.then_some(owner));

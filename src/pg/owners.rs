@@ -33,14 +33,14 @@ macro_rules! look_up {
 }
 pub(super) use look_up;
 
-/// With its `relkind`.
+/// Also returns its `relkind`.
 pub fn relation(oid: Oid) -> Option<(Owned, u8)> {
     look_up!(RELOID, oid, |row: FormData_pg_class| {
         (Owned { name: row.relname, owner: row.relowner }, row.relkind as u8)
     })
 }
 
-/// With whether it is immutable.
+/// Also returns whether it is immutable.
 pub fn function(oid: Oid) -> Option<(Owned, bool)> {
     look_up!(PROCOID, oid, |row: FormData_pg_proc| {
         let is_immutable = row.provolatile as u8 == pg_sys::PROVOLATILE_IMMUTABLE;

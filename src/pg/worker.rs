@@ -1,12 +1,12 @@
 //! Background workers: starting them, and the life of one.
 //!
-//! pgrx only describes them here. Its handlers put a termination off until the worker next looks,
-//! which would hold up `DROP DATABASE`, and its handles cannot be freed.
+//! We use only pgrx's builder. Its signal handlers delay a termination until the worker polls, which
+//! would hold up `DROP DATABASE`, and its handles cannot be freed.
 
 use super::report::{Fallible, contain};
 use super::{Local, compat, encoding, global, raw, sleep};
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
-use pgrx::pg_sys::{self, BackgroundWorkerHandle, BgwHandleStatus};
+use pgrx::pg_sys::{self, BackgroundWorkerHandle, BgwHandleStatus::BGWH_STOPPED};
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::ptr::null;
@@ -22,42 +22,64 @@ pub fn describe(name: &str, function: &str) -> BackgroundWorkerBuilder {
         .set_start_time(BgWorkerStartTime::ConsistentState)
 }
 
-/// A worker that this one has started. Its exit sets our latch, and dropping this ends it.
-pub struct Handle(*mut BackgroundWorkerHandle);
+/// One attempt to run a worker. Its exit sets our latch, and dropping this ends it.
+pub struct Supervised {
+    /// Null unless the worker may be running.
+    handle: *mut BackgroundWorkerHandle,
+    pub tried_at: Nanos,
+    pub had_slot: bool,
+}
 
-impl Handle {
-    /// `None` if no slot is free.
-    pub fn start(name: &str, function: &str, argument: usize) -> Option<Self> {
-        let builder = describe(name, function)
-            .set_argument(Some(argument.into()))
-            .set_notify_pid(global!(MyProcPid));
-        let (mut entry, mut handle) = ((&builder).into(), std::ptr::null_mut());
-        // SAFETY: the handle is allocated in the top memory context, which is never reset.
-        unsafe {
-            pgrx::PgMemoryContexts::TopMemoryContext
-                .switch_to(|_| {
-                    pg_sys::RegisterDynamicBackgroundWorker(&raw mut entry, &raw mut handle)
-                })
-                .then(|| Self(handle))
-        }
+impl Supervised {
+    pub fn not_started(tried_at: Nanos) -> Self {
+        Self { handle: std::ptr::null_mut(), tried_at, had_slot: false }
     }
 
-    pub fn has_stopped(&self) -> bool {
+    pub fn start(name: &str, function: &str, argument: usize, now: Nanos) -> Self {
+        let builder = describe(name, function).set_argument(Some(argument.into()));
+        let mut entry = (&builder.set_notify_pid(global!(MyProcPid))).into();
+        let mut worker = Self::not_started(now);
+        // SAFETY: the handle is allocated in the top memory context, which is never reset.
+        worker.had_slot = unsafe {
+            pgrx::PgMemoryContexts::TopMemoryContext.switch_to(|_| {
+                pg_sys::RegisterDynamicBackgroundWorker(&raw mut entry, &raw mut worker.handle)
+            })
+        };
+        worker
+    }
+
+    /// Stays true after an exit, until [`Self::stop`].
+    pub fn is_started(&self) -> bool {
+        !self.handle.is_null()
+    }
+
+    pub fn has_exited(&self) -> bool {
         // SAFETY: a handle stays valid after its worker has gone.
-        unsafe { pg_sys::GetBackgroundWorkerPid(self.0, &mut 0) == BgwHandleStatus::BGWH_STOPPED }
+        self.is_started()
+            && unsafe { pg_sys::GetBackgroundWorkerPid(self.handle, &mut 0) } == BGWH_STOPPED
+    }
+
+    pub fn may_retry(&self, pause: Nanos, now: Nanos) -> bool {
+        !self.is_started() && now >= self.tried_at + pause
     }
 
     pub fn terminate(&self) {
         // SAFETY: a handle stays valid after its worker has gone.
-        unsafe { pg_sys::TerminateBackgroundWorker(self.0) }
+        self.is_started().then(|| unsafe { pg_sys::TerminateBackgroundWorker(self.handle) });
+    }
+
+    /// Terminates the worker, and does not wait for its exit.
+    pub fn stop(&mut self) {
+        self.terminate();
+        // SAFETY: the handle was allocated for us, and is not used again.
+        self.is_started()
+            .then(|| unsafe { pg_sys::pfree(std::mem::take(&mut self.handle).cast()) });
     }
 }
 
-impl Drop for Handle {
+impl Drop for Supervised {
     fn drop(&mut self) {
-        self.terminate();
-        // SAFETY: it was allocated for us, and is not used again.
-        unsafe { pg_sys::pfree(self.0.cast()) }
+        self.stop();
     }
 }
 
@@ -87,14 +109,14 @@ pub unsafe fn exit_and_restart() -> ! {
 
 /// Starts a worker in a database, as a superuser.
 ///
-/// What a failure says, it would say again at every try. So the worker's warnings stay out of the
-/// log, and the error that ends it, a failure to connect too, goes to `last_words` alone.
-pub fn begin_in_database(database: &CStr, flags: u32, last_words: fn(&str)) {
+/// A failing worker would log the same message at every restart. So its warnings are not logged, and
+/// the error that ends it, even a failure to connect, goes only to `on_fatal_error`.
+pub fn begin_in_database(database: &CStr, flags: u32, on_fatal_error: fn(&str)) {
     type Chain = (fn(&str), pg_sys::emit_log_hook_type);
     static CHAIN: Local<Cell<Chain>> = Local(Cell::new((|_| (), None)));
 
     unsafe extern "C-unwind" fn keep_out_of_the_log(message: *mut pg_sys::ErrorData) {
-        let (last_words, next) = CHAIN.get();
+        let (on_fatal_error, next) = CHAIN.get();
         // SAFETY: Postgres passes the message that it is about to log. It would exit after an error
         // that gets this far; exiting with zero only keeps the postmaster from logging that too.
         unsafe {
@@ -104,7 +126,7 @@ pub fn begin_in_database(database: &CStr, flags: u32, last_words: fn(&str)) {
                     let shutdown = pgrx::PgSqlErrorCode::ERRCODE_ADMIN_SHUTDOWN as i32;
                     IS_TERMINATED.set((*message).sqlerrcode == shutdown);
                     let _exiting_anyway = contain(|| {
-                        last_words(&encoding::from_database((*message).message));
+                        on_fatal_error(&encoding::from_database((*message).message));
                         Ok(())
                     });
                     raw::proc_exit(0);
@@ -119,18 +141,18 @@ pub fn begin_in_database(database: &CStr, flags: u32, last_words: fn(&str)) {
     // SAFETY: the start of a worker. A failure to connect ends the process.
     unsafe {
         let next = (&raw mut pg_sys::emit_log_hook).replace(Some(keep_out_of_the_log));
-        CHAIN.set((last_words, next));
+        CHAIN.set((on_fatal_error, next));
         pg_sys::BackgroundWorkerUnblockSignals();
         raw::BackgroundWorkerInitializeConnection(database.as_ptr(), null(), flags);
     }
 }
 
-/// For last words: whether it got into its database.
+/// For `on_fatal_error`: whether the worker connected to its database.
 pub fn is_connected() -> bool {
     global!(Mode) == pg_sys::ProcessingMode::NormalProcessing
 }
 
-/// For last words: whether it was told to end.
+/// For `on_fatal_error`: whether the worker was terminated.
 pub fn is_terminated() -> bool {
     IS_TERMINATED.get()
 }
@@ -145,7 +167,7 @@ pub fn in_transaction<T>(body: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Sleeps, and then takes in a reload if there was one. No transaction may be open.
+/// Sleeps, and then applies any pending reload. No transaction may be open.
 pub fn rest_until(deadline: Nanos) -> Fallible<()> {
     sleep::until(deadline)?;
     // SAFETY: the flag is set by a signal handler, and this is what every main loop does with it.

@@ -27,7 +27,7 @@ extern "C-unwind" fn traffic_control_follower(generation: pg_sys::Datum) {
     worker::begin_in_database(
         &settings::policy_database(),
         pg_sys::BGWORKER_BYPASS_ALLOWCONN,
-        last_words,
+        on_fatal_error,
     );
     boundary(|| {
         guc::set_for_session(c"default_transaction_isolation", c"read committed");
@@ -37,7 +37,7 @@ extern "C-unwind" fn traffic_control_follower(generation: pg_sys::Datum) {
     });
 }
 
-fn last_words(error: &str) {
+fn on_fatal_error(error: &str) {
     let Some(segment) = shmem::segment().filter(|_| !worker::is_terminated()) else {
         return;
     };
@@ -49,7 +49,7 @@ fn last_words(error: &str) {
     report(segment, &format!("could not read what is published: {error}"));
 }
 
-/// For `status`, and for the sampler to log.
+/// Shows `trouble` in `status`, and has the sampler log it.
 fn report(segment: &Segment, trouble: &str) {
     let shown = &segment.workers.publishing.trouble;
     if !shown.holds(trouble) {
@@ -70,9 +70,9 @@ struct Follower {
     in_force: Published,
     /// The row that was read last.
     read: Option<Stamp>,
-    /// Why it is not wholly in force, and the version of this server's policy that it did not suit.
+    /// Why that row is not wholly in force, and the version of the local policy that it was checked against.
     rejected: Option<(String, u64)>,
-    /// Why the server has no copy of what is in force, and since when.
+    /// Why the version in force could not be saved to the data directory, and when that was tried.
     uncopied: Option<(String, Nanos)>,
 }
 
@@ -82,7 +82,7 @@ impl Follower {
         while workers.generation.load(SeqCst) == generation
             && NamedLock::to_enter_database(database).is_free()
         {
-            // In this order, a version that is being written is either read, or announced later.
+            // Clear the flag before reading, so that a version being written is either read or announced later.
             workers.publishing.has_news.store(false, SeqCst);
             let may_leave = self.read.is_none() && WRITING.is_free();
             let trouble = match worker::in_transaction(|| {
@@ -97,7 +97,7 @@ impl Follower {
                 Err(Absent::Busy) => workers.publishing.trouble.load(),
                 Err(Absent::Untrusted) => UNTRUSTED.to_owned(),
                 Ok(Newest::Misshapen) => format!("{NAME} lacks a column, or has a null"),
-                // A restore passes through this, and the database's owner can bring it about.
+                // Keep the policy: a restore empties the table briefly, and the database's owner can drop it.
                 Ok(Newest::None) | Err(Absent::Missing)
                     if policy::current(self.segment).has_published =>
                 {
@@ -126,7 +126,7 @@ impl Follower {
         let Some(row) = table::newest(rows) else {
             return Newest::None;
         };
-        // A reload may have brought the metric that it lacked.
+        // A reload may have added a custom metric that the rejected version needs.
         let may_suit_now =
             self.rejected.as_ref().is_some_and(|(_, at)| *at != policy::version(self.segment));
         if self.read == Some(row.stamp()) && !may_suit_now {
@@ -151,7 +151,7 @@ impl Follower {
     }
 
     fn store(&mut self) -> Fallible<()> {
-        // Else a standby that crashed would open on an older version, and take that for the newest.
+        // Otherwise a standby that crashed could open before replaying this version, and go back to an older one.
         wal::never_open_before_now();
         let copied = worker::in_transaction(|| policy::set_published(&self.in_force))?;
         self.uncopied = copied.err().map(|cause| (cause, clock::now()));

@@ -1,7 +1,7 @@
 //! One policy on every replica: a table that Postgres replicates, and a worker that follows it.
 //!
-//! A server on which nothing is published has neither. The first `publish` makes the table, a row in
-//! it calls [`announce`], and on hearing of that each server's sampler starts its worker.
+//! Neither exists until the first `publish`, which makes the table. Each new row calls [`announce`],
+//! which has every server's sampler start its follower.
 
 mod follower;
 mod subscribers;

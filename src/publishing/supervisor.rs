@@ -1,10 +1,10 @@
-//! The sampler's part: it starts the follower whenever there may be something to follow.
+//! Starts the follower, from the sampler, whenever a published version may exist.
 
 use crate::pg::report::Report;
-use crate::pg::worker::Handle;
+use crate::pg::worker::Supervised;
 use crate::pg::{notice, process};
 use crate::settings;
-use crate::shmem::{Publishing, Segment};
+use crate::shmem::Segment;
 use std::ffi::CString;
 use std::sync::atomic::Ordering::SeqCst;
 use traffic_control_core::policy::Policy;
@@ -12,74 +12,67 @@ use traffic_control_core::time::{MILLISECOND, Nanos, SECOND};
 
 /// How often a standby that has no follower listens for a first version.
 const LISTEN_EVERY: Nanos = 200 * MILLISECOND;
-/// The least time between two attempts to start it, without news and with.
+/// The least time between two attempts to start the follower; shorter if a version is new.
 const RETRY: Nanos = SECOND;
 const RETRY_FOR_NEWS: Nanos = 100 * MILLISECOND;
+const NO_SLOT: &str =
+    "no background worker is free to follow what is published; raise max_worker_processes";
 
 pub struct Supervisor {
-    segment: &'static Segment,
-    shared: &'static Publishing,
-    follower: Option<Handle>,
-    tried_at: Nanos,
+    follower: Supervised,
     is_on_standby: bool,
     database: CString,
     logged: String,
 }
 
 impl Supervisor {
-    pub fn new(segment: &'static Segment) -> Self {
-        let shared = &segment.workers.publishing;
+    pub fn new() -> Self {
         notice::listen();
-        let (tried_at, (database, logged)) = (Nanos::MIN, Default::default());
-        Self { segment, shared, follower: None, tried_at, is_on_standby: true, database, logged }
+        let (database, logged) = Default::default();
+        Self {
+            follower: Supervised::not_started(Nanos::MIN),
+            is_on_standby: true,
+            database,
+            logged,
+        }
     }
 
     /// Returns when to call again, if nothing wakes the sampler before.
-    pub fn tend(&mut self, policy: &Policy, now: Nanos) -> Option<Nanos> {
-        // Once more after a promotion, for the last commits that were replayed.
+    pub fn tend(&mut self, segment: &Segment, policy: &Policy, now: Nanos) -> Option<Nanos> {
+        let (shared, follower) = (&segment.workers.publishing, &mut self.follower);
+        // This runs once more after a promotion, for the last commits that were replayed.
         if self.is_on_standby {
             self.is_on_standby = process::on_standby();
-            self.shared.has_news.fetch_or(notice::take(), SeqCst);
+            shared.has_news.fetch_or(notice::take(), SeqCst);
         }
-        // At the start, or after a reload: the table may be there already.
-        let database = settings::policy_database();
-        if std::mem::replace(&mut self.database, database) != self.database {
-            self.shared.has_nothing_to_follow.store(false, SeqCst);
-            (self.follower, self.tried_at) = (None, Nanos::MIN);
+        // At the start, or if `policy_database` has changed, the table may exist already.
+        if std::mem::replace(&mut self.database, settings::policy_database()) != self.database {
+            shared.has_nothing_to_follow.store(false, SeqCst);
+            *follower = Supervised::not_started(Nanos::MIN);
         }
-        self.follower.take_if(|follower| follower.has_stopped());
-        let retry_at = if self.follower.is_none() { self.start_if_due(policy, now) } else { None };
-        self.log_trouble();
-        let listens = self.is_on_standby && self.follower.is_none();
-        retry_at.into_iter().chain(listens.then_some(now + LISTEN_EVERY)).min()
-    }
-
-    fn start_if_due(&mut self, policy: &Policy, now: Nanos) -> Option<Nanos> {
-        let has_news = self.shared.has_news.load(SeqCst);
-        if !has_news && self.shared.has_nothing_to_follow.load(SeqCst) {
-            return None;
+        if follower.has_exited() {
+            follower.stop();
         }
+        let has_news = shared.has_news.load(SeqCst);
+        let is_needed = has_news || !shared.has_nothing_to_follow.load(SeqCst);
         let pause = if has_news { RETRY_FOR_NEWS } else { RETRY };
-        if now >= self.tried_at + pause {
-            self.tried_at = now;
-            self.shared.has_nothing_to_follow.store(false, SeqCst);
-            let generation = self.segment.workers.generation.load(SeqCst) as usize;
-            self.follower =
-                Handle::start("traffic_control follower", "traffic_control_follower", generation);
-            if self.follower.is_none() && (has_news || policy.published_version.is_some()) {
-                self.shared.trouble.store(
-                    "no background worker is free to follow what is published; raise max_worker_processes",
-                );
+        if is_needed && follower.may_retry(pause, now) {
+            shared.has_nothing_to_follow.store(false, SeqCst);
+            let (name, generation) =
+                ("traffic_control follower", segment.workers.generation.load(SeqCst));
+            *follower =
+                Supervised::start(name, "traffic_control_follower", generation as usize, now);
+            if !follower.had_slot && (has_news || policy.published_version.is_some()) {
+                shared.trouble.store(NO_SLOT);
             }
         }
-        self.follower.is_none().then_some(self.tried_at + pause)
-    }
-
-    fn log_trouble(&mut self) {
-        let trouble = self.shared.trouble.load();
-        if trouble != self.logged && !trouble.is_empty() {
-            Report::note(&trouble).log();
+        if std::mem::replace(&mut self.logged, shared.trouble.load()) != self.logged
+            && !self.logged.is_empty()
+        {
+            Report::note(&self.logged).log();
         }
-        self.logged = trouble;
+        let retry_at = is_needed.then_some(follower.tried_at + pause);
+        let listen_at = self.is_on_standby.then_some(now + LISTEN_EVERY);
+        retry_at.into_iter().chain(listen_at).min().filter(|_| !follower.is_started())
     }
 }

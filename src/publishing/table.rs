@@ -14,7 +14,7 @@ const KEPT_VERSIONS: i64 = 20;
 pub const NAME: &str = "traffic_control.published_versions";
 pub const UNTRUSTED: &str = "traffic_control.published_versions is ignored, since it or its schema does not belong to a superuser";
 
-/// Held by a transaction that writes the table, to its end.
+/// A transaction that writes the table holds this lock until it ends.
 pub(super) const WRITING: NamedLock = NamedLock::ours(2);
 
 pub fn read<T>(wait: bool, read: impl FnOnce(&[Row]) -> T) -> Result<T, Absent> {
@@ -52,7 +52,7 @@ pub(super) fn newest(rows: &[Row]) -> Option<&Row> {
     rows.iter().max_by_key(|row| row.bigint(c"version"))
 }
 
-/// `None` if the table has been altered out of shape.
+/// `None` if a column is missing, null or of another type.
 pub(super) fn contents(row: &Row) -> Option<Published> {
     Some(Published {
         version: Some(row.bigint(c"version")?),
@@ -102,7 +102,7 @@ impl Draft {
         match read(true, |rows| newest(rows).and_then(contents)) {
             Err(Absent::Untrusted) => Err(failed(UNTRUSTED)),
             Ok(Some(last)) => Ok(Self(last)),
-            // If the table was lost, what is in force is carried on.
+            // If the table was lost, start from the version in force.
             _ => crate::policy::published().map(Self).map_err(failed),
         }
     }

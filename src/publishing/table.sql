@@ -22,14 +22,14 @@ BEGIN
         );
         COMMENT ON TABLE traffic_control.published_versions IS 'What publish() and throttle() have stored. The highest version is in force.';
 
-        -- Default privileges may have given it away.
+        -- Default privileges may have granted other roles access.
         FOR grantee IN
             SELECT DISTINCT coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC') FROM pg_class, aclexplode(relacl) a
             WHERE oid = 'traffic_control.published_versions'::regclass AND a.grantee <> relowner
         LOOP
             EXECUTE 'REVOKE ALL ON traffic_control.published_versions FROM ' || grantee;
         END LOOP;
-        -- With no policy, this keeps pg_read_all_data out.
+        -- Row security with no policy hides the rows from pg_read_all_data.
         ALTER TABLE traffic_control.published_versions ENABLE ROW LEVEL SECURITY;
     END IF;
 
@@ -39,7 +39,7 @@ BEGIN
             MESSAGE = 'Traffic Control: traffic_control.published_versions must belong to a superuser';
     END IF;
 
-    -- DROP EXTENSION CASCADE takes these two away.
+    -- DROP EXTENSION CASCADE drops the trigger and the constraint.
     IF NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = 'traffic_control.published_versions'::regclass AND tgname = 'superusers_only') THEN
         CREATE TRIGGER superusers_only BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON traffic_control.published_versions
             EXECUTE FUNCTION traffic_control._superusers_only();

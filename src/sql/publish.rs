@@ -22,7 +22,7 @@ fn replace_policy(call: &Call, policy: Option<String>) -> Fallible<Datum> {
     Ok(check_and_store(call, draft, Setting::Published)?.into())
 }
 
-/// Publishes a draft whose `part` is new.
+/// Checks the `part` of the draft that changed, and publishes the draft.
 pub fn check_and_store(call: &Call, draft: Draft, part: Setting) -> Fallible<i64> {
     let hidden = (draft.0.check(part, &call.policy()))
         .map_err(|cause| Report::invalid_argument(format!("Traffic Control: {cause}")).error())?;

@@ -58,7 +58,7 @@ pub fn unthrottle(call: &Call) -> Fallible<Datum> {
     };
     let is_lifted = match source_of(&call.policy(), name.trim()) {
         Some(Setting::PublishedThrottles) => lift_everywhere()?,
-        // One that was published a moment ago is not in force yet.
+        // A throttle published a moment ago is in the table, but not yet in the policy.
         _ => lift_here()? || (table::obstacle().is_none() && lift_everywhere()?),
     };
     if !is_lifted {

@@ -17,7 +17,7 @@ pub enum Failure {
 pub fn fix_settings() {
     let settings = [
         (c"search_path", c"\"$user\", public"),
-        // A policy is code of the table's owner. This way it gives an error and does not run.
+        // A row security policy is code of the table's owner. With this off, the query fails instead.
         (c"row_security", c"off"),
         (c"default_transaction_isolation", c"read committed"),
         // A parallel worker would take a slot, and lack the hooks of `trust`.
@@ -108,7 +108,7 @@ fn as_role(metric: &CustomMetric) -> Fallible<f64> {
     }
 }
 
-/// The errors name a type and never a value, which those who read the view may have no right to.
+/// Errors name the type and never the value, which readers of `metrics` may not be allowed to see.
 fn single_number() -> Fallible<f64> {
     // SAFETY: the result of the statement that just ran, which lasts until `SPI_finish`.
     let table = match (unsafe { pg_sys::SPI_tuptable.as_ref() }, global!(SPI_processed)) {

@@ -78,7 +78,7 @@ unsafe extern "C-unwind" fn access(
     unsafe { NEXT_ACCESS.map(|next| next(kind, class, object, part, argument)) };
 }
 
-/// Saying yes also keeps the planner from inlining the function, after which no hook would see it.
+/// Returning true also stops the planner from inlining the function, which would hide it from our hooks.
 unsafe extern "C-unwind" fn needs_call(function: Oid) -> bool {
     // SAFETY: passes on the argument that Postgres gave.
     function.to_u32() >= pg_sys::FirstNormalObjectId
@@ -119,7 +119,7 @@ unsafe fn check_relations(relations: *mut pg_sys::List) -> Fallible<()> {
     Ok(())
 }
 
-/// Either can call a built-in function, such as `pg_terminate_backend`, with no function of its own.
+/// An operator or a domain can call a built-in function, such as `pg_terminate_backend`, with no function of its own.
 #[derive(Default)]
 struct Wrappers {
     operators: Vec<Oid>,
@@ -178,7 +178,7 @@ fn check_domain_constraint(function: Oid) -> Fallible<()> {
     }
 }
 
-/// In a SECURITY DEFINER function, the current user is another whose privileges are at stake.
+/// In a SECURITY DEFINER function, the object's owner must also have the definer's privileges.
 fn check_owner(kind: &str, object: &Owned) -> Fallible<()> {
     let mut at_stake = [ROLE.get(), owners::current_user()].into_iter();
     let Some(role) = at_stake.find(|&role| !owners::has_privileges_of(object.owner, role)) else {

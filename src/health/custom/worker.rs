@@ -21,7 +21,7 @@ static LANE: Local<Cell<Lane>> = Local(Cell::new(Lane::Shared));
 extern "C-unwind" fn traffic_control_custom_metrics(argument: pg_sys::Datum) {
     let orders = Orders::unpack(argument.value());
     LANE.set(orders.lane);
-    worker::begin_in_database(&settings::metrics_database(), 0, post_last_words);
+    worker::begin_in_database(&settings::metrics_database(), 0, post_fatal_error);
     boundary(|| {
         query::fix_settings();
         trust::install();
@@ -30,7 +30,7 @@ extern "C-unwind" fn traffic_control_custom_metrics(argument: pg_sys::Datum) {
 }
 
 /// The error that ends a worker goes to the `metrics` view, from where the sampler logs it once.
-fn post_last_words(error: &str) {
+fn post_fatal_error(error: &str) {
     let Some(segment) = shmem::segment() else {
         return;
     };
@@ -92,7 +92,7 @@ fn run(segment: &Segment, lane: Lane, job: Job, slice: Nanos) -> Nanos {
     let result = query::run(job.spec, allowed);
     shared.running(lane).end();
 
-    // After a reload, the metric's place on the board may be another's.
+    // After a reload, another metric may have this one's place in shared memory.
     let in_use = policy::current(segment).metrics_in_use();
     match result {
         _ if !in_use.contains(&job.metric()) => {}
