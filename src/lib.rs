@@ -19,6 +19,7 @@ pgrx::pg_module_magic!();
 #[unsafe(no_mangle)]
 extern "C-unwind" fn _PG_init() {
     boundary(|| {
+        sql::install();
         if !pg::global!(process_shared_preload_libraries_in_progress) {
             return Report::not_preloaded().warn();
         }
@@ -27,6 +28,7 @@ extern "C-unwind" fn _PG_init() {
         shmem::install(hooks::after_all_preloads, policy::announce);
         hooks::install();
         health::install();
+        publishing::install();
         Ok(())
     });
 }
