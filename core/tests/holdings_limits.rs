@@ -7,8 +7,8 @@ use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::config::Mode;
 use traffic_control_core::guards::{FreeSpace, Protect};
-use traffic_control_core::holdings::look::Look;
-use traffic_control_core::holdings::own::{Age, Answer, Own};
+use traffic_control_core::holdings::look::LimitCheck;
+use traffic_control_core::holdings::own::{Age, Answer, OwnUse};
 use traffic_control_core::holdings::process_memory::ProcessMemory;
 use traffic_control_core::holdings::temp_files::TempFile;
 use traffic_control_core::holdings::{Disk, Room, System, statements};
@@ -66,6 +66,7 @@ impl System for Machine {
         let file = |(it, pid): (&Process, _)| TempFile {
             pid,
             device: 1,
+            inode: pid as u64,
             size: it.files,
             written_at: self.now,
         };
@@ -95,7 +96,7 @@ impl System for Machine {
 struct Test {
     server: Server,
     machine: Machine,
-    own: [Own; PROCESSES],
+    own: [OwnUse; PROCESSES],
 }
 
 impl Test {
@@ -112,7 +113,7 @@ impl Test {
             process.activity.set_budgets([(budget, bucket)].into_iter());
         }
         let machine = Machine { now: START, free_disk: 1 << 39, ..Machine::default() };
-        let own = std::array::from_fn(|it| Own::new(it as ProcessId, ProcessMemory::default()));
+        let own = std::array::from_fn(|it| OwnUse::new(it as ProcessId, ProcessMemory::default()));
         Self { server, machine, own }
     }
 
@@ -120,7 +121,7 @@ impl Test {
         (self.machine.me, self.machine.now) = (process, self.machine.now + 4 * MS);
         let Self { server: Server { shared, policy, .. }, machine, own } = self;
         let age = Age { cpu: SECOND, was_measured: false };
-        own[process].answer(&Look { shared, policy, system: machine }, age)
+        own[process].answer(&LimitCheck { shared, policy, system: machine }, age)
     }
 
     fn take(&mut self, process: usize, megabytes: Bytes) -> Answer {
@@ -185,8 +186,8 @@ fn workers_add_their_own_memory_and_share_their_segments() {
         let (private, segments) = (10 * MEGABYTE, 50 * MEGABYTE);
         machine.me = worker;
         machine.processes[worker] = Process { private, segments, ..Process::default() };
-        let look = Look { shared, policy, system: machine };
-        assert_eq!(own[worker].answer_as_worker(&look, 0, SECOND), None);
+        let check = LimitCheck { shared, policy, system: machine };
+        assert_eq!(own[worker].answer_as_worker(&check, 0, SECOND), None);
     }
     let all = statements::all(shared.processes, machine);
     assert_eq!(Vec::from_iter(all.iter().map(|it| it.memory() / MEGABYTE)), [71]);

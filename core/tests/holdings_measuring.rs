@@ -63,6 +63,37 @@ fn version_1_in_a_small_container() {
 }
 
 #[test]
+fn version_1_has_the_kernels_caches_left_but_not_its_page_tables() {
+    let free = |processes: usize| {
+        let meminfo = "MemTotal: 67108864 kB\nMemAvailable: 8388608 kB\nSReclaimable: 999999 kB\nPageTables: 999999 kB";
+        let files = [
+            ("/proc/meminfo", meminfo),
+            ("/proc/self/cgroup", "5:memory:/\n"),
+            ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "1073741824\n"),
+            ("/sys/fs/cgroup/memory/memory.usage_in_bytes", "1073741824\n"),
+            ("/sys/fs/cgroup/memory/memory.kmem.usage_in_bytes", "314572800\n"),
+            ("/sys/fs/cgroup/memory/memory.stat", "total_shmem 268435456\n"),
+            ("/sys/fs/cgroup/memory/cgroup.procs", &"7\n".repeat(processes)),
+        ];
+        room(&files).unwrap().0 / MEGABYTE
+    };
+    assert_eq!([free(10), free(300)], [290, 0]);
+}
+
+#[test]
+fn version_2_stalls_at_its_high_mark() {
+    let files = [
+        MEMINFO,
+        ("/proc/self/cgroup", "0::/\n"),
+        ("/sys/fs/cgroup/memory.max", "max\n"),
+        ("/sys/fs/cgroup/memory.high", "1000000000\n"),
+        ("/sys/fs/cgroup/memory.current", "700000000\n"),
+        ("/sys/fs/cgroup/memory.stat", ""),
+    ];
+    assert_eq!(room(&files), Some((300_000_000, 100_000_000)));
+}
+
+#[test]
 fn private_memory_is_what_was_written() {
     let own = || ProcessMemory::parse(&fs::read_to_string("/proc/self/statm").unwrap(), 1).unwrap();
     let before = own().private;

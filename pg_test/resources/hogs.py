@@ -56,3 +56,9 @@ def megabytes_in(directory: Path) -> float:
         with contextlib.suppress(FileNotFoundError):
             size += path.stat().st_size if path.is_file() else 0
     return size / MEGABYTE
+
+
+def values(rows: int) -> str:
+    """Its parsing takes over a kilobyte for each row."""
+    listed = ",".join(f"({n},'a',1.5)" for n in range(rows))
+    return f"SELECT count(*) FROM (VALUES {listed}) listed"

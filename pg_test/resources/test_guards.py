@@ -15,6 +15,7 @@ from pg_test.resources.hogs import (
     megabytes_in,
     sorting,
     stopped,
+    wide_rows,
 )
 
 OWN_MOUNTS = ["unshare", "--map-current-user", "--keep-caps", "--mount"]
@@ -126,4 +127,6 @@ def test_a_disk_that_is_short_for_other_reasons_fails_no_small_sort(cluster):
     error = stopped(app, sorting(1000))
     assert error.sqlstate == TOO_MANY_FILES
     assert float(re.findall(r"held ([\d.]+) MB", error.message_detail)[0]) >= 16
+    app.execute(f"BEGIN; DECLARE held CURSOR WITH HOLD FOR SELECT wide FROM {wide_rows(1000)}")
+    assert stopped(app, "COMMIT").sqlstate == TOO_MANY_FILES
     assert megabytes_in(cluster.data_directory / "base/pgsql_tmp") == 0

@@ -1,5 +1,6 @@
 //! The driver: turns what hooks see into events for the core's state machine, and obeys its answers.
 
+pub mod allocation;
 mod backend;
 mod blocker;
 pub mod check_calls;
@@ -142,7 +143,8 @@ fn begin_piece(portal: Portal, by_client: bool, is_cursor: bool) -> Fallible<Own
     if !by_client && !is_cursor {
         return Ok(Owner::Other);
     }
-    // A commit runs what is left of a cursor WITH HOLD. Only that of its own DECLARE may be stopped.
+    holdings::before_cursor_runs();
+    // A client's COMMIT runs the rest of a cursor WITH HOLD. Only memory and files can stop that.
     let may_stop = by_client || !process::is_in_transaction_block();
     let start = Start::Piece { cursor: Some(portal.id()), may_stop };
     begin_other(&describe::portal(portal), start, portal.creation_time)?;
@@ -167,6 +169,7 @@ pub fn begin_utility(utility: &Utility, portal: Portal, plan: Option<Query>) -> 
 
 /// Opens a `FETCH` or `MOVE`. It is the first piece of a portal that was bound but never executed.
 pub fn begin_fetch(fetch: &Utility, portal: Portal, cursor: Option<Portal>) -> Fallible<()> {
+    holdings::before_cursor_runs();
     let is_new = |it: &Portal| {
         peek(|connection| connection.knows_cursor(it.id())) == Some(false) && it.awaits_first_run()
     };

@@ -19,6 +19,7 @@ pub fn install() {
     hook!(ExecutorStart_hook, start, NEXT_START);
     hook!(ExecutorFinish_hook, finish, NEXT_FINISH);
     compat::hook_executor_run::<Run>();
+    driver::allocation::install();
 }
 
 /// The portal, if this is a plan of the running statement itself rather than one nested in it.

@@ -90,6 +90,10 @@ pub fn after_message(freed: fn() -> bool) {
     AFTER_MESSAGE.register(global!(MessageContext));
 }
 
+pub fn awaits_end_of_message() -> bool {
+    AFTER_MESSAGE.is_registered.get()
+}
+
 unsafe extern "C-unwind" fn message_ended(_: *mut c_void) {
     // SAFETY: Postgres is about to do the same, and has taken this callback off the list. A planner's
     // memory is in there.

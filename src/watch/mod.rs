@@ -1,24 +1,24 @@
-//! The sampler's watch over running statements.
+//! The sampler's watch over running statements. It must never be late, so it lists no directory and
+//! asks no file system for its size.
 
 use crate::pg::report::Fallible;
 use crate::pg::system::System;
 use crate::pg::{blocking, checkpoint, clock, lock_waits, locks, process, worker};
 use crate::shmem::Segment;
 use traffic_control_core::blockers::{Round, Timekeeper};
-use traffic_control_core::holdings::look::Look;
+use traffic_control_core::holdings::look::repeat_stops;
 use traffic_control_core::policy::Policy;
 use traffic_control_core::shared::ProcessId;
 use traffic_control_core::time::{MILLISECOND, Nanos};
 use traffic_control_core::watch::{self, Observer};
 
-/// Statements that grow look for themselves.
-const BETWEEN_LOOKS_AT_HOLDINGS: Nanos = 90 * MILLISECOND;
+const BETWEEN_REPEATED_STOPS: Nanos = 90 * MILLISECOND;
 
 #[derive(Default)]
 pub struct Watch {
     statements: watch::Watch,
     blockers: Timekeeper,
-    holdings_due: Nanos,
+    stops_due: Nanos,
     was_needed: bool,
 }
 
@@ -55,9 +55,9 @@ impl Watch {
         if !checkpoint::is_available() || !(was_needed || self.was_needed) {
             return Nanos::MAX;
         }
-        if now >= self.holdings_due {
-            Look { shared: &segment.shared, policy, system: &System }.at_every_limit();
-            self.holdings_due = now + BETWEEN_LOOKS_AT_HOLDINGS;
+        if now >= self.stops_due {
+            repeat_stops(segment.shared.processes, &System);
+            self.stops_due = now + BETWEEN_REPEATED_STOPS;
         }
         let round =
             Round { policy, policy_version: version, processes: segment.shared.processes, now };

@@ -1,19 +1,20 @@
 //! Compares what statements hold with their limits, and stops or warns the one that is chosen.
 
-use super::choice::{self, Bound, Choice, Holder, MATERIAL, PATIENCE};
+use super::choice::{self, Bound, Candidate, Choice, MATERIAL, PATIENCE};
 use super::statements::{self, Listing, Statement};
-use super::{Group, Resource, Room, System, Verdict};
+use super::{Group, Resource, Room, System, Verdict, kept_memory};
 use crate::config::Mode;
 use crate::guards::Guard;
 use crate::policy::{BudgetId, Policy};
-use crate::shared::Shared;
 use crate::shared::process::Process;
+use crate::shared::{ProcessId, Shared};
 use crate::size::Bytes;
-use crate::time::{MICROSECOND, Nanos};
-use std::collections::HashMap;
-use std::sync::atomic::Ordering::Relaxed;
+use crate::time::{MICROSECOND, MILLISECOND, Nanos};
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
-/// For each file of a listing that stopped nobody; several times what it takes.
+/// How long a reading of the machine's memory holds, if it showed twice the reserve free.
+const PLENTY_LASTS: Nanos = 10 * MILLISECOND;
+/// After a listing that stopped nobody, the next waits this long for each file that was listed.
 const REST_AFTER_LISTING: Nanos = 20 * MICROSECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,6 +43,14 @@ impl Limit {
         }
     }
 
+    pub(super) fn of_memory_guard(policy: &Policy) -> Option<Self> {
+        Self::of(Group::Guarded, Resource::Memory, policy)
+    }
+
+    fn is_on_machine_memory(self) -> bool {
+        self.size.is_none() && self.resource == Resource::Memory
+    }
+
     fn of(group: Group, resource: Resource, policy: &Policy) -> Option<Self> {
         let settings = &policy.settings;
         let (mode, size) = match (group, resource) {
@@ -61,27 +70,26 @@ impl Limit {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Finding {
-    /// Each statement may grow by this much before it looks again.
+    /// Each statement may grow by this much before it checks again.
     Enough(Bytes),
-    /// One that grows must pause, and look again.
+    /// A statement that grows must pause, and check again.
     Short(Limit),
 }
 
-pub struct Look<'a, S> {
+pub struct LimitCheck<'a, S> {
     pub shared: &'a Shared<'a>,
     pub policy: &'a Policy,
     pub system: &'a S,
 }
 
-impl<S: System> Look<'_, S> {
+impl<S: System> LimitCheck<'_, S> {
     /// For a process that has grown, and works for the statement of this leader.
-    pub fn at_limits_of(&self, leader: &Process, resource: Resource) -> Finding {
+    pub fn limits_of(&self, leader: &Process, resource: Resource) -> Finding {
         let (mut statements, mut allowance) = (None, Bytes::MAX);
         for limit in Limit::all_of(leader, resource, self.policy) {
             let all = statements
                 .get_or_insert_with(|| statements::all(self.shared.processes, self.system));
-            let is_member = |it: &&Statement| Group::all_of(it.process).any(|it| it == limit.group);
-            match self.at(limit, &Vec::from_iter(all.iter().filter(is_member))) {
+            match self.limit(limit, all) {
                 Finding::Enough(more) => allowance = allowance.min(more),
                 short => return short,
             }
@@ -89,47 +97,39 @@ impl<S: System> Look<'_, S> {
         Finding::Enough(allowance)
     }
 
-    /// For the watch. It also repeats the stop of each statement that has outlived one.
-    pub fn at_every_limit(&self) {
-        let all = statements::all(self.shared.processes, self.system);
-        let mut groups = HashMap::<_, Vec<_>>::new();
-        for statement in &all {
-            Group::all_of(statement.process)
-                .for_each(|it| groups.entry(it).or_default().push(statement));
-            if statement.is_open && statement.process.holding.stopped_at(statement.since).is_some()
-            {
-                self.system.prod(statement.leader);
-            }
-        }
-        for (&group, members) in &groups {
-            for limit in
-                Resource::ALL.into_iter().filter_map(|it| Limit::of(group, it, self.policy))
-            {
-                self.at(limit, members);
-            }
-        }
-    }
-
-    /// Goes by what the statements have made known, and measures them only before it stops one.
-    fn at(&self, limit: Limit, members: &[&Statement]) -> Finding {
-        let holders = known(members, limit.resource);
-        if limit.size.is_none() && holders.iter().all(|it| it.size < MATERIAL) {
+    /// Goes by what the statements have published, and measures them only before it stops one.
+    pub(super) fn limit(&self, limit: Limit, all: &[Statement]) -> Finding {
+        let is_member = |it: &&Statement| Group::all_of(it.process).any(|it| it == limit.group);
+        let members = &Vec::from_iter(all.iter().filter(is_member));
+        let mut candidates = published(members, limit.resource);
+        candidates.extend(self.kept(limit).iter().map(|&(_, it)| it));
+        if limit.size.is_none() && choice::total(candidates.iter()) < MATERIAL {
             return Finding::Enough(MATERIAL / 4);
+        }
+        // So small a part that all can take it at once.
+        let parts = 64 + 4 * candidates.len() as Bytes;
+        let (now, choosing) = (self.system.now(), &self.shared.fixed.choosing);
+        if limit.is_on_machine_memory() && now < choosing.plenty_until.load(Relaxed) {
+            return Finding::Enough(choosing.plenty.load(Relaxed) / parts);
         }
         let bounds = self.bounds(limit);
         let spare =
-            bounds.iter().map(|(bound, _)| bound.spare(&holders)).min().unwrap_or(Bytes::MAX);
-        // So small a part that all can take it at once. A guard that is short for other reasons
-        // allows the same.
-        let allowance = spare.saturating_abs() / (64 + 4 * holders.len() as Bytes);
-        let (now, choosing) = (self.system.now(), &self.shared.fixed.choosing);
+            bounds.iter().map(|(bound, _)| bound.spare(&candidates)).min().unwrap_or(Bytes::MAX);
+        if let [(Bound::Room(room), None)] = bounds[..]
+            && spare >= room.reserve
+        {
+            choosing.plenty.store(spare, Relaxed);
+            choosing.plenty_until.store(now + PLENTY_LASTS, Relaxed);
+        }
+        // A guard that is short for other reasons allows the same part of the shortage.
+        let allowance = spare.saturating_abs() / parts;
         let is_disk_guard = limit.size.is_none() && limit.resource == Resource::Temp;
         if is_disk_guard && spare >= 0 {
             choosing.disk_relieved_at.store(0, Relaxed);
         }
 
         let choices =
-            bounds.iter().map(|&(bound, _)| choice::choose(&holders, bound, limit.mode, now));
+            bounds.iter().map(|&(bound, _)| choice::choose(&candidates, bound, limit.mode, now));
         let is_short = match choices.into_iter().find(|&it| it != Choice::Nobody) {
             None => return Finding::Enough(allowance),
             Some(Choice::Await) => true,
@@ -156,7 +156,24 @@ impl<S: System> Look<'_, S> {
         }
     }
 
-    /// Each with the device that it is about, if it is about one.
+    /// What connections keep between statements, as far as it counts towards this limit.
+    fn kept(&self, limit: Limit) -> Vec<(ProcessId, Candidate)> {
+        let of = |process: &Process| match (limit.group, limit.resource) {
+            (Group::Bucket { .. }, Resource::Temp) => {
+                let size = process.holding.kept_files.of(limit.group);
+                (size > 0).then(|| Candidate {
+                    size,
+                    cannot_be_stopped: true,
+                    ..Default::default()
+                })
+            }
+            _ if limit.is_on_machine_memory() => kept_memory::as_candidate(process, self.system),
+            _ => None,
+        };
+        (0..).zip(self.shared.processes).filter_map(|(id, it)| Some((id, of(it)?))).collect()
+    }
+
+    /// A bound for each file system, with its device, or else a single one.
     fn bounds(&self, limit: Limit) -> Vec<(Bound, Option<u64>)> {
         match (limit.size, limit.resource) {
             (Some(size), _) => vec![(Bound::Total(size), None)],
@@ -176,23 +193,28 @@ impl<S: System> Look<'_, S> {
         if listing.is_none() {
             members.iter().filter(|it| it.is_open).for_each(|it| it.measure_memory(self.system));
         }
+        let kept = self.kept(limit);
         for (bound, device) in self.bounds(limit) {
-            let holders = match listing.as_ref().zip(device) {
-                None => known(members, limit.resource),
+            let mut candidates = match listing.as_ref().zip(device) {
+                None => published(members, limit.resource),
                 Some((listing, device)) => Vec::from_iter(members.iter().map(|statement| {
                     let files =
                         statement.files(listing, self.system).filter(|it| it.device == device);
-                    statement.as_holder(files.map(|it| it.size).sum())
+                    statement.as_candidate(files.map(|it| it.size).sum())
                 })),
             };
-            match choice::choose(&holders, bound, limit.mode, self.system.now()) {
+            candidates.extend(kept.iter().map(|&(_, it)| it));
+            match choice::choose(&candidates, bound, limit.mode, self.system.now()) {
                 Choice::Nobody => continue,
                 Choice::Await => {}
                 Choice::Stop(at) => {
-                    let (held, total) = (holders[at].size, choice::total(holders.iter()));
+                    let (held, total) = (candidates[at].size, choice::total(candidates.iter()));
                     let budget = limit.budget();
                     let verdict = Verdict { budget, resource: limit.resource, held, total, bound };
-                    self.pass(verdict, limit.mode, members[at]);
+                    match members.get(at) {
+                        Some(statement) => self.stop(verdict, limit.mode, statement),
+                        None => self.close(verdict, limit.mode, kept[at - members.len()].0),
+                    }
                 }
             }
             return true;
@@ -206,7 +228,7 @@ impl<S: System> Look<'_, S> {
 
     /// Replaces what the statements have written with what they still hold.
     fn list_files(&self, members: &[&Statement]) -> Listing {
-        let before = known(members, Resource::Temp);
+        let before = published(members, Resource::Temp);
         let listing = Listing::take(self.system);
         for (statement, before) in members.iter().zip(before) {
             let held = statement.temp(&listing, self.system);
@@ -217,7 +239,17 @@ impl<S: System> Look<'_, S> {
         listing
     }
 
-    fn pass(&self, verdict: Verdict, mode: Mode, victim: &Statement) {
+    fn close(&self, verdict: Verdict, mode: Mode, connection: ProcessId) {
+        let kept = &self.shared.processes[connection as usize].holding.kept_memory;
+        kept.verdict.store(verdict);
+        match mode {
+            Mode::Enforce => kept.closing_since.store(self.system.now(), Release),
+            _ => kept.is_warned.store(true, Release),
+        }
+        self.system.prod(connection);
+    }
+
+    fn stop(&self, verdict: Verdict, mode: Mode, victim: &Statement) {
         let now = self.system.now();
         if mode != Mode::Enforce {
             victim.process.holding.warn(victim.since, verdict);
@@ -231,10 +263,20 @@ impl<S: System> Look<'_, S> {
     }
 }
 
-fn known(statements: &[&Statement], resource: Resource) -> Vec<Holder> {
+/// For the watch: prods each statement that is still running after it was stopped.
+pub fn repeat_stops(processes: &[Process], system: &impl System) {
+    for (id, process) in (0..).zip(processes) {
+        let since = process.since.load(Relaxed);
+        if since != 0 && process.holding.stopped_at(since).is_some() {
+            system.prod(id);
+        }
+    }
+}
+
+fn published(statements: &[&Statement], resource: Resource) -> Vec<Candidate> {
     let size = |statement: &Statement| match resource {
         Resource::Memory => statement.memory(),
         Resource::Temp => statement.process.holding.temp.load(Relaxed).max(0),
     };
-    statements.iter().map(|it| it.as_holder(size(it))).collect()
+    statements.iter().map(|it| it.as_candidate(size(it))).collect()
 }

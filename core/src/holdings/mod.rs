@@ -1,12 +1,16 @@
-//! The memory and temporary files that running statements hold, and which to stop when they hold
-//! too much. Budgets and guards share all of it.
+//! Limits on memory and temporary files, for budgets and guards alike.
 //!
-//! Each process measures itself at its checkpoints ([`own`]). One that has grown compares what all
-//! hold with the limits ([`look`]), so a limit holds however late the watch is woken, and a statement
-//! that does not grow pays for no comparison. The watch looks too, for limits that are passed while
-//! nobody grows.
+//! Each process measures itself at its checkpoints ([`own`]). When it has grown, it compares the use
+//! of all statements with the limits ([`look`]), and may choose one to stop ([`choice`]). The watch
+//! does none of this, since reading files can be slow.
+//!
+//! Two things escape checkpoints: a large allocation ([`allocation`]), and what a connection keeps
+//! between statements ([`kept_memory`], [`kept_files`]).
 
+pub mod allocation;
 pub mod choice;
+pub mod kept_files;
+pub mod kept_memory;
 pub mod look;
 pub mod machine_memory;
 pub mod own;
@@ -50,7 +54,7 @@ impl Resource {
     }
 }
 
-/// Statements whose holdings are limited together.
+/// Statements that share a limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Group {
     Bucket { budget: BudgetId, bucket: BucketRef },
@@ -58,7 +62,7 @@ pub enum Group {
 }
 
 impl Group {
-    /// Those of a process's statement.
+    /// The groups that a process's statement is in.
     pub fn all_of(process: &Process) -> impl Iterator<Item = Self> {
         let activity = &process.activity;
         let buckets = activity
@@ -68,7 +72,7 @@ impl Group {
     }
 }
 
-/// Of the machine's memory, or of a file system.
+/// What is left of the machine's memory, or of a file system.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Room {
     pub free: Bytes,
@@ -77,7 +81,7 @@ pub struct Room {
 }
 
 impl Room {
-    /// Negative if it is short.
+    /// Negative when less than the reserve is free.
     pub fn spare(self) -> Bytes {
         self.free - self.reserve
     }
@@ -96,7 +100,7 @@ pub trait System {
     fn now(&self) -> Nanos;
     fn date_of(&self, moment: Nanos) -> UnixMicros;
     fn pid_of(&self, process: ProcessId) -> i32;
-    /// Asks it for a checkpoint.
+    /// Asks another process for a checkpoint.
     fn prod(&self, process: ProcessId);
 
     fn private_memory(&self, process: ProcessId) -> Option<Bytes>;
@@ -106,7 +110,7 @@ pub trait System {
 
     /// `None` where the kernel does not tell.
     fn own_memory(&self) -> Option<process_memory::ProcessMemory>;
-    /// The dynamic shared memory that this process has attached, of that made since then.
+    /// The dynamic shared memory that this process has attached, in segments made after `since`.
     fn own_segments(&self, since: UnixMicros) -> Bytes;
     /// All that this process has ever written to temporary files.
     fn own_temp_written(&self) -> Bytes;

@@ -1,29 +1,26 @@
 //! What each running statement holds, with its parallel workers.
 
 use super::System;
-use super::choice::{Holder, PATIENCE};
+use super::choice::{Candidate, PATIENCE};
 use super::temp_files::TempFile;
 use crate::shared::ProcessId;
-use crate::shared::holding::Holding;
+use crate::shared::holding::ProcessUse;
 use crate::shared::process::Process;
 use crate::size::Bytes;
-use crate::time::{MILLISECOND, Nanos};
+use crate::time::Nanos;
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-
-/// Files are dated by a clock that can be this much behind.
-pub(super) const FILE_CLOCK_LAG: Nanos = 20 * MILLISECOND;
 
 pub struct Statement<'a> {
     pub leader: ProcessId,
     pub since: Nanos,
     pub process: &'a Process,
-    workers: Vec<(ProcessId, &'a Holding)>,
+    workers: Vec<(ProcessId, &'a ProcessUse)>,
     /// False for one that was stopped, and has yet to give back what it took.
     pub is_open: bool,
 }
 
-/// Those that have come to a checkpoint, in the order of their leaders.
+/// The statements that have had a checkpoint, in the order of their leaders.
 pub fn all<'a>(processes: &'a [Process], system: &impl System) -> Vec<Statement<'a>> {
     let (mut statements, mut workers, now) = (Vec::new(), Vec::new(), system.now());
     for (process, id) in processes.iter().zip(0..) {
@@ -50,7 +47,7 @@ pub fn all<'a>(processes: &'a [Process], system: &impl System) -> Vec<Statement<
 }
 
 impl Statement<'_> {
-    fn members(&self) -> impl Iterator<Item = (ProcessId, &Holding)> {
+    fn members(&self) -> impl Iterator<Item = (ProcessId, &ProcessUse)> {
         self.workers.iter().copied().chain([(self.leader, &self.process.holding)])
     }
 
@@ -70,25 +67,30 @@ impl Statement<'_> {
         }
     }
 
-    /// Its files, without those of earlier statements, such as a cursor's.
+    /// The files written since the statement began, which leaves out an earlier cursor's.
     pub(super) fn files<'l>(
         &self,
         listing: &'l Listing,
         system: &impl System,
     ) -> impl Iterator<Item = &'l TempFile> {
-        let began = system.date_of(self.since - FILE_CLOCK_LAG);
+        let began = system.date_of(self.since);
         let files =
             self.members().filter_map(|(process, _)| listing.0.get(&system.pid_of(process)));
         files.flatten().filter(move |file| file.written_at >= began)
     }
 
     pub fn temp(&self, listing: &Listing, system: &impl System) -> Bytes {
-        self.files(listing, system).map(|file| file.size).sum()
+        let written: Bytes = self.files(listing, system).map(|file| file.size).sum();
+        // A cursor's file may have been written again, but counts among the kept files.
+        let files =
+            self.members().filter_map(|(process, _)| listing.0.get(&system.pid_of(process)));
+        let all: Bytes = files.flatten().map(|file| file.size).sum();
+        written.min(all - self.process.holding.kept_files.total()).max(0)
     }
 
-    pub(super) fn as_holder(&self, size: Bytes) -> Holder {
+    pub(super) fn as_candidate(&self, size: Bytes) -> Candidate {
         let holding = &self.process.holding;
-        Holder {
+        Candidate {
             size,
             stopped_at: holding.stopped_at(self.since),
             is_warned: holding.is_warned(self.since),

@@ -13,6 +13,7 @@ pub struct TempFile {
     /// For a file that parallel workers share, their leader's.
     pub pid: i32,
     pub device: u64,
+    pub inode: u64,
     pub size: Bytes,
     pub written_at: UnixMicros,
 }
@@ -35,6 +36,7 @@ pub fn list(data_directory: &Path) -> Vec<TempFile> {
         let file = |about: Metadata| TempFile {
             pid,
             device: about.dev(),
+            inode: about.ino(),
             size: about.len() as Bytes,
             written_at: (about.mtime().saturating_mul(SECOND / MICROSECOND))
                 .saturating_add(about.mtime_nsec() / MICROSECOND),

@@ -45,6 +45,25 @@ impl Verdict {
         Action { guard, mode, deed: Deed::Stop, value, threshold, detail, hint }
     }
 
+    /// For a connection that keeps `held` of memory between its statements.
+    pub fn as_closing(self, mode: Mode) -> Action {
+        let limit = match self.bound {
+            Bound::Total(limit) => format!("memory_limit is {}.", describe(limit)),
+            Bound::Room(_) => self.describe_limit(),
+        };
+        let kept = describe(self.held);
+        let detail = format!("The connection kept {kept} of memory between statements. {limit}");
+        let hint = "Close cursors, deallocate prepared statements, or give the pool's connections a shorter life.";
+        Action { deed: Deed::Close, detail, hint: hint.to_owned(), ..self.as_action(mode) }
+    }
+
+    /// For a statement that is refused an allocation. `held` includes the request.
+    pub fn as_refused_allocation(self) -> Action {
+        let (needed, limit) = (describe(self.held), self.describe_limit());
+        let detail = format!("The statement would have held {needed} of memory. {limit}");
+        Action { detail, ..self.as_action(Mode::Enforce) }
+    }
+
     fn figures(self) -> (f64, f64) {
         match self.bound {
             Bound::Total(limit) => (self.total as f64, limit as f64),
@@ -53,12 +72,20 @@ impl Verdict {
     }
 
     fn detail(self) -> String {
-        let (held, total) = (describe(self.held), describe(self.total));
-        let (what, place, floor) = match self.resource {
-            Resource::Memory => ("memory", "The machine or its control group", "the reserve"),
-            Resource::Temp => ("temporary files", "Their file system", "min_free_disk"),
+        let what = match self.resource {
+            Resource::Memory => "memory",
+            Resource::Temp => "temporary files",
         };
-        let rest = match (self.bound, self.budget) {
+        format!("The statement held {} of {what}. {}", describe(self.held), self.describe_limit())
+    }
+
+    fn describe_limit(self) -> String {
+        let total = describe(self.total);
+        let (place, floor) = match self.resource {
+            Resource::Memory => ("The machine or its control group", "the reserve"),
+            Resource::Temp => ("Their file system", "min_free_disk"),
+        };
+        match (self.bound, self.budget) {
             (Bound::Total(limit), Some(_)) => {
                 format!("Its bucket's statements held {total}; the limit is {}.", describe(limit))
             }
@@ -72,8 +99,7 @@ impl Verdict {
                     describe(room.reserve)
                 )
             }
-        };
-        format!("The statement held {held} of {what}. {rest}")
+        }
     }
 
     fn hint(self) -> &'static str {

@@ -5,6 +5,7 @@
 
 use super::ProcessId;
 use crate::holdings::choice::{Bound, PATIENCE};
+use crate::holdings::kept_files::SharedKeptFiles;
 use crate::holdings::{Resource, Room, Verdict};
 use crate::policy::BudgetId;
 use crate::size::Bytes;
@@ -14,7 +15,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64};
 
 #[derive(Zeroable)]
-pub struct Holding {
+pub struct ProcessUse {
     /// When the statement that this is about began, or zero.
     pub statement: AtomicI64,
     /// The process whose statement it is: this one, unless it is a parallel worker.
@@ -24,11 +25,17 @@ pub struct Holding {
     pub private_before: AtomicI64,
     /// The statement's dynamic shared memory that it has attached.
     pub segments: AtomicI64,
+    /// The private memory that it has taken for the client's current message, parsing included.
+    pub for_message: AtomicI64,
+    /// What its private memory will be once it has filled a large allocation, or zero.
+    pub promised: AtomicI64,
 
     // The rest is the leader's alone.
+    pub kept_memory: SharedKeptMemory,
+    pub kept_files: SharedKeptFiles,
     /// At least what it and its workers hold: the last listing, and all that they wrote since.
     pub temp: AtomicI64,
-    /// It is a commit, or the like.
+    /// Its work is done, as when it commits.
     pub cannot_be_stopped: AtomicBool,
     /// These two name a statement, so that a late verdict cannot fall on the next.
     stopped: AtomicI64,
@@ -37,8 +44,18 @@ pub struct Holding {
     verdict: SharedVerdict,
 }
 
+/// The memory that a connection keeps between its statements.
 #[derive(Zeroable)]
-struct SharedVerdict {
+pub struct SharedKeptMemory {
+    pub size: AtomicI64,
+    /// When it was told to close, or zero.
+    pub closing_since: AtomicI64,
+    pub is_warned: AtomicBool,
+    pub verdict: SharedVerdict,
+}
+
+#[derive(Zeroable)]
+pub struct SharedVerdict {
     budget: AtomicU64,
     is_of_budget: AtomicBool,
     is_of_memory: AtomicBool,
@@ -46,7 +63,7 @@ struct SharedVerdict {
     sizes: [AtomicI64; 4],
 }
 
-impl Holding {
+impl ProcessUse {
     pub fn leader(&self) -> ProcessId {
         self.leader.load(Relaxed)
     }
@@ -83,14 +100,14 @@ impl Holding {
         self.stopped.store(0, Release);
     }
 
-    /// That of the last stop or warning.
+    /// The reason for the last stop or warning.
     pub fn verdict(&self) -> Verdict {
         self.verdict.load()
     }
 }
 
 impl SharedVerdict {
-    fn store(&self, Verdict { budget, resource, held, total, bound }: Verdict) {
+    pub fn store(&self, Verdict { budget, resource, held, total, bound }: Verdict) {
         self.budget.store(budget.map_or(0, |it| it.0), Relaxed);
         self.is_of_budget.store(budget.is_some(), Relaxed);
         self.is_of_memory.store(resource == Resource::Memory, Relaxed);
@@ -102,7 +119,7 @@ impl SharedVerdict {
         self.sizes.iter().zip(sizes).for_each(|(place, size)| place.store(size, Relaxed));
     }
 
-    fn load(&self) -> Verdict {
+    pub fn load(&self) -> Verdict {
         let [held, total, limit, free] = self.sizes.each_ref().map(|size| size.load(Relaxed));
         let bound = match self.is_of_room.load(Relaxed) {
             true => Bound::Room(Room { free, reserve: limit }),
@@ -124,6 +141,9 @@ pub struct Choosing {
     pub list_again_at: AtomicI64,
     /// When the disk guard last stopped a statement, or zero once there was enough room again.
     pub disk_relieved_at: AtomicI64,
+    /// The machine had this much memory to spare, and is not asked again until `plenty_until`.
+    pub plenty: AtomicI64,
+    pub plenty_until: AtomicI64,
 }
 
 impl Choosing {

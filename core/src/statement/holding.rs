@@ -19,7 +19,9 @@ pub(super) struct Holdings {
 
 impl<B: Backend> Connection<B> {
     pub(super) fn answer_for_holdings(&mut self) {
-        self.server.me.holding.cannot_be_stopped.store(!self.statement.may_pause, Relaxed);
+        // A commit that stores a cursor WITH HOLD may be stopped, though it never pauses.
+        let may_stop = self.statement.may_pause || self.statement.cursor.is_some();
+        self.server.me.holding.cannot_be_stopped.store(!may_stop, Relaxed);
         let was_measured = std::mem::replace(&mut self.progress.holdings.was_measured, true);
         let age = Age { cpu: self.progress.used[resources::Resource::Cpu], was_measured };
         let answer = self.server.backend.measure_holdings(&self.server.policy, age);
