@@ -4,7 +4,7 @@ use super::holdings::{self, Account};
 use super::state;
 use crate::pg::report::Thrown;
 use crate::pg::system::System;
-use crate::pg::{Local, allocator, clock, global, process};
+use crate::pg::{Local, allocator, bytes, clock, global, process};
 use crate::{policy, settings};
 use pgrx::{PgSqlErrorCode, pg_sys};
 use std::cell::Cell;
@@ -90,6 +90,10 @@ extern "C-unwind" fn explain(_: *mut c_void) {
                     REFUSAL.take().and_then(|it| holdings::record(it.as_refused_allocation()))
             {
                 report.reword_current_error().unwrap_or_else(Thrown::discard);
+                // Logging a huge statement would copy it several times, before any memory is freed.
+                if bytes(global!(debug_query_string)).len() > allocation::STEP as usize {
+                    pg_sys::errhidestmt(true);
+                }
             }
         }
     });

@@ -92,7 +92,7 @@ impl Allocations {
         self.message.return_from = Some(worth_returning(limit));
         mine.for_message.store(held, Relaxed);
         // Published before the others are read, so that two requests never count on the same room.
-        mine.promised.store(if request >= MATERIAL { private + request } else { 0 }, SeqCst);
+        mine.promised.store(if request > UNCHECKED { private + request } else { 0 }, SeqCst);
 
         let others = || (0..).zip(processes).filter(|&(id, _)| id != me);
         let unfilled: Bytes = others().map(|(id, it)| unfilled(id, &it.holding, system)).sum();
