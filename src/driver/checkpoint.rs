@@ -61,7 +61,7 @@ fn on_checkpoint() {
     state::contained(|| super::blocker::answer_if_asked().map_err(Thrown::discard).ok());
     let is_open = state::peek(|it| matches!(it.phase(), Phase::Planning | Phase::Running));
     if !is_open.unwrap_or_else(|| WORKER.borrow().is_some()) {
-        return;
+        return state::contained(holdings::answer_for_kept_memory);
     }
     let may_pause = !checkpoint::is_a_bad_moment();
     let ask = || {
@@ -82,11 +82,7 @@ fn on_checkpoint() {
             break;
         }
     }
-    if shmem::segment()
-        .is_some_and(|it| is_open.is_some() && it.my_process().open_activity().is_none())
-    {
-        state::contained(holdings::measure_if_heap_changed);
-    }
+    state::contained(holdings::answer_for_kept_memory);
     if has_slept {
         // The loop that was interrupted may have been woken meanwhile.
         process::wake(process::me());

@@ -41,7 +41,7 @@ pub fn start() {
         let backend = Backend::new(segment, cursor_closed);
         CONNECTION.replace(Some(Connection::new(backend, &segment.shared, process::me())));
         process::on_exit(exit);
-        super::holdings::measure_if_heap_changed();
+        super::holdings::start();
         session::watch_for_changes();
     }
 }
@@ -58,6 +58,7 @@ pub unsafe extern "C-unwind" fn cursor_closed(portal: *mut c_void) {
     // SAFETY: a portal is freed after its memory.
     if let Some(portal) = unsafe { Portal::new(portal.cast()) } {
         quietly(|it| it.cursor_closed(portal.id(), portal.atEnd, portal.portalPos));
+        contained(super::holdings::cursor_closed);
     }
 }
 

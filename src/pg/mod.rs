@@ -1,5 +1,6 @@
 //! Safe ways to use Postgres, with no knowledge of budgets.
 
+pub mod allocator;
 pub mod backends;
 pub mod blocking;
 pub mod caller;

@@ -33,8 +33,8 @@ pub struct Process {
     /// All that its workers have ever used, and the part that Postgres adds to its own counters too.
     pub workers: SharedUse,
     pub handed_over: SharedUse,
-    pub holding: super::holding::Holding,
     pub quiet: super::quiet::Quiet,
+    pub holding: super::holding::ProcessUse,
     pub activity: Activity,
     pub rule_counts: super::rule_counts::OwnCounts,
 }
