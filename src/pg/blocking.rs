@@ -43,11 +43,8 @@ pub fn running_statement_blocks_others(has_rare_wait: bool) -> bool {
 /// insert that finds GIN's pending list locked, for one, lets the list grow.
 fn holds_an_internal_lock() -> bool {
     use pg_sys::LockTagType::{LOCKTAG_PAGE, LOCKTAG_RELATION_EXTEND};
-    locks::any_lock_of(process::me(), |held| {
-        // SAFETY: its partition is locked.
-        let kind = unsafe { (*(*held).tag.myLock).tag.locktag_type };
-        matches!(u32::from(kind), LOCKTAG_PAGE | LOCKTAG_RELATION_EXTEND)
-    })
+    let tags = super::lock_waits::tags_of(process::me());
+    tags.iter().any(|it| matches!(it.locktag_type.into(), LOCKTAG_PAGE | LOCKTAG_RELATION_EXTEND))
 }
 
 /// Postgres does not say who has pinned a buffer, so any statement on a vacuum's table may have.
