@@ -1,7 +1,9 @@
 //! The Postgres side of traffic_control: hooks, settings, shared memory and SQL functions.
 //! The logic is in `traffic_control_core`.
 
+mod call;
 mod driver;
+mod guards;
 mod health;
 mod hooks;
 mod pg;
@@ -10,9 +12,10 @@ mod publishing;
 mod settings;
 mod shmem;
 mod sql;
-mod watch;
+mod workers;
 
 use pg::report::{Report, boundary};
+use pg::shared_memory::{self, Allocator, Layout};
 
 pgrx::pg_module_magic!();
 
@@ -24,11 +27,18 @@ extern "C-unwind" fn _PG_init() {
             return Report::not_preloaded().warn();
         }
         pg::optional::try_all();
+        guards::install(driver::with_guards);
         policy::install(settings::install());
-        shmem::install(hooks::after_all_preloads, policy::announce);
+        shared_memory::request(Layout { allocate, after_preloads: hooks::after_all_preloads });
         hooks::install();
         health::install();
         publishing::install();
         Ok(())
     });
+}
+
+fn allocate(memory: &mut Allocator) {
+    shmem::allocate(memory);
+    guards::allocate(memory);
+    policy::announce();
 }

@@ -5,8 +5,8 @@ mod server;
 
 use divan::{Bencher, black_box};
 use server::{MS, START, Server, Statement, budget};
-use traffic_control_core::model::PatternKey;
-use traffic_control_core::time::{MICROSECOND, Nanos};
+use traffic_control_core::base::time::{MICROSECOND, Nanos};
+use traffic_control_core::measure::model::PatternKey;
 
 const LIMITS: &str = r#""server_share": 100, "max_concurrency": 64, "per_query_limit": "1s""#;
 const TABLE_SIZES: [usize; 3] = [1_638, 16_384, 163_840];
@@ -38,9 +38,9 @@ fn admit_and_settle(bencher: Bencher, budgets: usize) {
 #[divan::bench(args = TABLE_SIZES, sample_count = 100, sample_size = 1000)]
 fn insert_into_full_bucket_table(bencher: Bencher, size: usize) {
     let server = Server::new(size, &budget(LIMITS), "");
-    let (table, budget) = (&server.shared.buckets, server.budget("b"));
+    let (table, budget) = (&server.shared.budgets.buckets, server.budget("b"));
     let insert = |key: &str| {
-        let found = table.insert(budget.id, Some(key), &server.policy, START, &server)?;
+        let found = table.insert(budget.id, Some(key), &server.policy, START)?;
         table.get(found).add_debt(MS, &budget.drain, START, i64::MAX).ok()
     };
     let keys = std::cell::RefCell::new((0_u64..).map(|key| key.to_string()));
@@ -55,10 +55,10 @@ fn insert_into_full_bucket_table(bencher: Bencher, size: usize) {
 #[divan::bench(args = TABLE_SIZES, sample_count = 100, sample_size = 1000)]
 fn insert_into_full_pattern_table(bencher: Bencher, size: usize) {
     let server = Server::new(size, "", "");
-    let (table, mut key) = (&server.shared.patterns, PatternKey::default());
+    let (table, mut key) = (&server.shared.budgets.model.patterns, PatternKey::default());
     let mut insert = || {
         key.query_id += 1;
-        table.get(table.insert(&key, START, &server)).refuse_or_probe(START, MS)
+        table.get(table.insert(&key, START)).refuse_or_probe(START, MS)
     };
     for _ in 0..4 * size {
         insert();

@@ -2,9 +2,9 @@
 
 use divan::{Bencher, black_box, counter::BytesCount};
 use std::net::Ipv4Addr;
-use traffic_control_core::config::{AddressBlock, Budget, EachKey, Rule, parse_rule};
-use traffic_control_core::rules::{Facts, Matches, RuleSet, Table};
-use traffic_control_core::tags::{self, Syntax, Tags};
+use traffic_control_core::policy::config::{AddressBlock, Budget, EachKey, Rule, parse_rule};
+use traffic_control_core::policy::rules::{Facts, Matches, RuleSet, Table};
+use traffic_control_core::policy::tags::{self, Syntax, Tags};
 
 const POINT_SELECT: &str = "SELECT abalance FROM pgbench_accounts WHERE aid = $1";
 const THREE_TAGS: &str = "/*app='shop',job='report',tenant='7'*/";

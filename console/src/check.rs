@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::{Read, Write, stdin, stdout};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use traffic_control_core::config::{MAX_FILE_BYTES, PolicyFile};
+use traffic_control_core::policy::config::{MAX_FILE_BYTES, PolicyFile};
 use traffic_control_core::policy::{Severity, check_policy_file};
 
 #[derive(clap::Args)]

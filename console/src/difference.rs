@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 use std::collections::{BTreeMap, BTreeSet};
-use traffic_control_core::config::{Budget, PolicyFile};
+use traffic_control_core::policy::config::{Budget, PolicyFile};
 
 type Keys = Map<String, Value>;
 

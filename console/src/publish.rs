@@ -9,8 +9,8 @@ use ratatui::crossterm::style::Stylize;
 use std::io::{IsTerminal, Write, stderr, stdin, stdout};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use traffic_control_core::config::PolicyFile;
 use traffic_control_core::policy::Severity;
+use traffic_control_core::policy::config::PolicyFile;
 
 const SERVER: &str = "
     SELECT json_build_object(

@@ -5,8 +5,8 @@ mod server;
 use server::{MS, START, Server, Statement, budget};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
-use traffic_control_core::gate::Step;
-use traffic_control_core::time::SECOND;
+use traffic_control_core::base::time::SECOND;
+use traffic_control_core::budgets::gate::Step;
 
 const EVERYONE: &str = r#"{"budget": "b"}"#;
 const EACH_TENANT: &str = r#"{"budget": "b", "each": "tags.t"}"#;
@@ -58,7 +58,7 @@ fn a_flood_of_tenants_evicts_neither_the_heavy_debtor_nor_a_running_one() {
     }
     assert_eq!(server.bucket("b", Some("heavy"), START), (0, 0, 60_000));
     assert_eq!(server.bucket("b", Some("busy"), START), (1, 0, 0));
-    assert_eq!(server.shared.fixed.totals.buckets_evicted.load(SeqCst), 5002 - 64);
+    assert_eq!(server.shared.budgets.buckets.evicted.load(SeqCst), 5002 - 64);
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn an_empty_bucket_makes_room_without_loss() {
     for tenant in 0..1000 {
         server.run(&format!("t={tenant}"), MS, START + tenant * SECOND).unwrap();
     }
-    assert_eq!(server.shared.fixed.totals.buckets_evicted.load(SeqCst), 0);
+    assert_eq!(server.shared.budgets.buckets.evicted.load(SeqCst), 0);
 }
 
 #[test]
@@ -76,11 +76,11 @@ fn a_table_full_of_running_statements_fails_open() {
     let running: Vec<_> = (0..300)
         .map(|tenant| Statement::new(1, &format!("t={tenant}"), 0, START).admitted(&server))
         .collect();
-    assert_eq!(server.shared.fixed.totals.buckets_unavailable.load(SeqCst), 300 - 64);
+    assert_eq!(server.shared.budgets.buckets.unavailable.load(SeqCst), 300 - 64);
     for mut statement in running {
         statement.finish(&server, MS);
     }
-    let mut buckets = server.shared.buckets.list(&server.policy);
+    let mut buckets = server.shared.budgets.buckets.list(&server.policy);
     assert!(buckets.all(|listed| listed.bucket.users().running() == 0));
 }
 
@@ -106,6 +106,6 @@ fn threads_never_exceed_the_limit_while_buckets_are_evicted() {
             });
         }
     });
-    let mut buckets = server.shared.buckets.list(&server.policy);
+    let mut buckets = server.shared.budgets.buckets.list(&server.policy);
     assert!(buckets.all(|listed| listed.bucket.users().running() == 0));
 }

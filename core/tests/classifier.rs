@@ -4,9 +4,9 @@ mod server;
 
 use fastrand::Rng;
 use server::Server;
-use traffic_control_core::rules::Matches;
+use traffic_control_core::measure::description::{Identity, SqlText};
+use traffic_control_core::policy::rules::Matches;
 use traffic_control_core::statement::classifier::Classifier;
-use traffic_control_core::statement::{Identity, Text};
 
 const SELECT: Identity = Identity { query_id: 1, command: "SELECT", via_execute: false, tables: 0 };
 
@@ -23,7 +23,7 @@ impl Fixture {
     /// The number of its budgets, and whether they were remembered. Either way, they must be right.
     fn classify_at(&mut self, sql: &str, identity: Identity, date: i64) -> (usize, bool) {
         let (Self(server, classifier), mut expected) = (self, Matches::default());
-        let text = Text { sql: sql.as_bytes(), ..Text::default() };
+        let text = SqlText { sql: sql.as_bytes(), ..SqlText::default() };
         classifier.classify(&server.policy, || text, &identity, || date);
         server.policy.rules.find(&classifier.facts_of(text, identity), date, &mut expected);
         assert!(classifier.claims().matches().iter().eq(expected.iter()), "{sql}");

@@ -1,7 +1,7 @@
 //! Bad input is refused with its place and its cause, and never with a panic.
 
 use std::fmt::Debug;
-use traffic_control_core::config::*;
+use traffic_control_core::policy::config::*;
 
 const POLICY: &[u8] = include_bytes!("config_policy.json");
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
-use traffic_control_core::config::{BuiltinMetric, parse_policy_file};
+use traffic_control_core::policy::config::{BuiltinMetric, parse_policy_file};
 
 const SCHEMAS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../schemas");
 
@@ -38,7 +38,7 @@ fn schemas_describe_the_keys_that_the_parser_knows() {
     }
     let metrics = BuiltinMetric::ALL.map(|metric| metric.name().to_owned());
     assert_eq!(described_keys("budgets", "/$defs/budget/properties/thresholds"), metrics.into());
-    let tags: Vec<_> = include_str!("../src/config/command_tags.txt").lines().collect();
+    let tags: Vec<_> = include_str!("../src/policy/config/command_tags.txt").lines().collect();
     assert_eq!(schema("rules", "/$defs/command/enum"), json!(tags));
 }
 

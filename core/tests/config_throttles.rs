@@ -1,6 +1,6 @@
 //! The edits behind `throttle()` and `unthrottle()`.
 
-use traffic_control_core::config::{
+use traffic_control_core::policy::config::{
     ConfigError, Document, MAX_SETTING_BYTES, Mode, parse_throttles, throttles,
 };
 

@@ -1,7 +1,7 @@
 //! What the parser makes of good input, however it is typed or saved.
 
-use traffic_control_core::config::*;
-use traffic_control_core::time::{MILLISECOND, MINUTE, SECOND};
+use traffic_control_core::base::time::{MILLISECOND, MINUTE, SECOND};
+use traffic_control_core::policy::config::*;
 
 const POLICY: &str = include_str!("config_policy.json");
 /// 2030-01-02T03:04:05Z

@@ -3,11 +3,11 @@
 mod server;
 
 use server::{MS, START, Server, Statement};
-use traffic_control_core::config::SessionThrottle;
-use traffic_control_core::limits::session_throttle::{Pace, Window};
-use traffic_control_core::model::Subject;
+use traffic_control_core::base::time::{MICROSECOND, Nanos, SECOND};
+use traffic_control_core::budgets::limits::session_throttle::{Pace, Window};
+use traffic_control_core::measure::model::Subject;
+use traffic_control_core::policy::config::SessionThrottle;
 use traffic_control_core::statement::meter::{Elapsed, Meter};
-use traffic_control_core::time::{MICROSECOND, Nanos, SECOND};
 
 const US: Nanos = MICROSECOND;
 
@@ -36,7 +36,7 @@ fn meter_elapsed(
         }
     }
     meter.flush(cpu_clock, now, &gate);
-    let used = |name| server.shared.fixed.counters.used_millis(server.budget(name).id);
+    let used = |name| server.shared.budgets.counters.used_millis(server.budget(name).id);
     (used("a"), used("b"), readings)
 }
 

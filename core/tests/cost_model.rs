@@ -3,8 +3,8 @@
 mod server;
 
 use server::{MS, START, Server};
-use traffic_control_core::model::{Cost, Ending, Observation, PatternKey, Subject};
-use traffic_control_core::time::{Nanos, SECOND};
+use traffic_control_core::base::time::{Nanos, SECOND};
+use traffic_control_core::measure::model::{Cost, Ending, Observation, PatternKey, Subject};
 
 fn subject(query_id: i64, plan_cost: f64) -> Subject {
     let key = PatternKey { query_id, ..PatternKey::default() };
@@ -17,11 +17,11 @@ fn server() -> Server {
 
 fn teach(server: &Server, subject: Subject, time: Nanos, kind: Ending) {
     let used = Cost { cpu: time, wall: time };
-    server.shared.learn(&Observation { subject, runs: 1, used, kind }, START, server);
+    server.shared.budgets.model.learn(&Observation { subject, runs: 1, used, kind }, START);
 }
 
 fn estimate_ms(server: &Server, subject: Subject) -> Nanos {
-    (server.shared.forecast(&subject).estimate.cpu + MS / 2) / MS
+    (server.shared.budgets.model.forecast(&subject).estimate.cpu + MS / 2) / MS
 }
 
 #[test]
@@ -79,7 +79,7 @@ fn a_failure_only_raises_the_estimate_and_a_probe_replaces_it() {
 fn a_trivial_run_corrects_a_pattern_but_makes_none() {
     let (server, it) = (server(), subject(1, 100.0));
     teach(&server, it, 0, Ending::Trivial);
-    assert_eq!(server.shared.patterns.list().count(), 0);
+    assert_eq!(server.shared.budgets.model.patterns.list().count(), 0);
     teach(&server, it, 100 * MS, Ending::Finished);
     teach(&server, it, 0, Ending::Trivial);
     assert_eq!(estimate_ms(&server, it), 50);
@@ -93,5 +93,5 @@ fn a_flood_of_patterns_does_not_evict_the_expensive_one() {
         teach(&server, subject(pattern, 1.0), 2 * MS, Ending::Finished);
     }
     assert_eq!(estimate_ms(&server, subject(-1, 1.0)), 2000);
-    assert_eq!(server.shared.patterns.list().count(), 64);
+    assert_eq!(server.shared.budgets.model.patterns.list().count(), 64);
 }

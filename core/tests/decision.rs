@@ -3,12 +3,13 @@
 mod server;
 
 use server::{MS, START, Server, Statement, budget};
-use traffic_control_core::config::{BuiltinMetric, Measure};
-use traffic_control_core::gate::{Attempt, Step};
-use traffic_control_core::health::board::Metric;
-use traffic_control_core::limits::Circumstance;
-use traffic_control_core::model::Cost;
-use traffic_control_core::time::SECOND;
+use traffic_control_core::base::time::SECOND;
+use traffic_control_core::budgets::gate::{Attempt, Step};
+use traffic_control_core::budgets::limits::Circumstance;
+use traffic_control_core::decisions::Verb;
+use traffic_control_core::measure::model::Cost;
+use traffic_control_core::policy::Metric;
+use traffic_control_core::policy::config::{BuiltinMetric, Measure, Mode};
 
 const LAG: Metric = Metric::Builtin(BuiltinMetric::ReplicationLag);
 
@@ -17,7 +18,7 @@ fn a_full_bucket_says_when_to_retry_and_is_right() {
     let server = Server::with_budget(r#""server_share": 40"#);
     server.run("", 1800 * MS, START).unwrap();
     let objection = Statement::new(1, "", 410 * MS, START).refusal(&server, START);
-    let message = objection.message(&server.policy, None);
+    let message = objection.decide(&server.policy, None, Mode::Enforce, Verb::Refuse).message;
     assert_eq!(message.text, r#"Traffic Control: budget "b" exceeded server_share"#);
     assert_eq!(message.detail, "Estimated 410 ms; 1.8 s of the 2 s burst limit is in use.");
     assert_eq!(message.hint, "Retry in 525 ms.");
@@ -55,7 +56,7 @@ fn zero_refuses_even_a_free_statement_for_good() {
 fn limits_are_checked_in_order() {
     let mut server = Server::with_budget(r#""server_share": 1"#);
     let _running = Statement::new(1, "", SECOND, START).admitted(&server);
-    server.shared.fixed.health.post(LAG, Ok(9000.0.into()), START);
+    server.shared.budgets.health.post(LAG, Ok(9000.0.into()), START);
     let mut keys = r#""server_share": 1"#.to_owned();
     for (key, reason) in [
         (r#""max_concurrency": 1"#, "max_concurrency"),
@@ -77,7 +78,7 @@ fn a_refusal_by_one_budget_takes_nothing_from_another() {
     assert_eq!(server.run("", 5 * MS, START), Err("per_query_limit"));
     for name in ["a", "w", "z"] {
         assert_eq!(server.bucket(name, None, START), (0, 0, 0));
-        assert_eq!(server.shared.fixed.counters.admitted(server.budget(name).id), 0);
+        assert_eq!(server.shared.budgets.counters.admitted(server.budget(name).id), 0);
     }
 }
 
@@ -134,7 +135,7 @@ fn a_stale_metric_follows_on_stale() {
         let keys =
             format!(r#""thresholds": {{"replication_lag": "5s"}}, "on_stale": "{on_stale}""#);
         let server = Server::with_budget(&keys);
-        let board = &server.shared.fixed.health;
+        let board = &server.shared.budgets.health;
         assert_eq!(server.run("", 0, START), verdict, "never sampled");
         board.post(LAG, Ok(5000.0.into()), START);
         assert_eq!(server.run("", 0, START + SECOND), Ok(()));
@@ -225,7 +226,7 @@ fn sparing_an_examination_changes_no_decision() {
             let lag = if random.u8(..10) == 0 { 9000.0 } else { 0.0 };
             let outcomes = [0, 1].map(|twin| {
                 let (server, it) = (&servers[twin], &mut connections[process][twin]);
-                server.shared.fixed.health.post(LAG, Ok(lag.into()), now);
+                server.shared.budgets.health.post(LAG, Ok(lag.into()), now);
                 let step = if is_running[process] {
                     it.finish(server, cost);
                     None
@@ -242,7 +243,7 @@ fn sparing_an_examination_changes_no_decision() {
                     Some(if is_spared { Step::Admitted } else { it.ask_once(server, now) })
                 };
                 let state = |name: &&str| {
-                    let admitted = server.shared.fixed.counters.admitted(server.budget(name).id);
+                    let admitted = server.shared.budgets.counters.admitted(server.budget(name).id);
                     (server.bucket(name, None, now), admitted)
                 };
                 let states: Vec<_> = names.iter().map(state).collect();

@@ -1,8 +1,8 @@
 //! Replication lag on a fake clock.
 
-use traffic_control_core::health::Lsn;
-use traffic_control_core::health::lag::{Lag, LagTracker, MISSED_FOR, Standby};
-use traffic_control_core::time::{MILLISECOND, Nanos, SECOND, as_millis};
+use traffic_control_core::base::time::{MILLISECOND, Nanos, SECOND, as_millis};
+use traffic_control_core::measure::health::Lsn;
+use traffic_control_core::measure::health::lag::{Lag, LagTracker, MISSED_FOR, Standby};
 
 const TICK: Nanos = 250 * MILLISECOND;
 

@@ -1,6 +1,6 @@
 //! Policy files: comments, trailing commas, and the place of each mistake.
 
-use traffic_control_core::config::{Document, parse_policy_file};
+use traffic_control_core::policy::config::{Document, parse_policy_file};
 use traffic_control_core::policy::{Severity, check_policy_file};
 
 fn meaning(text: &str) -> Document {

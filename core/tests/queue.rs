@@ -3,12 +3,13 @@
 mod server;
 
 use server::{MS, START, Server, Statement, budget};
-use traffic_control_core::config::BuiltinMetric;
-use traffic_control_core::gate::{Blocking, Step};
-use traffic_control_core::health::board::Metric;
-use traffic_control_core::limits::Circumstance;
-use traffic_control_core::shared::bucket::Users;
-use traffic_control_core::time::SECOND;
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::base::time::SECOND;
+use traffic_control_core::budgets::bucket::Users;
+use traffic_control_core::budgets::gate::{Blocking, Step};
+use traffic_control_core::budgets::limits::Circumstance;
+use traffic_control_core::policy::Metric;
+use traffic_control_core::policy::config::BuiltinMetric;
 
 const ONE_AT_A_TIME: &str = r#""max_concurrency": 1, "max_wait": "10s""#;
 
@@ -108,7 +109,7 @@ fn two_busy_queues_do_not_starve_a_statement_that_needs_both() {
 
 #[test]
 fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
-    let mut server = Server::with_budget(ONE_AT_A_TIME);
+    let server = Server::with_budget(ONE_AT_A_TIME);
     let _running = arrive(0, "").admitted(&server);
     let mut reader = arrive(1, "").queued(&server);
     let [mut first, mut second, mut third] =
@@ -127,7 +128,7 @@ fn a_waiter_that_blocks_others_is_refused_or_let_in_one_at_a_time() {
 
     // The one let in may itself be stuck behind this waiter.
     assert_eq!(server.over_limit(), [second.process]);
-    server.stuck.push(second.process);
+    server.host.stuck.lock().unwrap().push(second.process);
     assert!(waits(third.ask(&server, now + SECOND)));
     let mut fourth = arrive(5, "").having_written().queued(&server);
     (third.attempt.blocking, fourth.attempt.blocking) = (Blocking::Overdraft, Blocking::Overdraft);
@@ -161,7 +162,7 @@ fn waiters_leave_one_by_one_after_a_recovery() {
     let server = Server::with_budget(r#""thresholds": {"load_average": 1}, "max_wait": "1min""#);
     let post = |value: f64, now| {
         let metric = Metric::Builtin(BuiltinMetric::LoadAverage);
-        server.shared.fixed.health.post(metric, Ok(value.into()), now);
+        server.shared.budgets.health.post(metric, Ok(value.into()), now);
     };
     post(2.0, START);
     let mut line: Vec<_> = (0..6).map(|process| arrive(process, "").queued(&server)).collect();
@@ -186,10 +187,10 @@ fn nothing_queues_on_a_metric_that_its_snapshot_holds_up() {
         (BuiltinMetric::ReplicationLag, true, false),
         (BuiltinMetric::ReplicationLag, false, true),
     ] {
-        let mut server = Server::with_budget(keys);
-        server.shared.fixed.health.post(Metric::Builtin(metric), Ok(5000.0.into()), START);
+        let server = Server::with_budget(keys);
+        server.shared.budgets.health.post(Metric::Builtin(metric), Ok(5000.0.into()), START);
         let mut statement = arrive(1, "");
-        server.is_standby = on_standby;
+        server.host.is_standby.store(on_standby, Relaxed);
         assert_eq!(waits(statement.ask(&server, START + 1)), queues, "{metric:?}");
     }
 }
@@ -231,7 +232,7 @@ fn no_wake_up_is_lost() {
                 due.iter_mut().find(|(_, it)| it.process == process).unwrap().0 = now;
             }
         }
-        let mut buckets = server.shared.buckets.list(&server.policy);
+        let mut buckets = server.shared.budgets.buckets.list(&server.policy);
         let is_empty = |users: Users| users.running() + users.waiting() == 0;
         assert!(buckets.all(|listed| is_empty(listed.bucket.users())), "seed {seed}");
     }

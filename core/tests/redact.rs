@@ -1,7 +1,7 @@
 //! A statement's text as the views show it.
 
-use traffic_control_core::charset::Charset;
-use traffic_control_core::tags::{MOST_READ, Syntax, redact};
+use traffic_control_core::base::charset::Charset;
+use traffic_control_core::policy::tags::{MOST_READ, Syntax, redact};
 
 fn shown(sql: &str) -> String {
     redact(sql.as_bytes(), Syntax::default(), 100)

@@ -60,7 +60,7 @@ fn debt_and_counters_last_as_long_as_the_name() {
     let (b, rule) = (r#"{"name": "b", "server_share": 10}"#, r#"{"budget": "b"}"#);
     let mut server = Server::new(64, b, rule);
     let state = |server: &Server| {
-        let admitted = server.shared.fixed.counters.admitted(server.budget("b").id);
+        let admitted = server.shared.budgets.counters.admitted(server.budget("b").id);
         (server.bucket("b", None, START).2, admitted)
     };
     server.run("", 300 * MS, START).unwrap();

@@ -4,11 +4,11 @@ mod server;
 
 use server::Server;
 use std::collections::BTreeMap;
-use traffic_control_core::rules::{COUNTER_SLOTS, CounterId};
-use traffic_control_core::shared::Shared;
+use traffic_control_core::layout::Shared;
+use traffic_control_core::policy::rules::{COUNTER_SLOTS, CounterId};
 
 fn count(shared: &Shared, process: usize, id: CounterId) {
-    shared.processes[process].rule_counts.count(id, &shared.fixed.rule_totals);
+    shared.processes[process].rule_counts.count(id, shared.rule_counts.totals);
 }
 
 #[test]
@@ -20,14 +20,18 @@ fn counts_agree_with_a_plain_map() {
         let id = CounterId(rng.u32(1..100));
         let known = expected.entry(id).or_default();
         if rng.u16(..200) == 0 {
-            shared.clear_matched([id]);
+            shared.rule_counts.clear_matched([id]);
             *known = 0;
         } else {
             count(shared, rng.usize(..3), id);
             *known += 1;
         }
         if step % 500 == 0 {
-            assert_eq!(shared.matched(expected.keys().copied()), expected, "step {step}");
+            assert_eq!(
+                shared.rule_counts.matched(expected.keys().copied()),
+                expected,
+                "step {step}"
+            );
         }
     }
 }
@@ -41,6 +45,6 @@ fn a_removed_rule_gives_nothing_to_the_next_in_its_slot() {
         for (process, id) in [(0, old), (0, new), (1, old), (0, other), (1, other), (2, new)] {
             count(&server.shared, process, id);
         }
-        assert_eq!(server.shared.matched([new])[&new], 2);
+        assert_eq!(server.shared.rule_counts.matched([new])[&new], 2);
     }
 }

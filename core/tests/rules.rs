@@ -1,8 +1,8 @@
 //! What rules mean, by example.
 
-use traffic_control_core::charset::Charset;
-use traffic_control_core::config::{AddressBlock, Budget, EachKey, Mode, Rule};
-use traffic_control_core::rules::{Facts, Matches, RuleSet};
+use traffic_control_core::base::charset::Charset;
+use traffic_control_core::policy::config::{AddressBlock, Budget, EachKey, Mode, Rule};
+use traffic_control_core::policy::rules::{Facts, Matches, RuleSet};
 
 const BUDGETS: [(&str, Mode); 4] = [
     ("reports", Mode::Enforce),
@@ -181,9 +181,9 @@ fn a_long_list_takes_little_room_in_the_compiled_rules() {
     let tenants = Vec::from_iter(0..20_000);
     let rule =
         serde_json::json!({"budget": "b", "username": ["ann", "bob"], "tags": {"t": tenants}});
-    let rule = traffic_control_core::config::parse_rule(&rule.to_string()).unwrap();
-    let budget = traffic_control_core::config::Budget::named("b");
-    let (rules, _) = traffic_control_core::rules::RuleSet::compile(&[rule], &[budget]);
+    let rule = traffic_control_core::policy::config::parse_rule(&rule.to_string()).unwrap();
+    let budget = traffic_control_core::policy::config::Budget::named("b");
+    let (rules, _) = traffic_control_core::policy::rules::RuleSet::compile(&[rule], &[budget]);
     // Each backend reads this. A path in the trie for each value would take over 100 bytes.
     let size = postcard::to_stdvec(&rules).unwrap().len();
     assert!(size < 30 * tenants.len(), "{size}");

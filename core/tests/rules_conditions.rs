@@ -1,9 +1,9 @@
 //! Lists, prefixes, roles, tables and comments, from a rule's JSON to its match.
 
 use std::collections::HashMap;
-use traffic_control_core::config::{Budget, Rule, parse_rule};
-use traffic_control_core::rules::{COUNTER_SLOTS, Facts, Matches, RuleId, RuleSet, Table};
-use traffic_control_core::tags::Syntax;
+use traffic_control_core::policy::config::{Budget, Rule, parse_rule};
+use traffic_control_core::policy::rules::{COUNTER_SLOTS, Facts, Matches, RuleId, RuleSet, Table};
+use traffic_control_core::policy::tags::Syntax;
 
 fn rule(conditions: &str) -> Rule {
     parse_rule(&format!(r#"{{"budget": "b", {conditions}}}"#)).unwrap()

@@ -2,12 +2,12 @@
 
 use fastrand::Rng;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use traffic_control_core::charset::Charset;
-use traffic_control_core::config::{
+use traffic_control_core::base::charset::Charset;
+use traffic_control_core::policy::config::{
     AddressBlock, AnyOf, Budget, EachKey, MAX_RULES, Mode, Rule, TableName, Text,
 };
-use traffic_control_core::rules::{Facts, Matches, RuleId, RuleSet, Table};
-use traffic_control_core::tags::Syntax;
+use traffic_control_core::policy::rules::{Facts, Matches, RuleId, RuleSet, Table};
+use traffic_control_core::policy::tags::Syntax;
 
 const TAG_KEYS: [&str; 4] = ["a", "b", "ab", "username"];
 const NAMES: [&str; 5] = ["x", "bx", "x y", "x+y", ""];

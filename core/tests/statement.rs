@@ -4,10 +4,10 @@ mod server;
 
 use server::client::{Client, JOB_B, Machine, TAGGED, told};
 use server::{MS, budget};
-use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::config::Measure;
-use traffic_control_core::statement::{End, Next, Phase, Severity, Start};
-use traffic_control_core::time::{MICROSECOND, SECOND};
+use traffic_control_core::base::time::{MICROSECOND, SECOND};
+use traffic_control_core::decisions::Outcome;
+use traffic_control_core::policy::config::Measure;
+use traffic_control_core::statement::{End, Next, Phase, Start};
 
 const STILL: &str = r#""server_share": 0.0001, "burst_limit": "10s""#;
 const ONE_AT_A_TIME: &str = r#""max_concurrency": 1, "max_wait": "1s""#;
@@ -18,8 +18,8 @@ fn running(machine: &'static Machine) -> Client {
     client
 }
 
-fn refused_by(limit: &str) -> (Severity, String) {
-    (Severity::Refusal, limit.to_owned())
+fn refused_by(limit: &str) -> (Outcome, String) {
+    (Outcome::Refused, limit.to_owned())
 }
 
 #[test]
@@ -63,15 +63,15 @@ fn a_reload_frees_a_waiter_and_a_repeated_refusal_is_delayed() {
         assert_eq!(told(third.sleep_through(next)), refused_by("max_concurrency"));
         (machine.now.get() - began) / MS
     });
-    assert_eq!((delays, machine.events.borrow().len()), ([0, 0, 0, 1, 2, 4], 6));
+    assert_eq!((delays, machine.events().len()), ([0, 0, 0, 1, 2, 4], 6));
 }
 
 #[test]
 fn each_warning_is_told_once_before_the_statement_runs() {
     let budgets = r#"[{"name": "a", "max_concurrency": 0}, {"name": "b", "server_share": 0}]"#;
     let mut client = Machine::new(budgets, r#"[{"budget": "a"}, {"budget": "b"}]"#).connect();
-    assert_eq!(told(client.begin(TAGGED)), (Severity::Warning, "max_concurrency".to_owned()));
-    assert_eq!(told(client.0.wake()), (Severity::Warning, "server_share".to_owned()));
+    assert_eq!(told(client.begin(TAGGED)), (Outcome::Warned, "max_concurrency".to_owned()));
+    assert_eq!(told(client.0.wake()), (Outcome::Warned, "server_share".to_owned()));
     assert_eq!(client.0.wake(), Next::Run);
 }
 
@@ -89,7 +89,7 @@ fn cancel_after_counts_all_the_pieces_of_a_cursor_and_not_the_time_between() {
     assert_eq!(client.fake().deadline.get(), Some(machine.now.get() + 600 * MS));
     assert_eq!(
         told(client.0.cut_off(Measure::Wall)),
-        (Severity::Cancel, "cancel_after".to_owned())
+        (Outcome::Cancelled, "cancel_after".to_owned())
     );
 }
 
@@ -125,7 +125,7 @@ fn a_commit_is_charged_to_the_last_statement_that_wrote() {
     client.run("SELECT 2", 10 * MS);
     client.compute(500 * MS);
     assert!(client.0.transaction_ended(false));
-    client.0.committed();
+    client.0.charge_commit(true);
     assert_eq!(machine.counters("b"), (1, 510));
 }
 
@@ -212,15 +212,4 @@ fn the_cpu_that_queueing_takes_is_charged_within_a_few_statements() {
     }
     assert!(waiter.fake().readings.get() >= 1000 / 16, "{}", waiter.fake().readings.get());
     assert!(holder.fake().readings.get() < 1000 / 16, "{}", holder.fake().readings.get());
-}
-
-#[test]
-fn a_connection_that_ends_while_it_steps_aside_leaves_no_word_of_that() {
-    let machine = Machine::with_budget(ONE_AT_A_TIME);
-    let (mut client, me) = (running(machine), &machine.server.shared.processes[0]);
-    let will_step_aside = || me.transaction.will_step_aside.load(Relaxed);
-    client.0.expect_to_step_aside(true);
-    assert!(will_step_aside());
-    client.0.exit();
-    assert!(!will_step_aside());
 }

@@ -1,7 +1,7 @@
 //! Tag formats, the places where a comment is none, limits and encodings.
 
-use traffic_control_core::charset::Charset;
-use traffic_control_core::tags::{
+use traffic_control_core::base::charset::Charset;
+use traffic_control_core::policy::tags::{
     MAX_KEY_BYTES, MAX_KEYS, MAX_VALUE_BYTES, Syntax, Tags, canonical_value, check_setting,
     fingerprint,
 };

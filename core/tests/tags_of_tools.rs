@@ -1,7 +1,7 @@
 //! The comments of analytics tools, beside the prose and SQL that look like them.
 
-use traffic_control_core::charset::Charset;
-use traffic_control_core::tags::{Comments, MAX_VALUE_BYTES, Syntax, Tags};
+use traffic_control_core::base::charset::Charset;
+use traffic_control_core::policy::tags::{Comments, MAX_VALUE_BYTES, Syntax, Tags};
 
 fn scan(sql: &str) -> Tags {
     let mut tags = Tags::default();

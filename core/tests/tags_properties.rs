@@ -2,8 +2,8 @@
 
 use fastrand::Rng;
 use std::collections::BTreeMap;
-use traffic_control_core::charset::Charset;
-use traffic_control_core::tags::{
+use traffic_control_core::base::charset::Charset;
+use traffic_control_core::policy::tags::{
     MAX_KEY_BYTES, MAX_VALUE_BYTES, Syntax, Tags, canonical_value, check_setting, fingerprint,
 };
 

@@ -5,11 +5,11 @@ mod server;
 use bytemuck::zeroed_box;
 use serde_json::json;
 use server::{MS, facts};
-use traffic_control_core::model::Cost;
-use traffic_control_core::rules::Facts;
-use traffic_control_core::shared::text::Query;
-use traffic_control_core::shared::usage::{Entry, Kind, Load, Report, Row, Usage};
-use traffic_control_core::time::{MINUTE, Nanos, SECOND};
+use traffic_control_core::base::text::Query;
+use traffic_control_core::base::time::{MINUTE, Nanos, SECOND};
+use traffic_control_core::measure::model::Cost;
+use traffic_control_core::measure::usage::{Entry, Kind, Load, Report, Row, Usage};
+use traffic_control_core::policy::rules::Facts;
 
 const START: Nanos = 60 * MINUTE;
 const CPUS: f64 = 2.0;

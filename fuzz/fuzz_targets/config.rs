@@ -1,8 +1,8 @@
 //! No bytes make a configuration parser panic, and every problem is fit for a log.
 #![no_main]
 
-use traffic_control_core::config::*;
 use traffic_control_core::policy::check_policy_file;
+use traffic_control_core::policy::config::*;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for finding in check_policy_file(bytes) {

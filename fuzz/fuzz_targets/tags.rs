@@ -1,8 +1,8 @@
 //! No statement makes the tag scanner panic or break its promises about keys and values.
 #![no_main]
 
-use traffic_control_core::charset::Charset;
-use traffic_control_core::tags::{self, MAX_KEY_BYTES, Syntax, Tags};
+use traffic_control_core::base::charset::Charset;
+use traffic_control_core::policy::tags::{self, MAX_KEY_BYTES, Syntax, Tags};
 
 const ENCODINGS: [&str; 4] = ["UTF8", "LATIN1", "SQL_ASCII", "EUC_JP"];
 

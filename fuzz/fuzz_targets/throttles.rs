@@ -1,7 +1,7 @@
 //! An accepted throttle gives one line of ASCII, can be repeated, and can be taken away.
 #![no_main]
 
-use traffic_control_core::config::throttles::{add, remove};
+use traffic_control_core::policy::config::throttles::{add, remove};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let (rule, budget) = text.split_once('\n').unwrap_or((text, "{}"));

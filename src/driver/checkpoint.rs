@@ -1,23 +1,24 @@
 //! Gives checkpoints to a backend's statement or to a parallel worker, and sleeps through their pauses.
 
 use super::backend::Backend;
-use super::step_aside;
-use super::{holdings, state};
+use super::source::Source;
+use super::{obey, session, state};
+use crate::guards::{self, Guards};
 use crate::pg::prod::{self, Target};
 use crate::pg::report::{Fallible, Thrown};
-use crate::pg::{Local, checkpoint, clock, global, process, sleep};
-use crate::shmem::Segment;
-use crate::{policy, settings, shmem};
+use crate::pg::{Local, checkpoint, clock, global, message, process, sleep};
+use crate::shmem::{self, Segment};
+use crate::{policy, settings};
 use pgrx::pg_sys::Datum;
 use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::shared::ProcessId;
-use traffic_control_core::statement::{Next, ParallelWorker, Phase};
-use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos};
+use traffic_control_core::base::ids::ProcessId;
+use traffic_control_core::base::time::{MICROSECOND, MILLISECOND, Nanos};
+use traffic_control_core::statement::{Fault, Next, ParallelWorker};
 
 const BETWEEN_FORCED_CHECKPOINTS: Nanos = 100 * MICROSECOND;
 
-static WORKER: Local<RefCell<Option<ParallelWorker<Backend>>>> = Local(RefCell::new(None));
+static WORKER: Local<RefCell<Option<ParallelWorker<Backend, Guards>>>> = Local(RefCell::new(None));
 
 pub fn install() {
     checkpoint::install(on_checkpoint);
@@ -39,7 +40,7 @@ fn describe(other: ProcessId) -> Option<Target> {
 /// the others that have had none to report their use, which they then keep doing.
 pub fn ask_for_reports(segment: &Segment) -> Fallible<()> {
     const TRIES: usize = 20;
-    let all = (0..).zip(segment.shared.processes).filter(|&(id, _)| id != process::me());
+    let all = (0..).zip(segment.shared.processes);
     let mut silent: Vec<_> = all.map(|(id, it)| (id, it, it.since.load(Relaxed))).collect();
     for _ in 0..TRIES {
         silent.retain(|&(_, it, since)| {
@@ -58,11 +59,16 @@ fn on_checkpoint() {
     if global!(proc_exit_inprogress) {
         return;
     }
-    state::contained(|| super::blocker::answer_if_asked().map_err(Thrown::discard).ok());
-    let is_open = state::peek(|it| matches!(it.phase(), Phase::Planning | Phase::Running));
-    if !is_open.unwrap_or_else(|| WORKER.borrow().is_some()) {
-        return state::contained(holdings::answer_for_kept_memory);
+    state::contained(|| answer_if_asked().map_err(Thrown::discard).ok());
+    let is_open = state::peek(|it| it.phase().has_checkpoints());
+    if is_open.unwrap_or_else(|| WORKER.borrow().is_some()) {
+        govern();
     }
+    // SAFETY: Postgres raises errors from here too, and this frame owns nothing.
+    unsafe { state::shielded(guards::after_checkpoint) };
+}
+
+fn govern() {
     let may_pause = !checkpoint::is_a_bad_moment();
     let ask = || {
         state::contained(|| {
@@ -76,25 +82,45 @@ fn on_checkpoint() {
         })
     };
     let mut has_slept = false;
-    while let Some(Next::Sleep { until }) = ask() {
-        has_slept = true;
-        if !checkpoint::sleep(until) {
-            break;
+    loop {
+        match ask() {
+            None | Some(Next::Run) => break,
+            // An error is never told from here, so nothing is thrown.
+            Some(Next::Tell(notice)) => {
+                state::contained(|| obey::tell(*notice).map_err(Thrown::discard).ok());
+            }
+            Some(Next::Sleep { until }) => {
+                has_slept = true;
+                if !checkpoint::sleep(until) {
+                    break;
+                }
+            }
         }
     }
-    state::contained(holdings::answer_for_kept_memory);
     if has_slept {
         // The loop that was interrupted may have been woken meanwhile.
         process::wake(process::me());
     }
     force_another();
-    // SAFETY: Postgres raises errors from here too, and this frame owns nothing.
-    unsafe { state::shielded(step_aside::look_at_queues) };
+}
+
+/// Answers the watch's question, which may close the connection or have its statement cancelled.
+fn answer_if_asked() -> Fallible<()> {
+    if !shmem::segment()
+        .is_some_and(|it| state::peek(|_| ()).is_some() && it.my_process().take_question())
+    {
+        return Ok(());
+    }
+    if super::running_portal().is_none() {
+        session::refresh_without_catalogs();
+    }
+    let (text, idle_for) = (Source::of_message(), message::idle_in_transaction());
+    state::with(|it| it.answer(text, idle_for)).into_iter().flatten().try_for_each(obey::tell)
 }
 
 #[inline]
 pub fn force_another() {
-    if settings::forces_pauses() {
+    if settings::is_injected(Fault::Pauses) {
         std::hint::cold_path();
         checkpoint::request_at(clock::now() + BETWEEN_FORCED_CHECKPOINTS);
     }
@@ -115,10 +141,17 @@ fn start_worker() {
         end_worker();
     }
     if let Some((segment, leader)) = shmem::segment().zip(process::leader())
+        && let Some(guards) = guards::fresh()
         && !HAS_STARTED.replace(true)
     {
         let backend = Backend::new(segment, state::cursor_closed);
-        WORKER.replace(Some(ParallelWorker::new(backend, &segment.shared, process::me(), leader)));
+        WORKER.replace(Some(ParallelWorker::new(
+            backend,
+            guards,
+            &segment.shared,
+            process::me(),
+            leader,
+        )));
         process::on_exit(exit);
     }
 }

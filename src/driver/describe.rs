@@ -9,9 +9,9 @@ use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, CmdType, CommandTag, PlannedStmt};
 use std::ffi::c_char;
 use std::ptr::null;
-use traffic_control_core::statement::{self, Identity};
+use traffic_control_core::measure::description::Identity;
 
-pub type Description = statement::Description<Source>;
+pub type Description = traffic_control_core::measure::description::Description<Source>;
 
 /// The statement of a portal that has its plans.
 #[cold]

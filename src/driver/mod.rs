@@ -1,34 +1,31 @@
 //! The driver: turns what hooks see into events for the core's state machine, and obeys its answers.
 
-pub mod allocation;
 mod backend;
-mod blocker;
 pub mod check_calls;
 pub mod checkpoint;
 pub mod describe;
-pub mod foresee;
-mod holdings;
-pub mod login;
 mod obey;
 mod rule_facts;
 mod session;
 mod source;
 mod state;
-pub mod step_aside;
 
-pub use blocker::note_row_locks;
-pub use obey::{explain_error, is_left_out_of_log, sleep_held_back};
+pub use obey::{explain_error, is_left_out_of_log, sleep_held_back, with_guards};
 pub use source::Source;
 pub use state::{Connection, peek, quietly, shielded};
 
+use crate::guards::{self, CursorEvent};
 use crate::pg::portal::{Portal, Query};
 use crate::pg::process;
 use crate::pg::report::Fallible;
 use describe::{Description, Treatment, Utility};
 use pgrx::pg_sys::TimestampTz;
-use traffic_control_core::model::Subject;
-use traffic_control_core::rules::Facts;
-use traffic_control_core::statement::{End, Identity, PortalId, Start};
+use traffic_control_core::base::ids::PortalId;
+use traffic_control_core::measure::description::Identity;
+use traffic_control_core::measure::description::Source as _;
+use traffic_control_core::measure::model::Subject;
+use traffic_control_core::policy::rules::Facts;
+use traffic_control_core::statement::{End, Start};
 
 /// Whose a plan is.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -46,11 +43,6 @@ pub fn running_portal() -> Option<PortalId> {
     peek(Connection::running_portal).flatten()
 }
 
-#[inline(always)]
-pub fn prefetch(query_id: impl FnOnce() -> i64) {
-    peek(|it| it.prefetch(query_id));
-}
-
 /// Whether a hook has nothing to do but call the next.
 #[inline(always)]
 pub fn is_switched_off() -> bool {
@@ -61,6 +53,18 @@ pub fn is_switched_off() -> bool {
 #[inline(always)]
 pub fn governs_next() -> bool {
     state::with(Connection::governs_next) == Some(true)
+}
+
+/// For the end of a login, when the user and all its settings are known.
+#[cold]
+pub fn log_in() -> Fallible<()> {
+    if process::serves_a_client() {
+        state::start();
+        state::with(Connection::follow_settings);
+        session::refresh();
+        guards::at_login()?;
+    }
+    Ok(())
 }
 
 /// Returns whether [`Connection::end_planning`] must follow.
@@ -144,7 +148,7 @@ fn begin_piece(portal: Portal, by_client: bool, is_cursor: bool) -> Fallible<Own
     if !by_client && !is_cursor {
         return Ok(Owner::Other);
     }
-    holdings::before_cursor_runs();
+    guards::at_cursor(CursorEvent::Runs);
     // A client's COMMIT runs the rest of a cursor WITH HOLD. Only memory and files can stop that.
     let may_stop = by_client || !process::is_in_transaction_block();
     let start = Start::Piece { cursor: Some(portal.id()), may_stop };
@@ -170,7 +174,7 @@ pub fn begin_utility(utility: &Utility, portal: Portal, plan: Option<Query>) -> 
 
 /// Opens a `FETCH` or `MOVE`. It is the first piece of a portal that was bound but never executed.
 pub fn begin_fetch(fetch: &Utility, portal: Portal, cursor: Option<Portal>) -> Fallible<()> {
-    holdings::before_cursor_runs();
+    guards::at_cursor(CursorEvent::Runs);
     let is_new = |it: &Portal| {
         peek(|connection| connection.knows_cursor(it.id())) == Some(false) && it.awaits_first_run()
     };
@@ -194,9 +198,15 @@ pub fn adopt_if_cursor(query: Query) -> Fallible<()> {
 }
 
 /// What rules and the model would see of a statement in this session. `None` if it has no client.
-pub fn imagine(description: &Description) -> Option<(Facts, Subject)> {
+pub fn preview(description: &Description) -> Option<(Facts, Subject)> {
     peek(|_| ())?;
     session::refresh();
-    let (facts, subject) = peek(|it| it.imagine(description))?;
+    let (facts, subject) = state::with(|it| {
+        let classifier = it.classifier();
+        (
+            classifier.facts_of(description.source.text(), description.identity),
+            classifier.subject_of(description),
+        )
+    })?;
     Some((Facts { tables: rule_facts::tables(description.identity.tables), ..facts }, subject))
 }

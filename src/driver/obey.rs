@@ -1,20 +1,17 @@
 //! Carries out what the core answers.
 
 use super::state::{self, Connection};
+use crate::guards::Guards;
 use crate::pg::report::{Fallible, Report, Thrown, contain};
 use crate::pg::{Local, cancel, checkpoint, sleep};
 use crate::shmem;
-use pgrx::PgSqlErrorCode::{
-    ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, ERRCODE_IDLE_IN_TRANSACTION_SESSION_TIMEOUT,
-    ERRCODE_INSUFFICIENT_RESOURCES, ERRCODE_OUT_OF_MEMORY, ERRCODE_QUERY_CANCELED,
-    ERRCODE_TOO_MANY_CONNECTIONS, ERRCODE_WARNING,
-};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::limits::Message;
-use traffic_control_core::statement::{Next, Notice, Severity};
-use traffic_control_core::time::Nanos;
+use traffic_control_core::base::time::Nanos;
+use traffic_control_core::decisions::{Level, Message, Notice};
+use traffic_control_core::guards::Client;
+use traffic_control_core::statement::Next;
 
 /// The log hook knows our decisions by this address.
 static ORIGIN: &CStr = c"decide";
@@ -55,36 +52,37 @@ pub fn sleep_held_back(until: Nanos) -> Fallible<()> {
 
 /// Meanwhile, `active_backends` does not count this backend.
 pub fn held_back(sleep: impl FnOnce() -> Fallible<()>) -> Fallible<()> {
-    let mark = |is: bool| shmem::segment().map(|it| it.my_process().held_back.store(is, Relaxed));
+    let mark = |is: bool| shmem::segment().map(|it| it.my_process().is_waiting.store(is, Relaxed));
     mark(true);
     let slept = sleep();
     mark(false);
     slept
 }
 
-fn tell(Notice { severity, message, is_logged, subject }: Notice) -> Fallible<()> {
+pub fn tell(Notice { level, code, message, is_logged, subject, .. }: Notice) -> Fallible<()> {
     let Message { text, detail, hint } = message;
     let in_log = subject.map(|subject| format!("{detail} {subject}"));
-    let report = |code| {
-        Report::new(code, text).detail(detail).detail_in_log(in_log).hint(hint).origin(ORIGIN)
-    };
+    let report = Report::with_sqlstate(code.into(), text)
+        .detail(detail)
+        .detail_in_log(in_log)
+        .hint(hint)
+        .origin(ORIGIN);
     IS_LOGGED.set(is_logged);
-    match severity {
-        Severity::Silent => Ok(()),
-        Severity::Log | Severity::Note => {
-            report(ERRCODE_WARNING).log();
-            Ok(())
-        }
-        // Admission is not complete until the last warning is sent, so no checkpoint may come yet.
-        Severity::Warning => checkpoint::put_off_during(|| report(ERRCODE_WARNING).warn()),
-        Severity::Refusal => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).error()),
-        Severity::Disconnect => Err(report(ERRCODE_INSUFFICIENT_RESOURCES).fatal()),
-        Severity::Cancel => Err(report(ERRCODE_QUERY_CANCELED).error()),
-        Severity::OutOfMemory => Err(report(ERRCODE_OUT_OF_MEMORY).error()),
-        Severity::TooManyTempFiles => Err(report(ERRCODE_CONFIGURATION_LIMIT_EXCEEDED).error()),
-        Severity::TooManyConnections => Err(report(ERRCODE_TOO_MANY_CONNECTIONS).fatal()),
-        Severity::CloseIdle => Err(report(ERRCODE_IDLE_IN_TRANSACTION_SESSION_TIMEOUT).fatal()),
+    match level {
+        Level::Log => report.log(),
+        // The statement is only half open until its last warning is out.
+        Level::Warning => checkpoint::put_off_during(|| report.warn())?,
+        Level::Error => return Err(report.error()),
+        Level::Fatal => return Err(report.fatal()),
     }
+    Ok(())
+}
+
+/// See `guards::with_client`.
+pub fn with_guards(visit: &mut dyn FnMut(&mut Guards, &mut Client)) -> Fallible<()> {
+    let notices = state::peek(|_| ())
+        .and_then(|()| state::with(|it| it.with_guards(super::Source::of_message(), visit)));
+    notices.into_iter().flatten().try_for_each(tell)
 }
 
 /// Puts our own error in the place of one that our timer caused.

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{Oid, PlannedStmt};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
-use traffic_control_core::rules::{RuleSet, Table};
+use traffic_control_core::policy::rules::{RuleSet, Table};
 
 /// Once the known sets have more tables than this, all are forgotten.
 const MAX_KNOWN_TABLES: usize = 2048;
@@ -91,6 +91,6 @@ pub fn give_tables(key: u64) {
     if key != 0 || HAS_GIVEN_TABLES.get() {
         std::hint::cold_path();
         HAS_GIVEN_TABLES.set(key != 0);
-        state::with(|it| it.set_tables(tables(key)));
+        state::with(|it| it.classifier().set_tables(tables(key)));
     }
 }

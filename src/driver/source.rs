@@ -4,8 +4,8 @@ use crate::pg::{Local, bytes, clock, global};
 use std::cell::Cell;
 use std::ffi::c_char;
 use std::ops::Range;
+use traffic_control_core::measure::description::{self, SqlText};
 use traffic_control_core::statement::classifier::LONGEST_MEMO;
-use traffic_control_core::statement::{self, Text};
 
 #[derive(Clone, Copy, Default)]
 pub struct Source {
@@ -33,12 +33,19 @@ impl Source {
     }
 }
 
-impl statement::Source for Source {
+impl Source {
+    /// The client's current message, or the start of its last one.
+    pub fn of_message() -> Self {
+        Self { sql: crate::pg::message::text(), ..Self::default() }
+    }
+}
+
+impl description::Source for Source {
     #[inline(always)]
-    fn text(&self) -> Text<'_> {
+    fn text(&self) -> SqlText<'_> {
         if self.sql.is_null() {
             std::hint::cold_path();
-            return Text::default();
+            return SqlText::default();
         }
         // SAFETY: see the fields.
         unsafe {
@@ -47,7 +54,7 @@ impl statement::Source for Source {
                 _ => self.long_message(),
             };
             let sql = std::slice::from_raw_parts(self.sql.cast(), length);
-            Text { sql, prepared: bytes(self.prepared), message }
+            SqlText { sql, prepared: bytes(self.prepared), message }
         }
     }
 

@@ -4,6 +4,7 @@
 //! interrupts, or whose error would not unwind.
 
 use super::backend::Backend;
+use crate::guards::{self, Guards};
 use crate::pg::portal::Portal;
 use crate::pg::report::{Fallible, Report, contain};
 use crate::pg::{Local, clock, process, session};
@@ -13,11 +14,10 @@ use pgrx::pg_sys::Datum;
 use std::cell::{LazyCell, RefCell};
 use std::ffi::c_void;
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::log_limit::{Line, LogLimit};
-use traffic_control_core::logins::Login;
+use traffic_control_core::decisions::log_limit::{LogLimit, LogLine};
 use traffic_control_core::statement;
 
-pub type Connection = statement::Connection<Backend>;
+pub type Connection = statement::Connection<Backend, Guards>;
 
 #[unsafe(link_section = ".data.every_statement")]
 static CONNECTION: Local<RefCell<Option<Connection>>> = Local(RefCell::new(None));
@@ -37,20 +37,16 @@ pub fn peek<R>(look: impl FnOnce(&Connection) -> R) -> Option<R> {
 /// Makes the state, unless it exists.
 #[cold]
 pub fn start() {
-    if let (None, Some(segment)) = (peek(|_| ()), shmem::segment()) {
+    if let (None, Some(segment), Some(guards)) = (peek(|_| ()), shmem::segment(), guards::fresh()) {
         let backend = Backend::new(segment, cursor_closed);
-        CONNECTION.replace(Some(Connection::new(backend, &segment.shared, process::me())));
+        CONNECTION.replace(Some(Connection::new(backend, guards, &segment.shared, process::me())));
         process::on_exit(exit);
-        super::holdings::start();
         session::watch_for_changes();
     }
 }
 
 /// `FATAL` does not unwind, and outside a transaction it aborts nothing.
 extern "C-unwind" fn exit(_: i32, _: Datum) {
-    if let Some(segment) = shmem::segment() {
-        segment.logins.with(|table| table.get_mut(process::me() as usize).map(Login::leave));
-    }
     quietly(Connection::exit);
 }
 
@@ -58,7 +54,7 @@ pub unsafe extern "C-unwind" fn cursor_closed(portal: *mut c_void) {
     // SAFETY: a portal is freed after its memory.
     if let Some(portal) = unsafe { Portal::new(portal.cast()) } {
         quietly(|it| it.cursor_closed(portal.id(), portal.atEnd, portal.portalPos));
-        contained(super::holdings::cursor_closed);
+        contained(|| guards::at_cursor(guards::CursorEvent::Closed));
     }
 }
 
@@ -101,9 +97,9 @@ fn recover(fault: String) {
     static LOG: Local<LazyCell<LogLimit>> = Local(LazyCell::new(LogLimit::zeroed));
     let _nothing_more_to_try = contain(|| {
         if let Some(segment) = shmem::segment() {
-            segment.shared.fixed.totals.faults.fetch_add(1, Relaxed);
+            segment.shared.faults.fetch_add(1, Relaxed);
         }
-        if LOG.offer(clock::now()) == Line::Write {
+        if LOG.offer(clock::now()) == LogLine::Write {
             Report::note(format!("internal fault, so the statement is not governed: {fault}"))
                 .log();
         }

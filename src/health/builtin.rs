@@ -10,11 +10,10 @@ use std::cell::LazyCell;
 use std::collections::HashSet;
 use std::ffi::CStr;
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::config::BuiltinMetric;
-use traffic_control_core::health::board::Metric;
-use traffic_control_core::health::commits::CommitDelay;
-use traffic_control_core::policy::Settings;
-use traffic_control_core::time::as_millis;
+use traffic_control_core::base::time::as_millis;
+use traffic_control_core::measure::health::commits::CommitDelay;
+use traffic_control_core::policy::config::BuiltinMetric;
+use traffic_control_core::policy::{Metric, Settings};
 
 pub struct Sampler {
     segment: &'static Segment,
@@ -32,13 +31,13 @@ impl Sampler {
     pub fn sample(&mut self, in_use: &[Metric], settings: &Settings) {
         let uses = |metric| in_use.contains(&Metric::Builtin(metric));
         let times_commits = uses(BuiltinMetric::CommitDelay);
-        if self.segment.header.times_commits.load(Relaxed) != times_commits {
-            (self.segment.header.times_commits).store(times_commits, Relaxed);
+        if self.segment.times_commits.load(Relaxed) != times_commits {
+            (self.segment.times_commits).store(times_commits, Relaxed);
         }
         self.commits.take_if(|_| !times_commits);
         (self.replication).take_if(|_| !uses(BuiltinMetric::ReplicationLag));
 
-        let board = &self.segment.shared.fixed.health;
+        let board = &self.segment.shared.budgets.health;
         let backends: LazyCell<Vec<Backend>> = LazyCell::new(backends::all);
         let clients = || (backends.iter()).filter(|it| it.kind == BackendType::B_BACKEND);
         for metric in BuiltinMetric::ALL.into_iter().filter(|&it| uses(it)) {
@@ -67,7 +66,7 @@ impl Sampler {
 
     fn count_active<'a>(&self, clients: impl Iterator<Item = &'a Backend>) -> f64 {
         let held_back: HashSet<i32> = (self.segment.shared.processes.iter().zip(0..))
-            .filter(|(process, _)| process.held_back.load(Relaxed))
+            .filter(|(process, _)| process.is_waiting.load(Relaxed))
             .map(|(_, id)| process::pid_of(id))
             .collect();
         let active = clients.filter(|it| it.is_executing() && !held_back.contains(&it.pid));

@@ -5,7 +5,7 @@ use crate::shmem;
 use pgrx::pg_sys::XactEvent;
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::health::commits::CommitTimer;
+use traffic_control_core::measure::health::commits::CommitTimer;
 
 /// `SYNCHRONOUS_COMMIT_OFF`. Such a commit waits for nothing, and would only water down the mean.
 const ASYNCHRONOUS: i32 = 0;
@@ -27,7 +27,7 @@ pub fn observe(event: XactEvent::Type) {
 #[inline]
 fn begin() {
     if let Some(segment) = shmem::segment()
-        && segment.header.times_commits.load(Relaxed)
+        && segment.times_commits.load(Relaxed)
         && process::has_written()
         && global!(synchronous_commit) != ASYNCHRONOUS
         && let Some(timer) = segment.commit_timers.get(process::me() as usize)

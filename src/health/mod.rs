@@ -17,10 +17,8 @@ use crate::{policy, publishing};
 use pgrx::pg_sys;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
-use traffic_control_core::guards::Guard;
-use traffic_control_core::health::schedule::Schedule;
-use traffic_control_core::policy::Policy;
-use traffic_control_core::time::{Nanos, SECOND};
+use traffic_control_core::base::time::{Nanos, SECOND};
+use traffic_control_core::measure::health::schedule::Schedule;
 
 pub fn install() {
     if !global!(IsBinaryUpgrade) {
@@ -32,7 +30,7 @@ pub fn install() {
 
 /// The postmaster leaves out a worker that it has no slot for, and says so only in its log.
 pub fn why_unsampled(segment: &Segment) -> Option<String> {
-    let has_started = segment.header.sampler.load(Relaxed) != 0;
+    let has_started = segment.workers.sampler.load(Relaxed) != 0;
     (!has_started).then(|| "the sampler has not started; check max_worker_processes".to_owned())
 }
 
@@ -45,53 +43,36 @@ extern "C-unwind" fn traffic_control_sampler(_: pg_sys::Datum) {
 }
 
 fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
-    segment.header.sampler.store(process::me() + 1, SeqCst);
+    segment.workers.sampler.store(process::me() + 1, SeqCst);
     let mut builtin = builtin::Sampler::new(segment);
     segment.workers.generation.fetch_add(1, SeqCst);
     let (mut custom, mut publishing) =
         (custom::Supervisor::default(), publishing::Supervisor::new());
-    let mut watch = crate::watch::Watch::default();
+    let (mut watch, decisions) =
+        (crate::workers::watch::Lookout::new(segment), &segment.shared.decisions);
     let (mut schedule, mut log_at) = (Schedule::default(), None);
     while !worker::is_told_to_stop() {
         let (version, policy) = (policy::version(segment), policy::current(segment));
         let (in_use, now) = (policy.metrics_in_use(), clock::now());
         if schedule.begin_round(version, policy.settings.sample_interval, now) {
             builtin.sample(&in_use, &policy.settings);
-            let gate = segment.gate(&policy, process::me());
-            gate.queue().wake_every_first();
+            segment.shared.budgets.queue.wake_every_first();
         }
         let next_round = (!in_use.is_empty()).then(|| schedule.next());
         let next_look = custom.tend(segment, &policy, clock::now());
         let next_listen = publishing.tend(segment, &policy, now);
 
         if log_at.take_if(|at| now >= *at).is_some() {
-            log_left_out(segment, &policy);
+            decisions
+                .take_left_out_lines(&policy)
+                .into_iter()
+                .for_each(|it| Report::note(it).log());
         }
-        if log_at.is_none() && segment.workers.has_news_for_log.swap(false, Relaxed) {
+        if log_at.is_none() && decisions.counters.has_left_out_lines.swap(false, Relaxed) {
             log_at = Some(now + SECOND);
         }
         let wake_at = [next_round, next_look, next_listen, log_at].into_iter().flatten().min();
         watch.keep_until(segment, (&policy, version), wake_at.unwrap_or(Nanos::MAX))?;
     }
     Ok(())
-}
-
-/// Logs how many messages each budget and guard has left out of the log.
-fn log_left_out(segment: &Segment, policy: &Policy) {
-    for guard in Guard::ALL {
-        if let count @ 1.. = segment.shared.fixed.guards.of(guard).log.take_left_out() {
-            let name = guard.name();
-            Report::note(format!("the {name} guard: {count} more actions were not logged")).log();
-        }
-    }
-    for budget in &policy.budgets {
-        let outcomes = segment.shared.fixed.counters.outcomes(budget.id);
-        if let Some(count @ 1..) = outcomes.map(|outcomes| outcomes.log.take_left_out()) {
-            let name = &budget.spec.name;
-            Report::note(format!(
-                "budget \"{name}\": {count} more refusals and warnings were not logged"
-            ))
-            .log();
-        }
-    }
 }

@@ -4,11 +4,12 @@ use crate::pg::backends::Backend;
 use crate::pg::{clock, process, wal};
 use pgrx::pg_sys::{self, BackendType};
 use std::cell::LazyCell;
-use traffic_control_core::config::BuiltinMetric;
-use traffic_control_core::health::board::{Board, Metric};
-use traffic_control_core::health::heartbeat::Heartbeats;
-use traffic_control_core::health::lag::{LagTracker, MISSED_FOR, Standby};
-use traffic_control_core::time::{MICROSECOND, describe};
+use traffic_control_core::base::time::{MICROSECOND, describe};
+use traffic_control_core::measure::health::board::HealthBoard;
+use traffic_control_core::measure::health::heartbeat::Heartbeats;
+use traffic_control_core::measure::health::lag::{LagTracker, MISSED_FOR, Standby};
+use traffic_control_core::policy::Metric;
+use traffic_control_core::policy::config::BuiltinMetric;
 
 const METRIC: Metric = Metric::Builtin(BuiltinMetric::ReplicationLag);
 
@@ -20,7 +21,12 @@ pub struct Replication {
 }
 
 impl Replication {
-    pub fn sample(&mut self, board: &Board, backends: &LazyCell<Vec<Backend>>, ignored: &[String]) {
+    pub fn sample(
+        &mut self,
+        board: &HealthBoard,
+        backends: &LazyCell<Vec<Backend>>,
+        ignored: &[String],
+    ) {
         match process::on_standby() {
             true => self.sample_own(board, backends),
             false => self.sample_standbys(board, backends, ignored),
@@ -29,7 +35,7 @@ impl Replication {
 
     fn sample_standbys(
         &mut self,
-        board: &Board,
+        board: &HealthBoard,
         backends: &LazyCell<Vec<Backend>>,
         ignored: &[String],
     ) {
@@ -51,7 +57,7 @@ impl Replication {
         }
     }
 
-    fn sample_own(&mut self, board: &Board, backends: &LazyCell<Vec<Backend>>) {
+    fn sample_own(&mut self, board: &HealthBoard, backends: &LazyCell<Vec<Backend>>) {
         let now = clock::now();
         let Some((received, upstream)) = wal::received() else {
             self.own = LagTracker::default();

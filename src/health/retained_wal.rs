@@ -2,7 +2,7 @@
 
 use crate::pg::{clock, global, wal};
 use std::io;
-use traffic_control_core::time::Nanos;
+use traffic_control_core::base::time::Nanos;
 
 /// A server process works in the data directory.
 const ARCHIVE_STATUS: &str = "pg_wal/archive_status";

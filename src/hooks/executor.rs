@@ -2,6 +2,7 @@
 
 use super::utility;
 use crate::driver::{self, Connection, Owner, quietly, shielded};
+use crate::guards;
 use crate::pg::compat::{self, AroundRun};
 use crate::pg::portal::{Portal, Query};
 use crate::pg::report::catch;
@@ -19,7 +20,6 @@ pub fn install() {
     hook!(ExecutorStart_hook, start, NEXT_START);
     hook!(ExecutorFinish_hook, finish, NEXT_FINISH);
     compat::hook_executor_run::<Run>();
-    driver::allocation::install();
 }
 
 /// The portal, if this is a plan of the running statement itself rather than one nested in it.
@@ -33,10 +33,7 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     // SAFETY: passes on the arguments that Postgres gave, from a frame that owns nothing.
     unsafe {
         let next = move || NEXT_START.get().unwrap_or(raw::standard_ExecutorStart)(query, flags);
-        driver::prefetch(|| compat::query_id(&*(*query).plannedstmt));
-        if !(*(*query).plannedstmt).rowMarks.is_null() {
-            driver::note_row_locks(&*query);
-        }
+        guards::at_executor_start(&*query);
         match driver::running_portal().is_some() || utility::awaits_plan() {
             true => start_within_statement(query, next),
             false => next(),

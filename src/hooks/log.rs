@@ -2,7 +2,7 @@
 //! Postgres repeats only because we woke it.
 
 use crate::driver;
-use crate::pg::{Next, bytes, hook, lock_waits};
+use crate::pg::{Next, hook};
 use pgrx::pg_sys::{self, ErrorData};
 
 static NEXT: Next<pg_sys::emit_log_hook_type> = Next::none();
@@ -14,14 +14,7 @@ pub fn install() {
 unsafe extern "C-unwind" fn emit(message: *mut ErrorData) {
     // SAFETY: Postgres passes the message, and lets this hook turn off that one field.
     unsafe {
-        if (*message).elevel == pg_sys::FATAL as i32
-            && (*message).sqlerrcode == pgrx::PgSqlErrorCode::ERRCODE_TOO_MANY_CONNECTIONS as i32
-        {
-            driver::login::delay_refusal();
-        }
-        if driver::is_left_out_of_log((*message).funcname)
-            || lock_waits::is_repeated_report(bytes((*message).message_id))
-        {
+        if driver::is_left_out_of_log((*message).funcname) {
             (*message).output_to_server = false;
         } else if let Some(next) = NEXT.get() {
             next(message);

@@ -4,10 +4,10 @@ use super::utility;
 use crate::driver::{self, Connection, describe, quietly, shielded};
 use crate::pg::node::Node;
 use crate::pg::report::{Fallible, catch};
-use crate::pg::{Next, clock, compat, global, hook, raw};
+use crate::pg::{Next, clock, global, hook, raw};
 use pgrx::pg_sys::{self, JumbleState, ParamListInfo, ParseState, PlannedStmt, Query};
 use std::ffi::{c_char, c_int};
-use traffic_control_core::time::MICROSECOND;
+use traffic_control_core::base::time::MICROSECOND;
 
 #[unsafe(link_section = ".data.every_statement")]
 static NEXT_ANALYZED: Next<pg_sys::post_parse_analyze_hook_type> = Next::none();
@@ -44,8 +44,6 @@ unsafe extern "C-unwind" fn analyzed(
     }
     // A Query message allows no parameters. Its parsing needs no timing, as its portal has its time.
     let is_parse_message = state.p_paramref_hook.is_some() && is_from_client(state.p_sourcetext);
-    // SAFETY: the same.
-    driver::prefetch(|| compat::id_of_query(unsafe { &*query }));
     if is_parse_message && !driver::is_switched_off() {
         let took = (clock::timestamp_in(0) - clock::message_timestamp()).max(0);
         quietly(|it| it.parsed(took.saturating_mul(MICROSECOND)));

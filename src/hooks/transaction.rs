@@ -1,10 +1,10 @@
 //! The ends of transactions, where a statement is settled if nothing else did.
 
-use crate::driver::{self, Connection, quietly, shielded};
-use crate::health;
+use crate::driver::{self, quietly, shielded};
 use crate::pg::{Local, cancel, global, process, raw};
-use pgrx::pg_sys::XactEvent::*;
-use pgrx::pg_sys::{self, MemoryContextCallback, SubTransactionId, SubXactEvent, XactEvent};
+use crate::{guards, health};
+use pgrx::pg_sys::XactEvent::{self, *};
+use pgrx::pg_sys::{self, MemoryContextCallback, SubTransactionId, SubXactEvent};
 use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr::null_mut;
@@ -23,9 +23,7 @@ extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
     match event {
         // SAFETY: an error is allowed here, and this frame owns nothing.
         XACT_EVENT_PRE_COMMIT if !process::is_logging_in() => unsafe {
-            shielded(|| {
-                driver::login::admit_if_first_named().and_then(|()| cancel::before_commit())
-            })
+            shielded(|| guards::before_commit().and_then(|()| cancel::before_commit()))
         },
         XACT_EVENT_COMMIT => ended(false),
         _ => rare_event(event),
@@ -37,7 +35,7 @@ extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
 fn rare_event(event: XactEvent::Type) {
     match event {
         // SAFETY: as for any other transaction that is about to commit.
-        XACT_EVENT_PRE_COMMIT => unsafe { shielded(driver::login::admit) },
+        XACT_EVENT_PRE_COMMIT => unsafe { shielded(driver::log_in) },
         XACT_EVENT_PREPARE => ended(false),
         XACT_EVENT_ABORT => ended(has_failed()),
         XACT_EVENT_PARALLEL_COMMIT | XACT_EVENT_PARALLEL_ABORT => driver::checkpoint::end_worker(),
@@ -99,7 +97,7 @@ fn charge_after_cleanup() {
 
     extern "C-unwind" fn charge(_: *mut c_void) {
         CALLBACK.update(|callback| MemoryContextCallback { func: None, ..callback });
-        quietly(Connection::committed);
+        quietly(|it| it.charge_commit(true));
     }
 
     let memory = global!(TopTransactionContext);

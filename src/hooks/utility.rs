@@ -2,7 +2,8 @@
 
 use super::query_ids;
 use crate::driver::describe::{Treatment, Utility};
-use crate::driver::{self, Connection, foresee, quietly, shielded, step_aside};
+use crate::driver::{self, Connection, quietly, shielded};
+use crate::guards;
 use crate::pg::node::Node;
 use crate::pg::portal::{Portal, Query};
 use crate::pg::report::{Fallible, catch};
@@ -86,13 +87,9 @@ unsafe extern "C-unwind" fn process<const LAYER: usize>(
     unsafe {
         let next = || {
             // As late as we can: the hooks before this one may change the statement, or the user.
-            if LAYER == 0
-                && let Some(statement) = Node::new((*planned).utilityStmt)
-                && let Some(statement) = foresee::Statement::new(statement, context)
-            {
-                shielded(|| step_aside::take_locks(statement));
+            if let Some(statement) = Node::new((*planned).utilityStmt).filter(|_| LAYER == 0) {
+                shielded(|| guards::before_utility(statement, context));
             }
-            crate::pg::cpu_scheduling::restore_for_copy_program((*planned).utilityStmt);
             next(
                 planned,
                 text,
@@ -130,7 +127,7 @@ unsafe fn govern(planned: Option<Node<PlannedStmt>>, text: *const c_char, run: i
             }
             Some(Treatment::LikeCommit) => {
                 run();
-                quietly(Connection::charge_commit);
+                quietly(|it| it.charge_commit(false));
             }
             Some(_) => {
                 if let Err(thrown) = catch(run) {

@@ -2,7 +2,7 @@
 
 use super::{bytes, compat, process};
 use pgrx::pg_sys::{self, BackendState, BackendType, PGPROC};
-use traffic_control_core::shared::ProcessId;
+use traffic_control_core::base::ids::ProcessId;
 
 /// A row of `pg_stat_activity`.
 pub struct Backend {

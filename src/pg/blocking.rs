@@ -3,8 +3,8 @@
 use super::{bytes, global, locks, process};
 use pgrx::pg_sys;
 use std::ops::Range;
-use traffic_control_core::health::Lsn;
-use traffic_control_core::shared::ProcessId;
+use traffic_control_core::base::ids::ProcessId;
+use traffic_control_core::measure::health::Lsn;
 
 const EVENT_CLASS: u32 = 0xff00_0000;
 /// Replay of `DROP TABLESPACE` waits for every transaction, if any has temporary files there.

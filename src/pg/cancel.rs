@@ -11,8 +11,8 @@ use std::cell::{Cell, OnceCell};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI64, compiler_fence};
-use traffic_control_core::config::Measure;
-use traffic_control_core::time::{MILLISECOND, Nanos, SECOND};
+use traffic_control_core::base::time::{MILLISECOND, Nanos, SECOND};
+use traffic_control_core::policy::config::Measure;
 
 const NEVER: Nanos = Nanos::MAX;
 const LONGEST_PERIOD: Nanos = 10 * MILLISECOND;

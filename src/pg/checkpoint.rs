@@ -15,8 +15,8 @@ use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::shared::quiet::Quiet;
-use traffic_control_core::time::{MICROSECOND, MILLISECOND, Nanos};
+use traffic_control_core::base::time::{MICROSECOND, MILLISECOND, Nanos};
+use traffic_control_core::measure::quiet::Quiet;
 
 /// The kernel looks at CPU timers only on its own tick, which may be rarer.
 const TICK: Nanos = 2 * MILLISECOND;

@@ -1,6 +1,6 @@
 //! The clocks. All of these are safe in a signal handler.
 
-use traffic_control_core::time::{MICROSECOND, Nanos, SECOND, UnixMicros};
+use traffic_control_core::base::time::{MICROSECOND, Nanos, SECOND, UnixMicros};
 
 /// From 1970 to 2000, where Postgres's timestamps start.
 const POSTGRES_EPOCH: UnixMicros = 946_684_800_000_000;

@@ -3,7 +3,7 @@
 use super::bytes;
 use pgrx::pg_sys::{self, pg_enc};
 use std::ffi::{CString, c_char, c_int};
-use traffic_control_core::charset::Charset;
+use traffic_control_core::base::charset::Charset;
 
 const UTF8: c_int = pg_enc::PG_UTF8 as c_int;
 

@@ -1,26 +1,17 @@
 //! The reader of Postgres's shared lock table. Unlike `pg_locks`, it visits only the locks that are
 //! waited for. Whoever waits for a fast-path lock has moved it into that table first.
 
-use super::{Local, cancel, clock, compat, global, locks, process};
+use super::{clock, compat, global, locks, process};
 use pgrx::pg_sys::LockTagType::*;
-use pgrx::pg_sys::{self, GucSource, LOCK, LOCKTAG, PGPROC, PROCLOCK, dlist_node};
-use std::cell::Cell;
+use pgrx::pg_sys::{self, LOCK, LOCKTAG, PGPROC, PROCLOCK, dlist_node};
 use std::collections::BTreeSet;
-use std::ffi::c_char;
 use std::mem::offset_of;
-use traffic_control_core::blockers::{
-    Holder, Kind, Lock, LockingStatements, Session, Waiter, Waits,
-};
-use traffic_control_core::shared::ProcessId;
-use traffic_control_core::statement::{Doing, Moment};
-use traffic_control_core::time::{MICROSECOND, Nanos};
+use traffic_control_core::base::ids::ProcessId;
+use traffic_control_core::base::time::{MICROSECOND, Nanos};
+use traffic_control_core::measure::lock_waits::{Holder, Kind, Lock, Session, Waiter, Waits};
 
 /// The first event of its class, in every version.
 const CLIENT_READ: u32 = pg_sys::PG_WAIT_CLIENT;
-
-unsafe extern "C-unwind" {
-    fn pq_is_reading_msg() -> bool;
-}
 
 fn wait_start(entry: *const PGPROC) -> u64 {
     // SAFETY: reads one word of an entry that is never freed.
@@ -178,50 +169,5 @@ fn session_of(entry: *mut PGPROC) -> Session {
         // SAFETY: it is an entry.
         transaction: unsafe { compat::local_transaction_of(entry) },
         wait: wait_start(entry),
-    }
-}
-
-/// For a checkpoint. `keep` gets a C string or null; that of an idle session is never freed.
-pub fn my_moment<T>(keep: impl FnOnce(*const c_char) -> T) -> Moment<T> {
-    let (me, text) = (global!(MyProc), global!(debug_query_string));
-    let timeout = compat::find_setting(c"idle_in_transaction_session_timeout");
-    // SAFETY: only this process writes its status, its text and its settings. Another may end its wait, but
-    // a lock's entry is never freed.
-    unsafe {
-        let (status, awaited) =
-            (global!(MyBEEntry).as_ref(), (&raw const (*me).waitLock).read_volatile());
-        let is_idle = pq_is_reading_msg()
-            && text.is_null()
-            && global!(ActivePortal).is_null()
-            && pg_sys::IsTransactionOrTransactionBlock();
-        let since =
-            status.map_or(0, |it| it.st_state_start_timestamp).max(clock::message_timestamp());
-        Moment {
-            session: session_of(me),
-            doing: match () {
-                () if is_idle => Doing::IdleInTransaction {
-                    lasted: (clock::timestamp_in(0) - since).saturating_mul(MICROSECOND),
-                },
-                () if cancel::is_committing() => Doing::Committing,
-                () if !awaited.is_null() && kind_of(awaited) == Kind::Table => {
-                    Doing::WaitingForTable { is_foreseen: false }
-                }
-                () if !global!(MyReplicationSlot).is_null() => Doing::MakingReplicationSlot,
-                () => Doing::Other,
-            },
-            text: keep(status.filter(|_| is_idle).map_or(text, |it| it.st_activity_raw)),
-            has_turned_idle_timeout_off: global!(IdleInTransactionSessionTimeout) == 0
-                && timeout.as_ref().is_some_and(|it| it.source >= GucSource::PGC_S_USER),
-            locking: LockingStatements::NONE,
-        }
-    }
-}
-
-/// Under `log_lock_waits`, Postgres reports a wait again whenever the waiter is woken, as a prod does.
-pub fn is_repeated_report(format: &[u8]) -> bool {
-    static REPORTED: Local<Cell<Option<u64>>> = Local(Cell::new(None));
-    format.starts_with(b"process %d still waiting for ") && {
-        let began = Some(wait_start(global!(MyProc)));
-        REPORTED.replace(began) == began
     }
 }

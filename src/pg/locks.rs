@@ -2,8 +2,8 @@
 
 use super::{compat, global, lock_waits, process};
 use pgrx::pg_sys::{self, LWLock, LWLockMode, LockTagType};
-use traffic_control_core::blockers::{Kind, Lock};
-use traffic_control_core::shared::ProcessId;
+use traffic_control_core::base::ids::ProcessId;
+use traffic_control_core::measure::lock_waits::{Kind, Lock};
 
 /// Releases the lock, also when a panic unwinds.
 pub(super) struct Held(*mut LWLock);
@@ -16,44 +16,30 @@ impl Held {
         unsafe { pg_sys::LWLockAcquire(lock, mode) };
         Self(lock)
     }
+
+    /// `None` if the lock is busy and `may_wait` is false.
+    ///
+    /// # Safety
+    /// As for `acquire`.
+    pub(super) unsafe fn acquire_if(
+        may_wait: bool,
+        lock: *mut LWLock,
+        mode: LWLockMode::Type,
+    ) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match may_wait {
+                true => Some(Self::acquire(lock, mode)),
+                false => pg_sys::LWLockConditionalAcquire(lock, mode).then(|| Self(lock)),
+            }
+        }
+    }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
         // SAFETY: we hold it, as nothing under our locks raises a Postgres error.
         unsafe { pg_sys::LWLockRelease(self.0) }
-    }
-}
-
-/// Data in shared memory that only the holder of a lock may touch.
-pub struct Locked<T: ?Sized> {
-    lock: *mut LWLock,
-    data: *mut T,
-}
-
-impl<T: ?Sized> Locked<T> {
-    /// # Safety
-    /// Both are in shared memory, and every process reaches `data` only through this lock.
-    pub unsafe fn new(lock: *mut LWLock, data: *mut T) -> Self {
-        Self { lock, data }
-    }
-
-    /// `change` must not call Postgres or take this lock again.
-    pub fn with<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
-        // SAFETY: see `new`.
-        let _held = unsafe { Held::acquire(self.lock, LWLockMode::LW_EXCLUSIVE) };
-        // SAFETY: we hold the lock.
-        change(unsafe { &mut *self.data })
-    }
-
-    /// Like `with`, but gives up rather than wait.
-    pub fn try_with<R>(&self, change: impl FnOnce(&mut T) -> R) -> Option<R> {
-        // SAFETY: see `new`.
-        let taken =
-            unsafe { pg_sys::LWLockConditionalAcquire(self.lock, LWLockMode::LW_EXCLUSIVE) };
-        let _held = taken.then(|| Held(self.lock))?;
-        // SAFETY: we hold the lock.
-        Some(change(unsafe { &mut *self.data }))
     }
 }
 

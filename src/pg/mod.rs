@@ -1,6 +1,5 @@
 //! Safe ways to use Postgres, with no knowledge of budgets.
 
-pub mod allocator;
 pub mod backends;
 pub mod blocking;
 pub mod caller;
@@ -11,18 +10,15 @@ pub mod child;
 pub mod clock;
 pub mod commands;
 pub mod compat;
-pub mod cpu_scheduling;
 pub mod data_file;
-pub mod dependencies;
-pub mod earlier_locks;
 pub mod encoding;
 pub mod functions;
 pub mod guc;
 pub mod lock_waits;
 pub mod locks;
 pub mod machine;
-pub mod memory;
 pub mod memory_file;
+pub mod message;
 pub mod named_lock;
 pub mod node;
 pub mod notice;
@@ -40,10 +36,7 @@ pub mod session;
 pub mod shared_memory;
 pub mod sleep;
 pub mod subtransaction;
-pub mod system;
 pub mod table;
-pub mod table_catalog;
-pub mod table_locks;
 pub mod timer;
 pub mod unread;
 pub mod wal;

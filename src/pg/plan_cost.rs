@@ -4,7 +4,9 @@ use super::compat;
 use super::node::Node;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{Append, MergeAppend, Plan, PlannedStmt, SubqueryScan};
-use traffic_control_core::model::plan_cost::{self, Costs, Shape, Subplans, WORTH_SEARCHING};
+use traffic_control_core::measure::model::plan_cost::{
+    self, Costs, Shape, Subplans, WORTH_SEARCHING,
+};
 
 /// The cost of a statement that has these plans. That of a utility statement counts as nothing.
 #[inline]

@@ -2,7 +2,7 @@
 
 use super::{global, raw};
 use pgrx::pg_sys::{self, PGPROC};
-use traffic_control_core::shared::ProcessId;
+use traffic_control_core::base::ids::ProcessId;
 
 /// The processes that can run statements or be workers; they come first in the process array.
 pub fn count() -> usize {

@@ -3,7 +3,7 @@
 use super::{Local, bytes, process};
 use pgrx::pg_sys;
 use std::cell::Cell;
-use traffic_control_core::shared::ProcessId;
+use traffic_control_core::base::ids::ProcessId;
 
 /// What a process has made known about itself.
 #[derive(Clone, Copy, Default)]

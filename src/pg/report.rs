@@ -94,7 +94,7 @@ pub fn boundary<T>(body: impl FnOnce() -> Fallible<T>) -> T {
 }
 
 pub struct Report {
-    code: PgSqlErrorCode,
+    code: c_int,
     text: String,
     detail: Option<String>,
     detail_in_log: Option<String>,
@@ -106,13 +106,19 @@ pub struct Report {
 impl Report {
     pub fn new(code: PgSqlErrorCode, text: impl Into<String>) -> Self {
         Self {
-            code,
+            code: code as c_int,
             text: text.into(),
             detail: None,
             detail_in_log: None,
             hint: None,
             origin: c"report",
         }
+    }
+
+    /// For the five characters of a SQLSTATE, which Postgres packs in six bits each.
+    pub fn with_sqlstate(state: &str, text: impl Into<String>) -> Self {
+        let code = state.bytes().rev().fold(0, |code, it| code << 6 | c_int::from(it - b'0'));
+        Self { code, ..Self::invalid_argument(text) }
     }
 
     /// For a warning or the log.
@@ -201,7 +207,7 @@ impl Report {
             // SAFETY: the sequence of `ereport`, with C strings that outlive it.
             unsafe {
                 if raw::errstart(level as c_int, std::ptr::null()) {
-                    raw::errcode(self.code as c_int);
+                    raw::errcode(self.code);
                     text.as_ref().map(|text| raw::errmsg_internal(plain, text.as_ptr()));
                     detail.as_ref().map(|text| raw::errdetail_internal(plain, text.as_ptr()));
                     in_log.as_ref().map(|text| raw::errdetail_log(plain, text.as_ptr()));

@@ -4,7 +4,7 @@ use super::report::{Fallible, check_for_interrupts};
 use super::{clock, compat, flag, global, unread};
 use pgrx::pg_sys::{self, WL_EXIT_ON_PM_DEATH, WL_LATCH_SET, WL_SOCKET_CLOSED, WL_TIMEOUT};
 use std::ffi::{c_int, c_long};
-use traffic_control_core::time::{MILLISECOND, Nanos};
+use traffic_control_core::base::time::{MILLISECOND, Nanos};
 
 /// Watching the socket takes several system calls, which a shorter sleep is not worth.
 const WORTH_WATCHING_THE_CLIENT: Nanos = 10 * MILLISECOND;

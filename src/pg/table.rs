@@ -97,7 +97,7 @@ impl Row {
         Some(self.value(column, pg_sys::INT8OID)?.value() as i64)
     }
 
-    pub fn date(&self, column: &CStr) -> Option<traffic_control_core::time::UnixMicros> {
+    pub fn date(&self, column: &CStr) -> Option<traffic_control_core::base::time::UnixMicros> {
         let days = i64::from(pg_sys::POSTGRES_EPOCH_JDATE - pg_sys::UNIX_EPOCH_JDATE);
         (self.value(column, pg_sys::TIMESTAMPTZOID)?.value() as i64)
             .checked_add(days * 86_400_000_000)

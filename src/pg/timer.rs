@@ -4,7 +4,7 @@ use super::optional::{TIMER_CREATE, checked};
 use std::ffi::{c_int, c_void};
 use std::io;
 use std::ptr::{null, null_mut};
-use traffic_control_core::time::{Nanos, SECOND};
+use traffic_control_core::base::time::{Nanos, SECOND};
 
 #[derive(Clone, Copy)]
 pub struct Timer(libc::timer_t);

@@ -4,7 +4,7 @@ use super::{bytes, global, process, raw};
 use pgrx::pg_sys::{self, WalSndState};
 use std::ops::Range;
 use std::ptr::null_mut;
-use traffic_control_core::health::Lsn;
+use traffic_control_core::measure::health::Lsn;
 
 /// Reads a field in shared memory. Its spinlock would only keep several fields consistent.
 macro_rules! peek {

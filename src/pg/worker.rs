@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, BackgroundWorkerHandle, BgwHandleStatus::BGWH_STOPPED};
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::ptr::null;
-use traffic_control_core::time::Nanos;
+use traffic_control_core::base::time::Nanos;
 
 static IS_TERMINATED: Local<Cell<bool>> = Local(Cell::new(false));
 

@@ -41,7 +41,7 @@ type Offsets = [u64; 4];
 /// One atomic load. It differs from the last whenever there is a newer policy, whatever made that.
 #[inline]
 pub fn version(segment: &Segment) -> u64 {
-    segment.header.policy_version.load(SeqCst)
+    segment.shared.header.policy_version.load(SeqCst)
 }
 
 /// The policy in force. It takes no lock and reads no catalog or setting, so it is safe in the middle
@@ -73,7 +73,7 @@ pub(super) fn loader() -> io::Result<Loader> {
 
 /// Why the postmaster could not hand over the policy that it last made.
 pub fn failure(segment: &Segment) -> Option<io::Error> {
-    let errno = segment.header.handover_failure.load(SeqCst);
+    let errno = segment.workers.handover_failure.load(SeqCst);
     (errno != 0).then(|| io::Error::from_raw_os_error(errno))
 }
 
@@ -81,8 +81,8 @@ pub fn failure(segment: &Segment) -> Option<io::Error> {
 pub fn announce() {
     if let Some(segment) = shmem::segment() {
         adopt_counters(&last_seen());
-        segment.header.policy_version.store(VERSION.get(), SeqCst);
-        segment.header.handover_failure.store(FAILURE.get(), SeqCst);
+        segment.shared.header.policy_version.store(VERSION.get(), SeqCst);
+        segment.workers.handover_failure.store(FAILURE.get(), SeqCst);
         postmaster::before_losing_shared_memory(|| {
             keep_up();
             shmem::forget();
@@ -105,7 +105,7 @@ pub(super) fn replace(make: impl Fn(&mut Loader, &Policy) -> Option<Reloaded>) -
         let errno = |error: &io::Error| error.raw_os_error().unwrap_or(libc::EIO);
         FAILURE.set(result.as_ref().err().map_or(0, errno));
         if let Some(segment) = shmem::segment() {
-            segment.header.handover_failure.store(FAILURE.get(), SeqCst);
+            segment.workers.handover_failure.store(FAILURE.get(), SeqCst);
         }
     } else {
         // Like the signal of a reload, this has those that wait look at the policy again.
@@ -140,7 +140,12 @@ fn replace_newest(make: impl Fn(&mut Loader, &Policy) -> Option<Reloaded>) -> io
         }
         adopt_counters(&made.policy);
         let swap = |segment: &Segment| {
-            segment.header.policy_version.compare_exchange(seen, next, SeqCst, SeqCst).is_ok()
+            segment
+                .shared
+                .header
+                .policy_version
+                .compare_exchange(seen, next, SeqCst, SeqCst)
+                .is_ok()
         };
         if shmem::segment().is_none_or(swap) {
             VERSION.set(next);
@@ -160,7 +165,7 @@ fn version_after(version: u64) -> u64 {
 fn adopt_counters(policy: &Policy) {
     if let Some(segment) = shmem::segment() {
         for budget in &policy.budgets {
-            segment.shared.fixed.counters.adopt(budget.id);
+            segment.shared.budgets.counters.adopt(budget.id);
         }
     }
 }

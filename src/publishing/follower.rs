@@ -12,8 +12,8 @@ use crate::shmem::{self, Segment};
 use crate::{policy, settings};
 use pgrx::pg_sys;
 use std::sync::atomic::Ordering::SeqCst;
+use traffic_control_core::base::time::{MILLISECOND, Nanos, SECOND};
 use traffic_control_core::policy::Published;
-use traffic_control_core::time::{MILLISECOND, Nanos, SECOND};
 
 const LOOK_EVERY: Nanos = 100 * MILLISECOND;
 const COPY_AGAIN_AFTER: Nanos = 10 * SECOND;
@@ -54,7 +54,7 @@ fn report(segment: &Segment, trouble: &str) {
     let shown = &segment.workers.publishing.trouble;
     if !shown.holds(trouble) {
         shown.store(trouble);
-        segment.wake_sampler();
+        segment.wake_watch();
     }
 }
 

@@ -21,6 +21,6 @@ pub fn announce() {
     notice::send_at_commit();
     if let Some(segment) = shmem::segment() {
         segment.workers.publishing.has_news.store(true, SeqCst);
-        segment.wake_sampler();
+        segment.wake_watch();
     }
 }

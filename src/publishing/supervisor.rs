@@ -7,8 +7,8 @@ use crate::settings;
 use crate::shmem::Segment;
 use std::ffi::CString;
 use std::sync::atomic::Ordering::SeqCst;
+use traffic_control_core::base::time::{MILLISECOND, Nanos, SECOND};
 use traffic_control_core::policy::Policy;
-use traffic_control_core::time::{MILLISECOND, Nanos, SECOND};
 
 /// How often a standby that has no follower listens for a first version.
 const LISTEN_EVERY: Nanos = 200 * MILLISECOND;

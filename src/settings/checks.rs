@@ -2,27 +2,12 @@
 
 use super::files::{self, Files};
 use crate::pg::global;
-use crate::pg::guc::{Check, check_hook};
+use crate::pg::guc::Check;
 use crate::pg::report::{Fallible, Report};
-use pgrx::pg_sys::GucStringCheckHook;
-use traffic_control_core::config::parse_size;
-use traffic_control_core::guards::{FreeSpace, Protect};
-use traffic_control_core::policy::Setting;
+use traffic_control_core::policy::config::parse_size;
+use traffic_control_core::policy::{FreeSpace, Protect, Setting};
 
-/// In the order of [`Setting::ALL`].
-pub const POLICY: [GucStringCheckHook; 5] = [
-    Some(check_hook::<PolicySetting<0>>),
-    Some(check_hook::<PolicySetting<1>>),
-    Some(check_hook::<PolicySetting<2>>),
-    Some(check_hook::<PolicySetting<3>>),
-    Some(check_hook::<PolicySetting<4>>),
-];
-pub const TAGS: GucStringCheckHook = Some(check_hook::<TagsSetting>);
-pub const PROTECT: GucStringCheckHook = Some(check_hook::<Protect>);
-pub const MEMORY_LIMIT: GucStringCheckHook = Some(check_hook::<Size>);
-pub const MIN_FREE_DISK: GucStringCheckHook = Some(check_hook::<FreeSpace>);
-
-struct PolicySetting<const POSITION: usize>;
+pub struct PolicySetting<const POSITION: usize>;
 
 impl<const POSITION: usize> Check for PolicySetting<POSITION> {
     fn check(text: &[u8]) -> Fallible<Result<(), String>> {
@@ -40,7 +25,7 @@ impl<const POSITION: usize> Check for PolicySetting<POSITION> {
 
 /// Every process comes here in every reload, so it does no more than it must.
 fn check_in_reload(setting: Setting, text: &[u8]) -> Result<(), String> {
-    if setting == Setting::PolicyFile || text == super::POLICY[setting as usize].get() {
+    if setting == Setting::PolicyFile || text == super::POLICY[setting as usize].bytes() {
         return Ok(());
     }
     setting.check(text).map_err(|error| error.to_string())
@@ -56,11 +41,11 @@ fn check_in_statement(setting: Setting, text: &[u8]) -> Result<(), String> {
     }
 }
 
-struct TagsSetting;
+pub struct TagsCheck;
 
-impl Check for TagsSetting {
+impl Check for TagsCheck {
     fn check(text: &[u8]) -> Fallible<Result<(), String>> {
-        Ok(traffic_control_core::tags::check_setting(text))
+        Ok(traffic_control_core::policy::tags::check_setting(text))
     }
 }
 
@@ -76,9 +61,9 @@ impl Check for FreeSpace {
     }
 }
 
-struct Size;
+pub struct SizeCheck;
 
-impl Check for Size {
+impl Check for SizeCheck {
     fn check(text: &[u8]) -> Fallible<Result<(), String>> {
         Ok(parse_size(&String::from_utf8_lossy(text)).map(drop))
     }

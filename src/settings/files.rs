@@ -6,7 +6,7 @@ use std::ffi::{CStr, CString};
 use std::fs::OpenOptions;
 use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
-use traffic_control_core::config::MAX_FILE_BYTES;
+use traffic_control_core::policy::config::MAX_FILE_BYTES;
 use traffic_control_core::policy::{Offer, Setting, check_not_empty};
 
 /// Debian's tools read a value with a Perl pattern that repeats at most this often.

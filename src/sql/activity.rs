@@ -1,60 +1,44 @@
 //! The `activity` view.
 
-use super::call::{Call, row};
+use crate::call::{Call, row};
+use crate::driver::checkpoint::ask_for_reports;
+use crate::pg::process;
 use crate::pg::report::Fallible;
-use crate::pg::system::System;
-use crate::pg::{checkpoint, clock, process, sleep};
 use pgrx::pg_sys::Datum;
-use std::cell::LazyCell;
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::holdings::statements::{self, Listing, Statement};
-use traffic_control_core::policy::Policy;
-use traffic_control_core::resources::Resource;
-use traffic_control_core::shared::activity::Activity;
-use traffic_control_core::time::{MILLISECOND, as_millis};
-
-/// How often a statement that has had no checkpoint yet is asked for one, a millisecond apart.
-const TRIES: usize = 20;
+use traffic_control_core::base::time::as_millis;
+use traffic_control_core::guards::cpu;
+use traffic_control_core::measure::activity::Activity;
+use traffic_control_core::measure::resources::Resource;
+use traffic_control_core::policy::config::Mode;
+use traffic_control_core::policy::{GuardName, Policy};
 
 pub fn activity(call: &Call) -> Fallible<Datum> {
-    let processes = (0..).zip(call.segment.shared.processes);
-    let mut open: Vec<_> = processes.map(|(id, it)| (id, it, it.since.load(Relaxed))).collect();
-    for _ in 0..TRIES {
-        open.retain(|(_, it, since)| *since != 0 && it.since.load(Relaxed) == *since);
-        let silent = open.iter().filter(|(_, it, _)| it.open_activity().is_none());
-        if silent.map(|&(id, ..)| checkpoint::prod(id)).count() == 0 {
-            break;
-        }
-        sleep::until(clock::now() + MILLISECOND)?;
-    }
-    let policy = call.policy();
-    let holders = statements::all(call.segment.shared.processes, &System);
-    let files = LazyCell::new(|| Listing::take(&System));
-    call.return_rows(open.into_iter().map(|(id, it, _)| {
+    ask_for_reports(call.segment)?;
+    let (policy, processes) = (call.policy(), (0..).zip(call.segment.shared.processes));
+    let mut rows = Vec::new();
+    for (id, process) in processes.filter(|(_, it)| it.since.load(Relaxed) != 0) {
         let mut row =
-            it.open_activity().map_or(row! { state: "running" }, |it| describe(it, &policy));
-        if let Some((reason, blockers)) = it.transaction.aside.read() {
-            let pids = blockers.iter().map(i32::to_string).collect::<Vec<_>>().join(",");
-            row.retain(|(column, _)| !["state", "reason"].contains(column));
-            row.extend(row! { state: "stepped_aside", reason: reason, blocked_by: format!("{{{pids}}}") });
-        }
+            process.open_activity().map_or(row! { state: "running" }, |it| describe(it, &policy));
         row.extend(row! { pid: process::pid_of(id) });
-        let holder = holders.iter().find(|it| it.leader == id && it.is_open);
-        row.extend(row! {
-            memory_bytes: holder.inspect(|it| it.measure_memory(&System)).map_or(0, Statement::memory),
-            temp_bytes: holder.map_or(0, |it| it.temp(&files, &System)),
-        });
-        row
-    }))
+        rows.push((id, row));
+    }
+    crate::guards::add_to_activity(&mut rows);
+    call.return_rows(rows.into_iter().map(|(_, row)| row))
 }
 
-fn describe(activity: &Activity, policy: &Policy) -> super::call::Row {
+fn describe(activity: &Activity, policy: &Policy) -> crate::call::Row {
     let names =
         activity.budgets().filter_map(|(id, _)| Some(&policy.budget_with_id(id)?.spec.name));
     let quoted =
         names.map(|name| format!("\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\"")));
     // It may be read while it is written.
     let tags: Option<serde_json::Value> = serde_json::from_str(&activity.tags.load()).ok();
+    let guard = if activity.is_guarded.load(Relaxed) {
+        policy.settings.protect.mode(GuardName::Cpu)
+    } else {
+        Mode::Off
+    };
     let used = activity.used.load();
     row! {
         username: activity.username.load(),
@@ -63,8 +47,8 @@ fn describe(activity: &Activity, policy: &Policy) -> super::call::Row {
         query_id: Some(activity.query_id.load(Relaxed)).filter(|&id| id != 0),
         tags: tags,
         budgets: format!("{{{}}}", quoted.collect::<Vec<_>>().join(",")),
-        priority: activity.priority().map(|it| it.name()),
-        state: activity.state().name(),
+        priority: cpu::priority(activity.priority(), guard).map(|it| it.name()),
+        state: <&str>::from(activity.state()),
         reason: Some(activity.reason.load()).filter(|it| !it.is_empty()),
         cpu_ms: as_millis(used[Resource::Cpu]),
         paused_ms: as_millis(activity.paused.load(Relaxed)),

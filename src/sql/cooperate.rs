@@ -1,17 +1,17 @@
 //! `check` and `wait`, for jobs that ask before they work.
 
-use super::call::{Call, budget_named, row};
+use crate::call::{Call, budget_named, row};
 use crate::driver::{self, Connection};
 use crate::pg::blocking::Watch;
 use crate::pg::report::Fallible;
 use crate::pg::{clock, process};
 use pgrx::pg_sys::Datum;
-use traffic_control_core::config::Mode;
-use traffic_control_core::gate::Grant;
-use traffic_control_core::limits::Cause;
+use traffic_control_core::base::time::{MILLISECOND, Nanos, SECOND, as_millis};
+use traffic_control_core::budgets::gate::Grant;
+use traffic_control_core::budgets::limits::Cause;
+use traffic_control_core::budgets::queue::Lack;
+use traffic_control_core::policy::config::Mode;
 use traffic_control_core::policy::{LiveBudget, Policy};
-use traffic_control_core::shared::queue::Lack;
-use traffic_control_core::time::{MILLISECOND, Nanos, SECOND, as_millis};
 
 /// `wait` is in no queue, so nobody wakes it.
 const LONGEST_NAP: Nanos = 50 * MILLISECOND;

@@ -1,7 +1,7 @@
 //! `explain`: what would happen to a statement, found by planning it.
 
-use super::call::{Call, row};
 use super::cooperate::consult;
+use crate::call::{Call, row};
 use crate::driver::describe::{self, Description, Treatment, Utility};
 use crate::driver::{self, check_calls};
 use crate::pg::node;
@@ -13,19 +13,19 @@ use pgrx::pg_sys::{self, Datum, Node, Oid, PlannedStmt, RawParseMode, RawStmt};
 use serde_json::Value;
 use std::ffi::{c_char, c_void};
 use std::ptr::{null, null_mut};
-use traffic_control_core::config::Mode;
-use traffic_control_core::rules::Matches;
-use traffic_control_core::time::as_millis;
+use traffic_control_core::base::time::as_millis;
+use traffic_control_core::policy::config::Mode;
+use traffic_control_core::policy::rules::Matches;
 
 pub fn explain(call: &Call) -> Fallible<Datum> {
     // SAFETY: the argument is a C string that lasts for the call.
     let described = call.c_string(0).map(|sql| unsafe { describe_text(sql) }).transpose()?;
     let policy = call.policy();
     let governed = described.flatten().filter(|_| policy.settings.enabled && !settings::bypass());
-    let Some((facts, subject)) = governed.as_ref().and_then(driver::imagine) else {
+    let Some((facts, subject)) = governed.as_ref().and_then(driver::preview) else {
         return call.return_rows([]);
     };
-    let estimate = call.segment.shared.forecast(&subject).estimate;
+    let estimate = call.segment.shared.budgets.model.forecast(&subject).estimate;
     let tags = Value::Object(
         facts.tags.iter().map(|(key, value)| (key.to_owned(), value.into())).collect(),
     );

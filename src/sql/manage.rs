@@ -1,7 +1,7 @@
 //! `validate`, `validate_policy` and `reset`.
 
-use super::call::{Call, budget_named, row};
 use super::rules::{exists, listing};
+use crate::call::{Call, budget_named, row};
 use crate::pg::report::{Fallible, Report};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
@@ -51,9 +51,11 @@ pub fn reset(call: &Call) -> Fallible<Datum> {
         only.is_none_or(|it| rule.budget.as_ref() == Some(&policy.budgets[it].spec.name))
     });
     let counters: HashMap<_, _> = policy.rules.counters().collect();
-    shared.clear_matched(rules.iter().filter_map(|rule| counters.get(&rule.id).copied()));
+    shared
+        .rule_counts
+        .clear_matched(rules.iter().filter_map(|rule| counters.get(&rule.id).copied()));
     let name = only.map(|position| policy.budgets[position].spec.name.as_str());
-    call.segment.events.with(|events| events.clear(name));
-    call.gate(&policy).queue().wake_every_first();
+    call.segment.shared.decisions.events.with(|events| events.clear(name));
+    shared.budgets.queue.wake_every_first();
     Ok(Datum::null())
 }

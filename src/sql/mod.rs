@@ -1,13 +1,11 @@
 //! The functions behind the extension's SQL objects.
 
 mod activity;
-mod call;
 mod cooperate;
 mod denials;
 mod explain;
 mod manage;
 mod publish;
-mod reader;
 mod rules;
 mod scripts;
 mod status;
@@ -15,33 +13,12 @@ mod throttle;
 mod usage;
 mod views;
 
+use crate::call::export;
+
 /// These hooks are needed with or without the preload.
 pub fn install() {
     scripts::install();
     denials::install();
-}
-
-/// Exports functions under the names that the install script gives, with Postgres's calling convention.
-macro_rules! export {
-    ($($symbol:ident => $function:path,)*) => {
-        export! { |info| $($symbol => {
-            // SAFETY: Postgres passes the call, with the arguments that the install script declares.
-            $function(&unsafe { call::Call::new(info) }?)
-        },)* }
-    };
-    (|$info:ident| $($symbol:ident => $body:expr,)*) => {$(
-        #[unsafe(no_mangle)]
-        unsafe extern "C-unwind" fn $symbol($info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-            crate::pg::report::boundary(|| $body)
-        }
-
-        const _: () = {
-            #[unsafe(export_name = concat!("pg_finfo_", stringify!($symbol)))]
-            extern "C" fn convention() -> &'static pgrx::pg_sys::Pg_finfo_record {
-                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
-            }
-        };
-    )*};
 }
 
 export! {

@@ -1,12 +1,12 @@
 //! `publish`, the `published` view, and the functions that guard its table.
 
-use super::call::{Call, required, row};
+use crate::call::{Call, required, row};
 use crate::pg::report::{Fallible, Report};
 use crate::pg::table::Row;
 use crate::publishing::table::{self, Draft};
 use pgrx::pg_sys::Datum;
+use traffic_control_core::base::time::iso_8601;
 use traffic_control_core::policy::Setting;
-use traffic_control_core::time::iso_8601;
 
 pub fn publish(call: &Call) -> Fallible<Datum> {
     replace_policy(call, call.text(0))

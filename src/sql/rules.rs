@@ -1,6 +1,6 @@
 //! The `rules` view.
 
-use super::call::{Call, row};
+use crate::call::{Call, row};
 use crate::pg::report::{Fallible, Report};
 use crate::pg::{catalog, clock};
 use crate::policy;
@@ -8,9 +8,8 @@ use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
 use serde_json::Value;
 use std::collections::HashMap;
-use traffic_control_core::config;
-use traffic_control_core::policy::{ListedRule, Object, Warnings};
-use traffic_control_core::time::iso_8601;
+use traffic_control_core::base::time::iso_8601;
+use traffic_control_core::policy::{ListedRule, Object, Warnings, config};
 
 pub fn listing(call: &Call) -> Fallible<Vec<ListedRule>> {
     policy::listing(call.segment).map_err(|error| {
@@ -35,7 +34,7 @@ pub fn rules(call: &Call) -> Fallible<Datum> {
     let budgets = policy.budgets.iter().map(|budget| &budget.spec);
     let warnings = Warnings::new(budgets, &exists);
     let counters: HashMap<_, _> = policy.rules.counters().collect();
-    let counts = call.segment.shared.matched(counters.values().copied());
+    let counts = call.segment.shared.rule_counts.matched(counters.values().copied());
     let date = clock::date();
     call.return_rows(listing.into_iter().zip(1_usize..).map(|(rule, position)| {
         let parsed = config::parse_rule(&rule.json).unwrap_or_default();

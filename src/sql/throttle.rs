@@ -1,16 +1,16 @@
 //! `throttle` and `unthrottle`, here or everywhere, and the off switch.
 
-use super::call::{Call, required};
 use super::publish::check_and_store;
+use crate::call::{Call, required};
 use crate::pg::report::{Fallible, Report, Thrown};
 use crate::pg::{clock, guc};
 use crate::policy;
 use crate::publishing::table::{self, Draft};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
-use traffic_control_core::config::{ConfigError, throttles};
+use traffic_control_core::base::time::MICROSECOND;
+use traffic_control_core::policy::config::{ConfigError, throttles};
 use traffic_control_core::policy::{Policy, Setting};
-use traffic_control_core::time::MICROSECOND;
 
 pub fn throttle(call: &Call) -> Fallible<Datum> {
     let (rule, budget) = (required(call.jsonb(0), "rule")?, required(call.jsonb(1), "budget")?);

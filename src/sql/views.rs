@@ -1,28 +1,29 @@
 //! The rows of the views.
 
-use super::call::{Call, row};
-use super::reader::Reader;
+use crate::call::{Call, Reader, row};
 use crate::pg::clock;
 use crate::pg::report::Fallible;
 use pgrx::pg_sys::Datum;
 use serde_json::Value;
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::guards::Guard;
-use traffic_control_core::time::{MILLISECOND, Nanos, as_millis, iso_8601};
+use traffic_control_core::VariantArray;
+use traffic_control_core::base::time::{MILLISECOND, Nanos, as_millis, iso_8601};
+use traffic_control_core::decisions::Outcome;
+use traffic_control_core::policy::GuardName;
 
 pub fn budgets(call: &Call) -> Fallible<Datum> {
     let (policy, shared) = (call.policy(), &call.segment.shared);
     let mut users: HashMap<_, (u32, u32)> = HashMap::new();
-    for listed in shared.buckets.list(&policy) {
+    for listed in shared.budgets.buckets.list(&policy) {
         let (here, (running, waiting)) =
             (listed.bucket.users(), users.entry(listed.budget.id).or_default());
         *running += here.running();
         *waiting += here.waiting();
     }
-    let counters = &shared.fixed.counters;
+    let counters = &shared.budgets.counters;
     call.return_rows(policy.budgets.iter().filter_map(|budget| {
-        let (spec, outcomes) = (&budget.spec, counters.outcomes(budget.id)?);
+        let (spec, outcomes) = (&budget.spec, counters.of_budget(budget.id)?);
         let (running, waiting) = users.get(&budget.id).copied().unwrap_or_default();
         let mut row = row! {
             name: spec.name,
@@ -30,13 +31,13 @@ pub fn budgets(call: &Call) -> Fallible<Datum> {
             running: running,
             waiting: waiting,
             admitted: counters.admitted(budget.id),
-            refused: outcomes.refused.load(Relaxed),
-            warned: outcomes.warned.load(Relaxed),
-            cancelled: outcomes.cancelled.load(Relaxed),
+            refused: outcomes.get(Outcome::Refused),
+            warned: outcomes.get(Outcome::Warned),
+            cancelled: outcomes.get(Outcome::Cancelled),
             admitted_over_limit: outcomes.admitted_over_limit.load(Relaxed),
             used_ms: counters.used_millis(budget.id),
             waited_ms: outcomes.waited_micros.load(Relaxed) as f64 / 1000.0,
-            paused: outcomes.paused.load(Relaxed),
+            paused: outcomes.get(Outcome::Paused),
             paused_ms: outcomes.paused_micros.load(Relaxed) as f64 / 1000.0,
             source: budget.source.name(),
             problem: budget.problem,
@@ -51,7 +52,7 @@ pub fn budgets(call: &Call) -> Fallible<Datum> {
 
 pub fn buckets(call: &Call) -> Fallible<Datum> {
     let policy = call.policy();
-    call.return_rows(call.segment.shared.buckets.list(&policy).map(|listed| {
+    call.return_rows(call.segment.shared.budgets.buckets.list(&policy).map(|listed| {
         let (budget, users, now) = (listed.budget, listed.bucket.users(), clock::now());
         row! {
             budget: budget.spec.name,
@@ -70,7 +71,7 @@ pub fn buckets(call: &Call) -> Fallible<Datum> {
 
 pub fn patterns(call: &Call) -> Fallible<Datum> {
     let reader = Reader::new();
-    call.return_rows(call.segment.shared.patterns.list().map(|pattern| {
+    call.return_rows(call.segment.shared.budgets.model.patterns.list().map(|pattern| {
         let (key, averages) = (pattern.key(), pattern.averages());
         let cpu_ms = averages.cpu / MILLISECOND as f64;
         let plan_cost = Some(averages.plan_cost).filter(|&cost| cost > 0.0);
@@ -83,13 +84,13 @@ pub fn patterns(call: &Call) -> Fallible<Datum> {
             avg_wall_ms: averages.wall / MILLISECOND as f64,
             avg_plan_cost: plan_cost,
             k: plan_cost.map(|cost| cpu_ms / cost),
-            query: reader.see(&pattern.query(call.segment)),
+            query: reader.see(&call.segment.shared.budgets.model.patterns.query_of(pattern)),
         }
     }))
 }
 
 pub fn metrics(call: &Call) -> Fallible<Datum> {
-    let (policy, board) = (call.policy(), &call.segment.shared.fixed.health);
+    let (policy, board) = (call.policy(), &call.segment.shared.budgets.health);
     let in_use = policy.metrics_in_use();
     call.return_rows(policy.known_metrics().filter(|(_, metric)| in_use.contains(metric)).map(
         |(name, metric)| {
@@ -110,21 +111,21 @@ pub fn metrics(call: &Call) -> Fallible<Datum> {
 }
 
 pub fn guards(call: &Call) -> Fallible<Datum> {
-    let (policy, counters) = (call.policy(), &call.segment.shared.fixed.guards);
-    call.return_rows(Guard::ALL.into_iter().map(|guard| {
-        let tally = counters.of(guard);
+    let (policy, counters) = (call.policy(), call.segment.shared.decisions.counters);
+    call.return_rows(GuardName::VARIANTS.iter().map(|&guard| {
+        let tally = counters.of_guard(guard);
         row! {
-            guard: guard.name(),
+            guard: guard.to_string(),
             mode: policy.settings.protect.mode(guard).name(),
-            actions: tally.actions.load(Relaxed),
-            warned: tally.warned.load(Relaxed),
+            actions: tally.actions(),
+            warned: tally.get(Outcome::Warned),
             last_at: Some(tally.last_at.load(Relaxed)).filter(|&at| at != 0).and_then(iso_8601),
         }
     }))
 }
 
 pub fn events(call: &Call) -> Fallible<Datum> {
-    let events = call.segment.events.with(|events| events.oldest_first());
+    let events = call.segment.shared.decisions.events.with(|events| events.oldest_first());
     let reader = Reader::new();
     call.return_rows(events.iter().map(|event| {
         row! {
@@ -132,7 +133,7 @@ pub fn events(call: &Call) -> Fallible<Datum> {
             pid: event.pid,
             budget: Some(event.budget.as_str()).filter(|name| !name.is_empty()),
             key: event.keyed.then(|| event.key.as_str()),
-            outcome: event.outcome.name(),
+            outcome: <&str>::from(event.outcome),
             reason: event.reason.as_str(),
             value: event.value,
             threshold: event.threshold,
@@ -147,13 +148,14 @@ pub fn events(call: &Call) -> Fallible<Datum> {
 }
 
 pub fn event_counts(call: &Call) -> Fallible<Datum> {
-    let (policy, counts) = (call.policy(), call.segment.events.with(|it| it.counts.list()));
+    let (policy, counts) =
+        (call.policy(), call.segment.shared.decisions.events.with(|it| it.counts.list()));
     call.return_rows(counts.iter().filter_map(|counted| {
         let budget = Some(counted.budget.as_str()).filter(|name| !name.is_empty());
         budget.is_none_or(|name| policy.position_of(name).is_some()).then(|| {
             row! {
                 budget: budget,
-                outcome: counted.outcome.name(),
+                outcome: <&str>::from(counted.outcome),
                 reason: counted.reason.as_str(),
                 events: counted.count,
                 last_at: iso_8601(counted.last_at),

@@ -6,7 +6,7 @@ use crate::text::is_unprintable;
 use anyhow::Result;
 use serde_json::Value;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use traffic_control_core::config::MAX_NAME_BYTES;
+use traffic_control_core::policy::config::MAX_NAME_BYTES;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {

@@ -6,7 +6,7 @@ use super::snapshot::Snapshot;
 use crate::server::Row;
 use serde_json::Value;
 use std::collections::{HashMap, HashSet};
-use traffic_control_core::tags::{Syntax, Tags};
+use traffic_control_core::policy::tags::{Syntax, Tags};
 
 const KEPT_SECONDS: f64 = 300.0;
 const MAX_KEPT: usize = 5000;

@@ -1,11 +1,11 @@
 //! Checks a whole policy file before it is put in force, and says where each mistake is.
 
 use super::compile::compile;
+use super::config::{self, Budget, MAX_PROBLEMS, PolicyFile, Position};
 use super::names::BudgetNames;
 use super::sources::PolicyPart;
 use super::warnings::Exists;
 use super::{ListedRule, Policy, Setting, Warnings};
-use crate::config::{self, Budget, MAX_PROBLEMS, PolicyFile, Position};
 use std::collections::HashSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

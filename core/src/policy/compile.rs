@@ -1,12 +1,11 @@
 //! Joins budgets, rules and metrics, and finds unknown budget and metric names.
 
+use super::config::{self, Budget, CustomMetric, EachKey, Rule};
 use super::names::BudgetNames;
+use super::rules::{RuleId, RuleSet};
 use super::sources::PolicyPart;
-use super::{ListedRule, MetricLimit, Policy, PolicyHash, Setting, known_metrics};
-use crate::config::{self, Budget, CustomMetric, EachKey, Rule};
-use crate::health::board::Metric;
-use crate::rules::{RuleId, RuleSet};
-use crate::time::UnixMicros;
+use super::{ListedRule, Metric, MetricLimit, Policy, PolicyHash, Setting, known_metrics};
+use crate::base::time::UnixMicros;
 use std::collections::HashMap;
 
 pub(super) struct Compiled {

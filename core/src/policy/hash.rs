@@ -1,10 +1,11 @@
 //! A hash of what a policy means, however it is spelt and ordered.
 
+use super::Setting;
 use super::compile::CompiledBudget;
-use super::{Setting, stable_hash};
-use crate::config::{CustomMetric, Rule};
-use crate::rules::RuleId;
-use crate::time::UnixMicros;
+use super::config::{CustomMetric, Rule};
+use super::rules::RuleId;
+use crate::base::hash::stable_hash;
+use crate::base::time::UnixMicros;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
 

@@ -1,8 +1,8 @@
 //! Rules as the `rules` view shows them. Statements do not need these, so they travel apart.
 
 use super::Setting;
-use crate::rules::RuleId;
-use crate::time::UnixMicros;
+use super::rules::RuleId;
+use crate::base::time::UnixMicros;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,13 +1,15 @@
 //! Carries a policy from one change to the next: the last good values, and each budget's identity.
 
 use super::compile::{CompiledBudget, compile};
+use super::config::Mode;
 use super::names::BudgetNames;
 use super::sources::{LastGood, PolicyPart};
 use super::{
-    BUDGET_SLOTS, BudgetId, ListedRule, LiveBudget, Offer, Policy, Published, Setting, Settings,
+    BUDGET_SLOTS, GuardName, ListedRule, LiveBudget, Offer, Policy, Published, Setting, Settings,
 };
-use crate::shared::bucket::Drain;
-use crate::time::{Nanos, SECOND};
+use crate::base::drain::Drain;
+use crate::base::ids::BudgetId;
+use crate::base::time::{Nanos, SECOND};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 
@@ -118,7 +120,10 @@ impl Loader {
             positions[budget.id.slot()] = position as u16;
         }
         let joined = |lines: &[String]| (!lines.is_empty()).then(|| lines.join("; "));
+        let has_turns = settings.protect.mode(GuardName::Cpu) != Mode::Off
+            || budgets.iter().any(|it| it.spec.implied_priority().is_some());
         let policy = Policy {
+            has_turns,
             settings: Settings { enabled: settings.enabled && !self.is_disabled, ..settings },
             budgets,
             positions,

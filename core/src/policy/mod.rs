@@ -2,32 +2,40 @@
 
 mod check;
 mod compile;
+pub mod config;
+mod free_space;
 mod hash;
 mod listing;
 mod loader;
+mod metric;
 mod names;
+mod protect;
 mod published;
+pub mod rules;
 mod sources;
+pub mod tags;
 mod warnings;
 
 pub use check::{Finding, Severity, check_policy_file, validate_policy};
 pub use compile::validate;
+pub use free_space::FreeSpace;
 pub use hash::PolicyHash;
 pub use listing::ListedRule;
 pub use loader::{Change, Loader, Reloaded, Remarks};
+pub use metric::Metric;
+pub use protect::{GuardName, Protect};
 pub use published::Published;
 pub use sources::{Offer, Setting, check_not_empty};
 pub use warnings::{Object, Warnings};
 
-use crate::config::{Budget, BuiltinMetric, CustomMetric, EachKey, MAX_BUDGETS, Mode};
-use crate::guards::{FreeSpace, Guard, Protect};
-use crate::health::board::Metric;
-use crate::rules::RuleSet;
-use crate::shared::bucket::{Bucket, Drain};
-use crate::time::{Nanos, UnixMicros};
+use crate::base::drain::Drain;
+use crate::base::ids::BudgetId;
+use crate::base::time::{Nanos, UnixMicros};
+use crate::policy::config::{Budget, BuiltinMetric, CustomMetric, EachKey, MAX_BUDGETS, Mode};
+use crate::policy::rules::RuleSet;
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
-use std::hash::{Hash, Hasher};
+use strum::VariantArray;
 
 /// Leaves room for throttles beside a full policy.
 pub const BUDGET_SLOTS: usize = MAX_BUDGETS + 240;
@@ -50,20 +58,6 @@ pub struct Settings {
     pub memory_limit: i64,
     pub min_free_disk: FreeSpace,
     pub long_statement: Nanos,
-}
-
-/// A budget's place among the counters, and a serial number. It lasts as long as the name does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct BudgetId(pub u64);
-
-impl BudgetId {
-    fn new(serial: u64, slot: usize) -> Self {
-        Self(serial << 16 | slot as u64)
-    }
-
-    pub fn slot(self) -> usize {
-        usize::from(self.0 as u16)
-    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -96,19 +90,8 @@ impl LiveBudget {
     /// The key of the bucket that a caller means by `typed`.
     pub fn key_for<'a>(&self, typed: &'a str) -> Option<Cow<'a, str>> {
         match self.each.as_ref()? {
-            EachKey::Tag(_) => Some(crate::tags::canonical_value(typed)),
+            EachKey::Tag(_) => Some(crate::policy::tags::canonical_value(typed)),
             _ => Some(typed.into()),
-        }
-    }
-
-    pub fn debt(&self, bucket: &Bucket, now: Nanos) -> Nanos {
-        self.burst.map_or(0, |_| bucket.debt(&self.drain, now))
-    }
-
-    pub fn empty_in(&self, bucket: &Bucket, now: Nanos) -> Nanos {
-        match self.debt(bucket, now) {
-            0 => 0,
-            debt => self.drain.time_to_drain(debt),
         }
     }
 }
@@ -128,6 +111,8 @@ pub struct Policy {
     pub published_version: Option<i64>,
     /// Some budget or rule is published.
     pub has_published: bool,
+    /// Some statements take turns on the CPUs, by a priority or the `cpu` guard.
+    pub has_turns: bool,
 }
 
 impl Policy {
@@ -139,7 +124,7 @@ impl Policy {
     /// Whether anything could be done to a running statement.
     pub fn has_limits(&self) -> bool {
         let has_guard =
-            Guard::ALL.into_iter().any(|it| self.settings.protect.mode(it) != Mode::Off);
+            GuardName::VARIANTS.iter().any(|&it| self.settings.protect.mode(it) != Mode::Off);
         self.settings.enabled && (has_guard || !self.rules.is_empty())
     }
 
@@ -171,11 +156,4 @@ fn known_metrics(custom: &[CustomMetric]) -> impl Iterator<Item = (&str, Metric)
     let custom = custom.iter().enumerate();
     (builtin.map(|metric| (metric.name(), Metric::Builtin(metric))))
         .chain(custom.map(|(at, metric)| (metric.name.as_str(), Metric::custom(at, metric))))
-}
-
-/// The same on every server that runs this version.
-pub(crate) fn stable_hash(value: &impl Hash) -> u64 {
-    let mut hasher = xxhash_rust::xxh3::Xxh3Default::new();
-    value.hash(&mut hasher);
-    hasher.finish()
 }

@@ -1,10 +1,10 @@
 //! The policy that is published to every server, and what each does with a new version of it.
 
 use super::compile::compile;
+use super::config::{Budget, MAX_PROBLEMS};
 use super::names::BudgetNames;
 use super::sources::{PolicyPart, check_not_empty};
 use super::{Policy, Setting};
-use crate::config::{Budget, MAX_PROBLEMS};
 use serde::{Deserialize, Serialize};
 
 /// As JSON, this is also a server's copy on disk, which later versions must read.

@@ -1,10 +1,10 @@
 //! Reads the settings that hold JSON, and falls back on the last good value of each.
 
 use super::BUDGET_SLOTS;
-use super::names::BudgetNames;
-use crate::config::{
+use super::config::{
     self, ConfigError, CustomMetric, Document, MAX_BUDGETS, MAX_FILE_BYTES, MAX_RULES,
 };
+use super::names::BudgetNames;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 

@@ -1,7 +1,7 @@
 //! What is probably a mistake in a rule that works.
 
-use crate::config::{self, AnyOf, Budget, EachKey, Rule, TableName, Text};
-use crate::tags::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use super::config::{self, AnyOf, Budget, EachKey, Rule, TableName, Text};
+use super::tags::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use std::collections::HashMap;
 
 /// Postgres cuts a name to this many bytes.

@@ -1,16 +1,13 @@
 //! Finds a statement's budgets and estimate, and remembers them for the next one like it.
 
-use super::prefetch::{CACHE_LINE, address_of};
-use super::{Identity, Text};
-use crate::gate::Claims;
-use crate::model::{Forecast, Subject};
+use crate::base::time::{Nanos, UnixMicros};
+use crate::budgets::gate::Claims;
+use crate::measure::description::{Description, Identity, Source, SqlText};
+use crate::measure::model::{Forecast, Model, PatternKey, Subject};
 use crate::policy::Policy;
-use crate::rules::{Facts, Table};
-use crate::shared::Shared;
-use crate::tags::{Comments, Syntax, Tags};
-use crate::time::{Nanos, UnixMicros};
+use crate::policy::rules::{Facts, Table};
+use crate::policy::tags::{Comments, Syntax, Tags};
 use std::cell::Cell;
-use std::mem::offset_of;
 use std::rc::Rc;
 
 const MEMOS: usize = 64;
@@ -108,6 +105,10 @@ impl Classifier {
         self.has_rules
     }
 
+    pub fn forget_facts(&mut self) {
+        self.is_described = false;
+    }
+
     pub fn is_described(&self) -> bool {
         self.is_described
     }
@@ -117,27 +118,12 @@ impl Classifier {
         &self.memos[self.current].claims
     }
 
-    /// The address and the length of what is remembered for this query id.
-    #[inline(always)]
-    pub(super) fn place_of_memo(&self, query_id: i64) -> (usize, usize) {
-        (
-            address_of(&self.memos[query_id as usize % MEMOS]),
-            offset_of!(Memo, claims) + 2 * CACHE_LINE,
-        )
-    }
-
-    pub(super) fn addresses(&self) -> [usize; 3] {
-        let Memo { comments, claims, .. } = &self.memos[self.current];
-        let [text, varies] = comments.addresses();
-        [text, varies, address_of(claims.matches().counters())]
-    }
-
     /// Makes this the current statement, and finds its claims.
     #[inline(always)]
     pub fn classify<'a>(
         &mut self,
         policy: &Policy,
-        text: impl Fn() -> Text<'a>,
+        text: impl Fn() -> SqlText<'a>,
         identity: &Identity,
         date: impl Fn() -> UnixMicros,
     ) {
@@ -145,7 +131,7 @@ impl Classifier {
         if !self.has_rules {
             return;
         }
-        let Text { sql, prepared, message } = text();
+        let SqlText { sql, prepared, message } = text();
         let is_short = sql.len() <= LONGEST_MEMO;
         self.current = match identity.query_id {
             query_id if query_id != 0 && is_short && prepared.is_empty() => {
@@ -168,7 +154,7 @@ impl Classifier {
     }
 
     #[cold]
-    fn unusual_place(text: Text) -> usize {
+    fn unusual_place(text: SqlText) -> usize {
         match text.sql.len() {
             _ if !text.prepared.is_empty() => MEMOS,
             short @ ..=LONGEST_MEMO => short % MEMOS,
@@ -178,12 +164,18 @@ impl Classifier {
     }
 
     #[inline(never)]
-    fn classify_anew(&mut self, policy: &Policy, text: Text, identity: Identity, date: UnixMicros) {
+    fn classify_anew(
+        &mut self,
+        policy: &Policy,
+        text: SqlText,
+        identity: Identity,
+        date: UnixMicros,
+    ) {
         self.memos[self.current].epoch = 0;
         if self.current == MEMOS || text.message.is_some() {
             self.describe(text, identity);
         } else {
-            self.describe(Text::default(), identity);
+            self.describe(SqlText::default(), identity);
             let Memo { comments, .. } = &mut self.memos[self.current];
             let Session { facts, syntax, .. } = &mut self.session;
             comments.find_in(text.sql, *syntax);
@@ -212,32 +204,45 @@ impl Classifier {
     }
 
     #[inline(always)]
-    pub fn forecast(&self, shared: &Shared, subject: &Subject, read_at: Nanos) -> Forecast {
+    pub fn forecast(&self, model: &Model, subject: &Subject, read_at: Nanos) -> Forecast {
         let known = &self.memos[self.current].forecast;
         let (of, at, forecast) = known.get();
         if !(forecast.short && at == read_at && of == *subject) {
             std::hint::cold_path();
-            known.set((*subject, read_at, shared.forecast(subject)));
+            known.set((*subject, read_at, model.forecast(subject)));
         }
         known.get().2
     }
 
     /// The facts of the current statement, whose tags are read if they have not been.
-    pub fn facts<'a>(&mut self, text: impl FnOnce() -> Text<'a>, identity: Identity) -> &Facts {
+    pub fn facts<'a>(&mut self, text: impl FnOnce() -> SqlText<'a>, identity: Identity) -> &Facts {
         if !self.is_described {
             self.describe(text(), identity);
         }
         &self.session.facts
     }
 
+    #[inline(always)]
+    pub fn subject_of(&self, description: &Description<impl Source>) -> Subject {
+        #[cold]
+        fn fingerprint(source: &impl Source, syntax: Syntax) -> i64 {
+            crate::policy::tags::fingerprint(source.own_text(), syntax) as i64
+        }
+        let Session { role, database, syntax, .. } = self.session;
+        let id = description.identity.query_id;
+        let query_id = if id == 0 { fingerprint(&description.source, syntax) } else { id };
+        let key = PatternKey { user: role, database, query_id, by_text: id == 0 };
+        Subject { key, plan_cost: description.plan_cost }
+    }
+
     /// The facts that another statement would have in this session.
-    pub fn facts_of(&self, text: Text<'_>, identity: Identity) -> Facts {
+    pub fn facts_of(&self, text: SqlText<'_>, identity: Identity) -> Facts {
         let mut other = Self { session: self.session.clone(), ..Self::default() };
         other.describe(text, identity);
         other.session.facts
     }
 
-    fn describe(&mut self, text: Text<'_>, identity: Identity) {
+    fn describe(&mut self, text: SqlText<'_>, identity: Identity) {
         self.is_described = true;
         let Session { facts, tags, syntax, .. } = &mut self.session;
         facts.query_id = Some(identity.query_id).filter(|&id| id != 0);

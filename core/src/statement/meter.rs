@@ -4,12 +4,10 @@
 //! reading. The CPU between two readings is shared out, parsing and the protocol included, as far as
 //! the statements' elapsed times can explain it. The rest was spent on something else, such as a reload.
 
-use super::prefetch::ends_of_first;
-use crate::gate::{Account, Gate, Hold};
-use crate::model::{Cost, Ending, Observation, SHORT, Subject};
-use crate::shared::Host;
-use crate::shared::usage::Load;
-use crate::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::base::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::budgets::gate::{Account, Gate, Hold};
+use crate::measure::model::{Cost, Ending, Observation, SHORT, Subject};
+use crate::measure::usage::Load;
 
 /// Batches have a random length up to this, so that no rhythm of statements can hide from sampling.
 const LONGEST_BATCH: u32 = 512;
@@ -52,12 +50,12 @@ impl Elapsed {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Tally {
+struct Runs {
     statements: u32,
     wall: Nanos,
 }
 
-impl Tally {
+impl Runs {
     #[inline]
     fn add(&mut self, wall: Nanos) {
         self.statements += 1;
@@ -72,13 +70,13 @@ impl Tally {
 struct Debit {
     account: Account,
     reserved: Nanos,
-    tally: Tally,
+    batched: Runs,
 }
 
 struct Sighting {
     /// With the sum of the plan costs.
     subject: Subject,
-    tally: Tally,
+    batched: Runs,
 }
 
 /// The CPU of the statement that ended a batch, and the load of those before it.
@@ -95,7 +93,7 @@ pub struct Meter {
     overhead: f64,
     random: fastrand::Rng,
     batch_length: u32,
-    batch: Tally,
+    batch: Runs,
     debits: Vec<Debit>,
     sightings: Vec<Sighting>,
 }
@@ -108,7 +106,7 @@ impl Meter {
             overhead: INITIAL_OVERHEAD,
             random: fastrand::Rng::with_seed(seed),
             batch_length: 1,
-            batch: Tally::default(),
+            batch: Runs::default(),
             debits: Vec::with_capacity(MOST_ITEMS),
             sightings: Vec::with_capacity(MOST_ITEMS),
         }
@@ -142,16 +140,16 @@ impl Meter {
             return;
         }
         for Hold { account, reserved, .. } in holds {
-            let new = || Debit { account: *account, reserved: 0, tally: Tally::default() };
+            let new = || Debit { account: *account, reserved: 0, batched: Runs::default() };
             let debit = entry(&mut self.debits, |it| it.account == *account, new);
             debit.reserved += reserved;
-            debit.tally.add(wall);
+            debit.batched.add(wall);
         }
         let (key, plan_cost) = (subject.key, 0.0);
-        let new = || Sighting { subject: Subject { key, plan_cost }, tally: Tally::default() };
+        let new = || Sighting { subject: Subject { key, plan_cost }, batched: Runs::default() };
         let sighting = entry(&mut self.sightings, |it| it.subject.key == key, new);
         sighting.subject.plan_cost += subject.plan_cost;
-        sighting.tally.add(wall);
+        sighting.batched.add(wall);
         // Bounds the search above, and the memory, when every statement has another key.
         if self.debits.len().max(self.sightings.len()) >= MOST_ITEMS {
             self.batch_length = 0;
@@ -159,12 +157,12 @@ impl Meter {
     }
 
     /// Settles the batch, given a reading of the CPU clock after a statement.
-    pub fn measure<H: Host>(
+    pub fn measure(
         &mut self,
         elapsed: Elapsed,
         cpu_clock: Nanos,
         now: Nanos,
-        gate: &Gate<'_, H>,
+        gate: &Gate,
     ) -> Measured {
         let spent = self.read(cpu_clock, now);
         let mut all = self.batch;
@@ -185,15 +183,11 @@ impl Meter {
     }
 
     /// Settles the batch between statements. `cpu` is what is left over, which belongs to none of them.
-    pub fn flush<H: Host>(&mut self, cpu_clock: Nanos, now: Nanos, gate: &Gate<'_, H>) -> Measured {
+    pub fn flush(&mut self, cpu_clock: Nanos, now: Nanos, gate: &Gate) -> Measured {
         let spent = self.read(cpu_clock, now);
         let batch = self.settle_as_expected(spent, now, gate);
         let (cpu, alike) = ((spent - batch.cost.cpu).max(0), false);
         Measured { cpu, batch, alike }
-    }
-
-    pub(super) fn addresses(&self) -> impl Iterator<Item = usize> {
-        ends_of_first(&self.debits).into_iter().chain(ends_of_first(&self.sightings))
     }
 
     /// Keeps CPU that was spent since the last reading out of the next.
@@ -210,30 +204,27 @@ impl Meter {
         spent
     }
 
-    fn settle_as_expected<H: Host>(
-        &mut self,
-        spent: Nanos,
-        now: Nanos,
-        gate: &Gate<'_, H>,
-    ) -> Load {
+    fn settle_as_expected(&mut self, spent: Nanos, now: Nanos, gate: &Gate) -> Load {
         let expected = self.batch.expected_cpu(self.overhead).max(1.0);
         self.settle_batch((spent as f64 / expected).min(1.0), now, gate)
     }
 
-    fn settle_batch<H: Host>(&mut self, scale: f64, now: Nanos, gate: &Gate<'_, H>) -> Load {
+    fn settle_batch(&mut self, scale: f64, now: Nanos, gate: &Gate) -> Load {
         let overhead = self.overhead;
-        let cpu = |tally: Tally| (tally.expected_cpu(overhead) * scale) as Nanos;
+        let cpu = |batched: Runs| (batched.expected_cpu(overhead) * scale) as Nanos;
         for debit in self.debits.drain(..) {
-            let used = Cost { cpu: cpu(debit.tally), wall: debit.tally.wall };
+            let used = Cost { cpu: cpu(debit.batched), wall: debit.batched.wall };
             gate.settle(&debit.account, debit.reserved, used.by(debit.account.measure));
         }
-        for Sighting { mut subject, tally } in self.sightings.drain(..) {
-            let runs = tally.statements;
+        for Sighting { mut subject, batched } in self.sightings.drain(..) {
+            let runs = batched.statements;
             subject.plan_cost /= f64::from(runs);
-            let used =
-                Cost { cpu: cpu(tally) / Nanos::from(runs), wall: tally.wall / Nanos::from(runs) };
+            let used = Cost {
+                cpu: cpu(batched) / Nanos::from(runs),
+                wall: batched.wall / Nanos::from(runs),
+            };
             let kind = Ending::Trivial;
-            gate.shared.learn(&Observation { subject, runs, used, kind }, now, gate.host);
+            gate.shared.model.learn(&Observation { subject, runs, used, kind }, now);
         }
         let batch = std::mem::take(&mut self.batch);
         Load {

@@ -7,60 +7,52 @@
 
 mod admission;
 mod backend;
-mod blocker;
+mod billing;
 pub mod classifier;
-mod commit;
-mod counters;
+mod current;
 mod cursors;
-mod description;
-mod holding;
+mod dispatch;
 pub mod meter;
-mod notice;
 mod parallel_worker;
 mod pause;
 mod planning;
-mod prefetch;
-mod records;
 mod running;
 mod settlement;
-mod step_aside;
-mod turn;
 pub mod usage_sampler;
+mod waiting;
 
 pub use admission::Start;
-pub use backend::{Backend, Fault};
-pub use blocker::{Doing, Moment};
-pub use description::{Description, Identity, PortalId, Source, Text};
-pub use notice::{Notice, Severity, Verdict};
+pub use backend::{Alarm, Backend, Fault};
 pub use parallel_worker::ParallelWorker;
 pub use settlement::End;
 
-use crate::config::Mode;
-use crate::gate::{Account, Attempt, Gate, Grant};
-use crate::guards::Guard;
-use crate::limits::refusal_delay::Streak;
-use crate::limits::{Objection, session_throttle};
-use crate::model::Subject;
-use crate::policy::{BudgetId, Policy};
-use crate::resources::Use;
-use crate::rules::{Facts, Table};
-use crate::shared::process::Process;
-use crate::shared::{ProcessId, Shared};
-use crate::time::Nanos;
-use admission::BlockingChecks;
-use classifier::{Classifier, Session};
-use commit::Unsettled;
+use crate::base::ids::{BudgetId, PortalId, ProcessId};
+use crate::base::time::Nanos;
+use crate::budgets::gate::{Account, Gate, Grant};
+use crate::budgets::limits::Objection;
+use crate::budgets::limits::refusal_delay::Streak;
+use crate::decisions::Notice;
+use crate::guards::{GuardSet, Needs, Stage};
+use crate::layout::{Header, Shared};
+use crate::measure::process::Process;
+use crate::measure::resources::Use;
+use crate::policy::Policy;
+use crate::statement::classifier::Classifier;
+use billing::Billing;
+use current::Current;
 use cursors::Cursors;
-use meter::{Elapsed, Meter};
+use meter::Elapsed;
+use pause::Paused;
+use running::Progress;
+use std::collections::VecDeque;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::Relaxed;
-use usage_sampler::UsageSampler;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use waiting::Waiting;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(u8)]
 pub enum Phase {
     Idle,
-    Planning,
     /// Held to the `max_qps` of this budget.
     Delayed {
         since: Nanos,
@@ -68,12 +60,38 @@ pub enum Phase {
         budget: Option<BudgetId>,
     },
     Queued,
-    /// Refused, and kept for `refusal_delay` before it hears of it.
+    /// Refused, and kept for `refusal_delay` before the client hears of it.
     Refused {
         until: Nanos,
         objection: Objection,
     },
+    Planning,
+    PausedInPlanning(Paused),
     Running,
+    Paused(Paused),
+}
+
+impl Phase {
+    #[inline(always)]
+    pub fn stage(&self) -> Stage {
+        match self {
+            Self::Idle => Stage::Between,
+            Self::Delayed { .. } | Self::Queued | Self::Refused { .. } => Stage::Admission,
+            Self::Planning | Self::PausedInPlanning(_) => Stage::Planning,
+            Self::Running | Self::Paused(_) => Stage::Running,
+        }
+    }
+
+    pub fn has_checkpoints(&self) -> bool {
+        matches!(self.stage(), Stage::Planning | Stage::Running)
+    }
+
+    fn pause(&mut self) -> Option<&mut Paused> {
+        match self {
+            Self::PausedInPlanning(pause) | Self::Paused(pause) => Some(pause),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -87,29 +105,11 @@ pub enum Next {
     Tell(Box<Notice>),
 }
 
-/// The statement that is open, or was last.
-#[derive(Default)]
-struct Statement<T> {
-    description: Description<T>,
-    subject: Subject,
-    /// It moves on by the length of each pause.
-    started: Nanos,
-    /// The time that it had taken when it asked to start.
-    before: Elapsed,
-    /// If it turns out short, it may be measured in a batch.
-    may_defer: bool,
-    /// False for what a commit runs.
-    may_pause: bool,
-    /// The cursor that it opens or is a piece of.
-    cursor: Option<PortalId>,
-    /// For `EXECUTE`, the start of the text of its `PREPARE`.
-    prepared_text: Vec<u8>,
-}
-
-/// What a gate is made of, apart so that it can be borrowed beside the rest of a connection.
+/// A connection's surroundings, apart so that they can be borrowed beside the rest of it.
 struct Server<B> {
     backend: B,
-    shared: &'static Shared<'static>,
+    header: &'static Header,
+    shared: &'static Shared,
     process: ProcessId,
     me: &'static Process,
     policy: Rc<Policy>,
@@ -118,14 +118,13 @@ struct Server<B> {
 
 impl<B: Backend> Server<B> {
     #[inline(always)]
-    fn gate(&self) -> Gate<'_, B::Host> {
-        let Self { backend, shared, process, policy, .. } = self;
-        Gate { shared, policy, host: backend.host(), process: *process }
+    fn gate(&self) -> Gate<'_> {
+        self.shared.budgets.gate(&self.policy, self.process)
     }
 
-    #[inline]
+    #[inline(always)]
     fn has_newer_policy(&self) -> bool {
-        self.backend.policy_version() != self.policy_version
+        self.header.policy_version.load(SeqCst) != self.policy_version
     }
 
     /// Charges what was just used and not reserved.
@@ -136,82 +135,69 @@ impl<B: Backend> Server<B> {
             false => self.gate().charge(account, used, now),
         }
     }
+
+    /// With nothing to govern, only a statement that was asked for a checkpoint gets more of them.
+    fn update_ticking(&self, is_governed: bool) {
+        let is_needed = self.policy.has_limits() || self.me.open_activity().is_some();
+        self.backend.set_ticking(is_governed && self.policy.settings.enabled && is_needed);
+    }
 }
 
 /// What every statement touches comes first, so that it fills few cache lines. The other `repr(C)`
 /// types on that path are in such an order too.
 #[repr(C)]
-pub struct Connection<B: Backend> {
+pub struct Connection<B: Backend, G> {
     server: Server<B>,
     /// The policy's `enabled`.
     is_enabled: bool,
     /// Statements are governed, and so the meter runs.
     is_governed: bool,
-    /// Some statements take turns under this policy.
-    has_turns: bool,
+    needs: Needs,
     streak: Streak,
     /// The next statement's planning so far, and the analysis of its Parse message.
     preparing: Elapsed,
-    /// When the last statement ended.
-    ended_at: Nanos,
     /// The latest time that the clock is known to have shown.
     seen: Nanos,
     /// A statement whose plan costs this much may be long from its start. Below zero after a long one.
     long_plan_cost: f64,
     /// The query id of the last statement whose planning was long.
     long_planning: i64,
-    prefetch: prefetch::Prefetch,
     phase: Phase,
-    statement: Statement<B::Source>,
     /// Once a statement has ended, its accounts stay here until the next begins.
     grant: Grant,
-    meter: Meter,
-    unsettled: Unsettled,
     cursors: Cursors,
-    marks: counters::Marks,
-    classifier: Classifier,
-    progress: running::Progress,
-    attempt: Attempt,
-    blocking_checks: BlockingChecks,
-    throttle_windows: session_throttle::Windows,
-    usage: UsageSampler,
-    blocker: blocker::Blocker,
-    guard_event_at: Nanos,
-    turn: turn::Turn,
+    billing: Billing,
+    current: Current<B::Source>,
+    progress: Progress,
+    /// Decided, and not yet told.
+    notices: VecDeque<Notice>,
+    waiting: Waiting,
+    pub guards: G,
 }
 
-impl<B: Backend> Connection<B> {
-    pub fn new(backend: B, shared: &'static Shared<'static>, process: ProcessId) -> Self {
+impl<B: Backend, G: GuardSet> Connection<B, G> {
+    pub fn new(backend: B, guards: G, shared: &'static Shared, process: ProcessId) -> Self {
         let (now, me) = (backend.now(), &shared.processes[process as usize]);
-        let (policy, policy_version) = (Rc::default(), u64::MAX);
+        let (header, policy, policy_version) = (shared.header, Rc::default(), u64::MAX);
         Self {
-            server: Server { backend, shared, process, me, policy, policy_version },
+            server: Server { backend, header, shared, process, me, policy, policy_version },
             is_enabled: false,
             is_governed: false,
-            phase: Phase::Idle,
-            statement: Statement::default(),
-            preparing: Elapsed::default(),
-            ended_at: now,
-            seen: now,
-            attempt: Attempt::new(process, false, now),
-            grant: Grant::default(),
-            classifier: Classifier::default(),
-            meter: Meter::new(now as u64 ^ u64::from(process) << 48),
-            unsettled: Unsettled::default(),
-            cursors: Cursors::default(),
+            needs: Needs::default(),
             streak: Streak::default(),
-            blocking_checks: BlockingChecks::default(),
-            throttle_windows: session_throttle::Windows::default(),
-            usage: UsageSampler::default(),
-            blocker: Default::default(),
-            marks: counters::Marks::default(),
+            preparing: Elapsed::default(),
+            seen: now,
             long_plan_cost: f64::INFINITY,
             long_planning: 0,
-            prefetch: Default::default(),
-            has_turns: false,
-            guard_event_at: 0,
-            progress: running::Progress::default(),
-            turn: turn::Turn::default(),
+            phase: Phase::Idle,
+            grant: Grant::default(),
+            cursors: Cursors::default(),
+            billing: Billing::new(process, now),
+            current: Current::default(),
+            progress: Progress::default(),
+            notices: VecDeque::new(),
+            waiting: Waiting::new(process, now),
+            guards,
         }
     }
 
@@ -229,8 +215,13 @@ impl<B: Backend> Connection<B> {
     }
 
     #[inline]
+    pub fn classifier(&mut self) -> &mut Classifier {
+        &mut self.current.classifier
+    }
+
+    #[inline]
     pub fn running_portal(&self) -> Option<PortalId> {
-        matches!(self.phase, Phase::Running).then_some(self.statement.description.portal)
+        (self.phase.stage() == Stage::Running).then_some(self.current.description.portal)
     }
 
     /// Whether `enabled` is off, and nothing is left of a statement from before that.
@@ -251,99 +242,63 @@ impl<B: Backend> Connection<B> {
     /// Takes up the policy in force and `bypass`, and returns whether the next statement is governed.
     #[inline(always)]
     pub fn follow_settings(&mut self) -> bool {
-        if self.unsettled.is_owed {
-            self.charge_last_statement();
+        if self.billing.is_owed {
+            self.billing.charge_last_statement(&self.server, &self.grant);
         }
         if self.server.has_newer_policy() {
             self.take_up_policy();
         }
         let is_governed = self.is_enabled && !self.server.backend.bypass();
         if is_governed != self.is_governed {
-            self.set_governed(is_governed);
+            std::hint::cold_path();
+            // What ran ungoverned is charged to nobody.
+            self.billing.discard(&self.server);
+            self.is_governed = is_governed;
+            self.server.update_ticking(is_governed);
         }
         is_governed
     }
 
-    /// What runs ungoverned is charged to nobody.
-    #[cold]
-    fn set_governed(&mut self, is_governed: bool) {
-        self.discard_use();
-        self.is_governed = is_governed;
-        self.update_ticking();
-    }
-
-    /// With nothing to govern, only a statement that has been asked for a checkpoint gets more of them.
-    fn update_ticking(&self) {
-        let is_needed = self.server.policy.has_limits() || self.server.me.open_activity().is_some();
-        self.server.backend.set_ticking(self.is_governed && self.is_enabled && is_needed);
-    }
-
     #[cold]
     fn take_up_policy(&mut self) {
-        let Server { backend, policy, policy_version, .. } = &mut self.server;
+        let Server { backend, header, policy, policy_version, .. } = &mut self.server;
         let cpu_before = backend.cpu_clock();
-        *policy_version = backend.policy_version();
+        *policy_version = header.policy_version.load(SeqCst);
         *policy = backend.policy();
-        self.classifier.follow(policy);
-        self.throttle_windows.follow(policy);
-        self.has_turns = policy.settings.protect.mode(Guard::Cpu) != Mode::Off
-            || policy.budgets.iter().any(|it| it.spec.implied_priority().is_some());
-        self.long_plan_cost = if self.has_turns { -1.0 } else { f64::INFINITY };
+        self.current.classifier.follow(policy);
+        self.waiting.throttle_windows.follow(policy);
+        self.needs = Needs::default();
+        self.guards.each(|guard| {
+            let Needs { long_statements, every_finish } = guard.needs(policy);
+            self.needs.long_statements |= long_statements;
+            self.needs.every_finish |= every_finish;
+        });
+        self.long_plan_cost = if self.needs.long_statements { -1.0 } else { f64::INFINITY };
         self.is_enabled = policy.settings.enabled;
         // Reading a large policy is no statement's doing.
-        self.meter.leave_out(backend.cpu_clock() - cpu_before);
-        self.update_ticking();
-    }
-
-    /// The one that it has taken up, which may not be the newest.
-    pub fn policy(&self) -> &Rc<Policy> {
-        &self.server.policy
-    }
-
-    pub fn session(&self) -> &Session {
-        self.classifier.session()
-    }
-
-    pub fn change_session(&mut self, change: impl FnOnce(&mut Session)) {
-        self.classifier.change_session(change);
-    }
-
-    pub fn set_tables(&mut self, tables: Rc<[Table]>) {
-        self.classifier.set_tables(tables);
-    }
-
-    /// The facts of the statement that is open, or was last.
-    fn facts(&mut self) -> &Facts {
-        let Description { source, identity, .. } = &self.statement.description;
-        self.classifier.facts(|| source.text(), *identity)
-    }
-
-    /// What rules and the model would see of another statement of this session.
-    pub fn imagine(&self, description: &Description<B::Source>) -> (Facts, Subject) {
-        let facts = self.classifier.facts_of(description.source.text(), description.identity);
-        (facts, description.subject(self.classifier.session()))
+        self.billing.meter.leave_out(backend.cpu_clock() - cpu_before);
+        self.server.update_ticking(self.is_governed);
     }
 
     /// After a fault: leaves the queue, and returns whatever the statement holds.
     #[cold]
     pub fn give_up(&mut self) {
-        self.phase = Phase::Idle;
+        let now = self.server.backend.now();
         self.server.me.since.store(0, Relaxed);
-        self.stop_following(self.server.backend.now());
-        self.progress = Default::default();
-        let gate = self.server.gate();
-        gate.stop_waiting(&mut self.attempt, self.server.backend.now());
-        gate.revoke(&mut self.grant);
+        self.stop_checkpoints(now);
+        (self.phase, self.progress) = (Phase::Idle, Progress::default());
+        self.server.gate().stop_waiting(&mut self.waiting.attempt, now);
+        self.server.gate().revoke(&mut self.grant);
     }
 
     pub fn exit(&mut self) {
-        // Its portal may be gone by now, and the text with it.
-        self.statement.description.source = Default::default();
+        // The statement's portal may be gone by now, and its text with it.
+        self.current.description.source = Default::default();
         self.abandon();
-        self.set_governed(false);
-        self.enter_remaining_usage();
-        self.server.me.held_back.store(false, Relaxed);
-        // The next connection in its place would be spared for it.
-        self.expect_to_step_aside(false);
+        self.billing.close(&self.server, &self.current);
+        self.is_governed = false;
+        self.server.update_ticking(false);
+        self.server.me.is_waiting.store(false, Relaxed);
+        self.guards.each(|guard| guard.at_exit(self.server.process));
     }
 }

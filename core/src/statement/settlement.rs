@@ -1,17 +1,19 @@
 //! The way out: `finish` frees the slots, charges what was used, and teaches the model.
 
-use super::meter::{Elapsed, Measured};
+use super::meter::Elapsed;
 use super::running::Progress;
-use super::usage_sampler::Entry;
-use super::{Backend, Connection, Fault, Next, Phase, Severity, Statement};
-use crate::model::{Cost, Ending, Observation};
-use crate::resources::{Resource, Use};
-use crate::time::{MILLISECOND, Nanos};
+use super::{Alarm, Backend, Connection, Fault, Next, Phase};
+use crate::base::time::{MILLISECOND, Nanos};
+use crate::decisions::Verb;
+use crate::guards::{Finished, GuardSet, Stage};
+use crate::measure::model::{Cost, Ending, Observation};
+use crate::measure::resources::{Resource, Use};
+use crate::policy::config::Mode;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// A statement with no budget and a smaller cost makes no new pattern.
 const WORTH_LEARNING: Nanos = MILLISECOND;
-
+/// The most CPU from outside planning and execution that a pattern learns of.
 const MOST_OVERHEAD_LEARNED: Nanos = MILLISECOND / 2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,156 +24,181 @@ pub enum End {
     Failed,
 }
 
-impl<B: Backend> Connection<B> {
+impl<B: Backend, G: GuardSet> Connection<B, G> {
     /// Ends the running statement, if there is one.
     #[inline(always)]
     pub fn finish(&mut self, end: End) -> Next {
-        if !matches!(self.phase, Phase::Running) {
+        if self.phase.stage() != Stage::Running {
             return Next::Run;
         }
-        self.server.backend.disarm();
-        self.server.backend.fail_if_told(Fault::Settle);
-        let (statement, now) = (&self.statement, self.server.backend.now());
-        let mut elapsed = self.elapsed(now);
+        self.server.backend.set_alarm(Alarm::Never);
+        Fault::Settle.panic_if_injected(&self.server.backend);
+        let (now, billing) = (self.server.backend.now(), &mut self.billing);
+        let (mut elapsed, mut cpu) = (self.current.elapsed(now), None);
         if end != End::Failed
-            && statement.may_defer
-            && self.meter.can_defer(elapsed, self.ended_at, now)
+            && self.current.may_defer
+            && billing.meter.can_defer(elapsed, billing.ended_at, now)
         {
-            self.meter.defer(&self.grant.holds, &statement.subject, elapsed.wall);
-            self.marks.batch_end = self.server.backend.counters();
+            billing.meter.defer(&self.grant.holds, &self.current.subject, elapsed.wall);
+            billing.batch_end = self.server.backend.counters();
             self.server.me.short_statement_at.store(now, Relaxed);
         } else {
             std::hint::cold_path();
-            elapsed = self.measure(end, now);
+            (elapsed, cpu) = self.measure(end, now);
         }
-        (self.phase, self.ended_at, self.seen) = (Phase::Idle, now, now);
+        (self.phase, self.billing.ended_at, self.seen) = (Phase::Idle, now, now);
         self.server.me.since.store(0, Relaxed);
         self.server.gate().release(&mut self.grant);
+        if self.needs.every_finish {
+            let (shared, subject, has_failed) =
+                (self.server.shared, &self.current.subject, end == End::Failed);
+            let finished = Finished { shared, subject, wall: elapsed.wall, cpu, has_failed, now };
+            self.guards.each(
+                #[inline(always)]
+                |guard| guard.at_finish(&finished),
+            );
+        }
         if self.server.backend.has_written() {
-            self.note_writer();
+            self.billing.note_writer(&self.current, &self.grant);
         }
         match self.grant.warn_after.is_some() || self.progress.warning.is_some() {
-            true => self.end_with_warning(elapsed),
+            true => self.end_with_warning(elapsed.wall),
             false => Next::Run,
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn end_with_warning(&mut self, elapsed: Elapsed) -> Next {
-        match &self.grant.warn_after {
-            Some(cutoff) if elapsed.wall > cutoff.after => self.tell_at_end(
-                cutoff.objection(&self.server.policy, elapsed.wall),
-                Severity::Warning,
+    fn end_with_warning(&mut self, ran: Nanos) -> Next {
+        self.notices.extend(self.progress.warning.take().map(|it| *it));
+        match self.grant.warn_after.filter(|cutoff| ran > cutoff.after) {
+            Some(cutoff) => self.current.tell(
+                &self.server,
+                cutoff.objection(&self.server.policy, ran),
+                Mode::Warn,
+                Verb::Stop,
             ),
-            _ => self.progress.warning.take().map_or(Next::Run, Next::Tell),
+            None => self.next_notice().unwrap_or(Next::Run),
         }
-    }
-
-    /// Without the time that it was held back.
-    #[inline(always)]
-    pub(super) fn elapsed(&self, now: Nanos) -> Elapsed {
-        let Statement { before, started, .. } = self.statement;
-        Elapsed { wall: before.wall + (now - started).max(0), ..before }
     }
 
     /// Ends a statement that an error interrupted, in whatever phase.
     #[inline]
     pub fn abandon(&mut self) {
-        match self.phase {
-            Phase::Idle => {}
-            Phase::Running => self.fail(),
-            Phase::Planning | Phase::Delayed { .. } | Phase::Queued | Phase::Refused { .. } => {
-                self.withdraw()
-            }
+        if !matches!(self.phase, Phase::Idle) {
+            self.fail();
         }
     }
 
     #[cold]
     fn fail(&mut self) {
-        // A warning is counted and listed, but an abort is no time to tell the client.
-        let _unsent = self.finish(End::Failed);
-        self.progress.warning = None;
+        if self.phase.stage() == Stage::Running {
+            // A warning is counted and listed, but an abort is no time to tell the client.
+            let _unsent = self.finish(End::Failed);
+        } else {
+            self.end_planning();
+            if let Phase::Delayed { budget: Some(_), .. } = self.phase {
+                self.waiting.throttle_windows.withdraw();
+            }
+            self.phase.count_delay(self.server.shared, self.server.backend.now());
+            self.give_up();
+        }
+        self.notices.clear();
     }
 
+    /// Settles a statement that is measured alone. Returns its time and its CPU.
     #[inline(never)]
-    fn measure(&mut self, end: End, now: Nanos) -> Elapsed {
-        let was_followed = self.progress.has_begun;
-        if was_followed {
-            self.stop_following(now);
+    fn measure(&mut self, end: End, now: Nanos) -> (Elapsed, Option<Nanos>) {
+        let had_checkpoints = self.progress.has_begun;
+        if had_checkpoints {
+            self.stop_checkpoints(now);
         }
-        let (elapsed, cpu_clock) = (self.elapsed(now), self.server.backend.cpu_clock());
+        let Self { server, current, billing, .. } = self;
+        let (elapsed, cpu_clock, gate) =
+            (current.elapsed(now), server.backend.cpu_clock(), server.gate());
         let Progress { used: earlier, entered, warning, .. } = std::mem::take(&mut self.progress);
         self.progress.warning = warning;
-        let (counted, workers) = (self.read_counters(), self.read_workers());
-        self.marks.handed_over = self.server.me.handed_over.load();
-        let gate = self.server.gate();
+        let (counted, workers) =
+            (billing.read_counters(server), billing.read_workers_finally(server.me));
         let measured = match earlier == Use::default() {
-            true => self.meter.measure(elapsed, cpu_clock, now, &gate),
-            false => self.meter.flush(cpu_clock, now, &gate),
+            true => billing.meter.measure(elapsed, cpu_clock, now, &gate),
+            false => billing.meter.flush(cpu_clock, now, &gate),
         };
         let wall = elapsed.wall - earlier[Resource::Wall];
         let rest = counted.with(Resource::Cpu, measured.cpu).with(Resource::Wall, wall) + workers;
-        let goes_on = end == End::Suspended || self.statement.cursor.is_some();
+        let goes_on = end == End::Suspended || current.cursor.is_some();
         let mut still_reserved = Vec::new();
         for hold in &mut self.grant.holds {
             let resource = hold.account.measure.into();
             let kept = goes_on.then(|| gate.left_to_reserve(hold, rest[resource], now)).flatten();
             let returned = std::mem::take(&mut hold.reserved) - kept.map_or(0, |it| it.amount);
             gate.settle(&hold.account, returned, rest[resource]);
-            if self.classifier.claims().has_rate {
-                self.server.charge(&hold.account, rest.with(resource, 0), now);
+            if current.claims().has_rate {
+                server.charge(&hold.account, rest.with(resource, 0), now);
             }
             still_reserved.extend(kept);
         }
-        if self.classifier.claims().has_rate {
-            self.server.shared.fixed.last_use.record(self.rated_query(), earlier + rest);
+        if current.claims().has_rate {
+            server.shared.budgets.last_use.record(current.as_rated(&server.policy), earlier + rest);
         }
-        self.unsettled.is_owed = !measured.alike;
-        self.note_what_to_prefetch();
-        self.enter_usage(earlier + rest - entered, &measured, now);
+        billing.is_owed = !measured.alike;
+        billing.enter_usage(server.shared, current, earlier + rest - entered, &measured, now);
 
         let used = (earlier + rest).cost();
-        if used.cpu >= self.server.policy.settings.long_statement {
-            self.long_plan_cost = if self.has_turns { -1.0 } else { f64::INFINITY };
-        } else if !self.classifier.claims().starts_with_checkpoint {
-            self.server.me.short_statement_at.store(now, Relaxed);
+        if used.cpu >= server.policy.settings.long_statement {
+            self.long_plan_cost = if self.needs.long_statements { -1.0 } else { f64::INFINITY };
+        } else if !current.claims().starts_with_checkpoint {
+            server.me.short_statement_at.store(now, Relaxed);
         }
         let kind = match () {
             () if end == End::Failed => Ending::Failed,
             () if self.grant.is_probe => Ending::Probe,
-            () if was_followed || !self.grant.holds.is_empty() => Ending::Finished,
+            () if had_checkpoints || !self.grant.holds.is_empty() => Ending::Finished,
             () if used.cpu.max(used.wall) < WORTH_LEARNING => Ending::Trivial,
             () => Ending::Finished,
         };
-        // What came before its planning is charged, but refusing the pattern would not save it.
-        let most = if was_followed { used.cpu } else { 2 * wall + MOST_OVERHEAD_LEARNED };
+        // What came before the planning is charged, but refusing the pattern would not save it.
+        let most = if had_checkpoints { used.cpu } else { 2 * wall + MOST_OVERHEAD_LEARNED };
         let used = Cost { cpu: used.cpu.min(most + workers[Resource::Cpu]), ..used };
-        let observation = Observation { subject: self.statement.subject, runs: 1, used, kind };
+        let observation = Observation { subject: current.subject, runs: 1, used, kind };
         match goes_on {
-            true => self.keep_for_cursor(observation, still_reserved),
-            false => self.learn(&observation, now, || self.query()),
+            true => {
+                self.cursors.note_piece(server, current, &self.grant, observation, still_reserved)
+            }
+            false => {
+                server.shared.budgets.model.learn_with_query(&observation, now, || current.query())
+            }
         }
-        elapsed
+        (elapsed, Some(used.cpu))
     }
 
-    fn enter_usage(&mut self, used: Use, measured: &Measured, now: Nanos) {
-        let (load, may_wait) = match self.usage.add(used.load_of(1), measured, now) {
-            Some(Entry::Exact(load)) => (load, true),
-            Some(Entry::Sample(load)) => (load, false),
-            None => return,
-        };
-        self.facts();
-        if !self.write_usage(load, may_wait, now) {
-            self.usage.add_batch(load);
-        }
+    /// Returns whether [`Self::charge_commit`] must follow.
+    #[inline]
+    pub fn transaction_ended(&mut self, failed: bool) -> bool {
+        self.guards.each(
+            #[inline(always)]
+            |guard| guard.at_transaction_end(self.server.process),
+        );
+        self.forget_planning();
+        let may_owe = self.is_governed && !failed;
+        self.billing.has_writer &= may_owe;
+        may_owe && (self.billing.is_owed || self.billing.has_writer)
     }
 
-    /// At exit, what was never sampled is put down to the last statement whose tags were read.
-    pub(super) fn enter_remaining_usage(&mut self) {
-        let load = self.usage.take_all();
-        if load.statements > 0 {
-            self.write_usage(load, true, self.server.backend.now());
+    /// After the work of a commit or a `ROLLBACK`, or of deferred triggers that have run early.
+    pub fn charge_commit(&mut self, is_transaction_over: bool) {
+        if self.is_governed {
+            self.billing.charge_commit(&self.server, &self.grant);
+        }
+        self.billing.has_writer &= !is_transaction_over;
+    }
+
+    /// Charges nobody for the CPU since the last statement ended.
+    #[cold]
+    pub fn discard_cpu(&mut self) {
+        if self.is_governed {
+            self.billing.discard(&self.server);
+            self.forget_planning();
         }
     }
 }

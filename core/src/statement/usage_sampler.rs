@@ -4,15 +4,15 @@
 //! that takes it over a threshold, which is right on average.
 
 use super::meter::Measured;
-use crate::model::Cost;
-use crate::shared::usage::Load;
-use crate::time::{MILLISECOND, Nanos, SECOND};
+use crate::base::time::{MILLISECOND, Nanos, SECOND};
+use crate::measure::model::Cost;
+use crate::measure::usage::Load;
 
 const WORTH_ENTERING: Nanos = 2 * MILLISECOND;
 const LONGEST_SILENCE: Nanos = SECOND;
 
 #[derive(Default)]
-struct Sum {
+struct Pending {
     load: Load,
     entered_at: Nanos,
 }
@@ -20,16 +20,16 @@ struct Sum {
 /// Batched statements are summed apart, or they would all be put down to their costlier neighbours.
 #[derive(Default)]
 pub struct UsageSampler {
-    batched: Sum,
-    measured: Sum,
+    batched: Pending,
+    measured: Pending,
     busy_until: Nanos,
 }
 
-pub enum Entry {
+pub enum Sampled {
     /// One costly statement, which must not be missed.
     Exact(Load),
     /// May be given back with [`UsageSampler::add_batch`] if the table is busy.
-    Sample(Load),
+    Sum(Load),
 }
 
 impl UsageSampler {
@@ -38,11 +38,11 @@ impl UsageSampler {
     }
 
     /// What to enter under the statement that was just measured, if anything.
-    pub fn add(&mut self, statement: Load, measured: &Measured, now: Nanos) -> Option<Entry> {
+    pub fn add(&mut self, statement: Load, measured: &Measured, now: Nanos) -> Option<Sampled> {
         self.add_batch(measured.batch);
         let Cost { cpu, wall } = statement.cost;
         if cpu.max(wall) >= WORTH_ENTERING {
-            return Some(Entry::Exact(statement));
+            return Some(Sampled::Exact(statement));
         }
         let sum = if measured.alike { &mut self.batched } else { &mut self.measured };
         sum.load += statement;
@@ -50,7 +50,7 @@ impl UsageSampler {
             return None;
         }
         sum.entered_at = now;
-        Some(Entry::Sample(std::mem::take(&mut sum.load)))
+        Some(Sampled::Sum(std::mem::take(&mut sum.load)))
     }
 
     /// When a load that ends now began. A sum is taken to have run in one stretch, but never during

@@ -1,32 +1,75 @@
 //! Connections without Postgres, on a clock that only the test moves.
 
-use super::{MS, START, Server, offer};
+use super::{FakeHost, Heap, MS, Server, offer};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use traffic_control_core::gate::Blocking;
-use traffic_control_core::holdings::own::{Age, Answer};
-use traffic_control_core::policy::{Loader, Policy};
-use traffic_control_core::resources::{Resource, Use};
-use traffic_control_core::shared::ProcessId;
-use traffic_control_core::shared::events::Event;
-use traffic_control_core::shared::usage::Usage;
-use traffic_control_core::statement::{
-    Backend, Connection, Description, End, Fault, Identity, Next, PortalId, Severity, Source,
-    Start, Text,
-};
-use traffic_control_core::time::{MICROSECOND, Nanos, UnixMicros};
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::base::ids::{PortalId, ProcessId};
+use traffic_control_core::base::time::Nanos;
+use traffic_control_core::budgets::gate::Blocking;
+use traffic_control_core::decisions::Outcome;
+use traffic_control_core::decisions::events::Event;
+use traffic_control_core::guards::GuardSet;
+use traffic_control_core::guards::cpu::{CpuGuard, Kernel};
+use traffic_control_core::measure::description::{Description, Identity, Source, SqlText};
+use traffic_control_core::measure::resources::{Resource, Use};
+use traffic_control_core::policy::{Loader, Policy, Protect, Reloaded};
+use traffic_control_core::statement::{Alarm, Backend, Connection, End, Fault, Next, Start};
 use traffic_control_core::watch::{Observer, Watch};
 
-pub struct Machine {
-    /// Its shared state and locks; the policy is here, since connections share it.
+/// A server whose connections have the guards `G`.
+pub struct Machine<G = Cpu> {
+    /// Its shared state.
     pub server: Server,
-    pub now: Cell<Nanos>,
-    pub policy: RefCell<Rc<Policy>>,
-    pub events: RefCell<Vec<Event>>,
-    version: Cell<u64>,
+    pub now: Clock,
+    pub policy: Rc<RefCell<Rc<Policy>>>,
+    pub guards: G,
     loader: RefCell<Loader>,
     clients: Cell<ProcessId>,
-    watch: RefCell<Watch>,
+    watch: RefCell<Watch<G>>,
+}
+
+/// Budgets need the `cpu` guard's turns for `priority`, so it is the default.
+pub type Cpu = CpuGuard<FakeKernel>;
+
+#[derive(Clone)]
+pub struct FakeKernel(pub Clock);
+
+impl Kernel for FakeKernel {
+    fn now(&self) -> Nanos {
+        self.0.get()
+    }
+
+    fn cpu_clock(&self, process: ProcessId) -> Nanos {
+        self.0.0.cpus.lock().unwrap().get(&process).copied().unwrap_or(0)
+    }
+
+    fn time_waited_for_cpu(&self) -> Option<Nanos> {
+        Some(0)
+    }
+
+    fn checkpoint_at(&self, _: Nanos) {}
+
+    fn make_way(&self, _: usize) {}
+
+    fn set_batch_scheduling(&self, _: bool) {}
+}
+
+pub fn cpu_guard(server: &Server) -> Cpu {
+    CpuGuard::new(&mut Heap, server.host, FakeKernel(Clock(server.host)))
+}
+
+#[derive(Clone, Copy)]
+pub struct Clock(pub &'static FakeHost);
+
+impl Clock {
+    pub fn get(self) -> Nanos {
+        self.0.now.load(Relaxed)
+    }
+
+    pub fn update(self, change: impl FnOnce(Nanos) -> Nanos) {
+        self.0.now.store(change(self.get()), Relaxed);
+    }
 }
 
 impl Machine {
@@ -36,66 +79,83 @@ impl Machine {
     }
 
     pub fn new(budgets: &str, rules: &str) -> &'static Self {
-        let machine = Box::leak(Box::new(Self {
-            server: Server::new(256, "", ""),
-            now: Cell::new(START),
-            policy: RefCell::default(),
-            events: RefCell::default(),
-            version: Cell::new(0),
-            loader: RefCell::default(),
-            clients: Cell::new(0),
-            watch: RefCell::default(),
-        }));
+        let machine = Self::with_guards("off", cpu_guard);
         machine.reload(budgets, rules);
         machine
     }
+}
 
-    pub fn reload(&self, budgets: &str, rules: &str) {
-        let (offer, settings) = (offer([budgets, rules, "", "", ""]), self.server.settings.clone());
-        let (old, now) = (self.policy.take(), self.now.get());
-        let new = self.loader.borrow_mut().reload(&old, offer, settings, Default::default(), now);
-        let policy = new.unwrap().policy;
-        assert_eq!(policy.config_error, None);
-        policy.budgets.iter().for_each(|it| self.server.shared.fixed.counters.adopt(it.id));
-        self.policy.replace(Rc::new(policy));
-        self.version.update(|version| version + 1);
+impl<G: GuardSet + Clone> Machine<G> {
+    /// `protect` is the setting. `make` takes the guards' shared memory from `Heap`.
+    pub fn with_guards(protect: &str, make: impl FnOnce(&Server) -> G) -> &'static Self {
+        let mut server = Server::new(256, "", "");
+        server.settings.protect = Protect::parse(protect).unwrap();
+        let guards = make(&server);
+        let (now, watch) = (Clock(server.host), Watch::new(server.shared, guards.clone()).into());
+        let (policy, loader, clients) = Default::default();
+        let machine =
+            Box::leak(Box::new(Self { server, now, policy, guards, loader, clients, watch }));
+        machine.reload("", "");
+        machine
     }
 
     pub fn pass(&self, time: Nanos) {
         self.now.update(|now| now + time);
     }
 
-    pub fn new_process(&'static self) -> (ProcessId, Fake) {
-        let backend = Fake {
-            machine: self,
-            cpu: Cell::new(MS),
-            wal: Cell::new(0),
-            readings: Cell::new(0),
-            has_written: Cell::new(false),
-            blocking: Cell::new(Blocking::Nobody),
-            deadline: Cell::new(None),
-        };
-        (self.clients.replace(self.clients.get() + 1), backend)
+    pub fn new_process(&self) -> (ProcessId, Fake) {
+        let state = Rc::new(FakeState {
+            cpu: MS.into(),
+            wal: 0.into(),
+            readings: 0.into(),
+            has_written: false.into(),
+            blocking: Blocking::Nobody.into(),
+            deadline: None.into(),
+        });
+        let process = self.clients.replace(self.clients.get() + 1);
+        (process, Fake { process, clock: self.now, policy: self.policy.clone(), state })
     }
 
     /// One look by the watch, without which nothing pauses.
     pub fn watch(&self) {
-        let policy = (self.server.settings.cpus, self.version.get());
-        self.watch.borrow_mut().look(&self.server.shared, &self.server, policy, self.now.get());
+        let version = self.server.shared.header.policy_version.load(Relaxed);
+        self.watch.borrow_mut().look(&self.server, &self.policy.borrow(), version, self.now.get());
     }
 
-    pub fn connect(&'static self) -> Client {
+    pub fn connect(&self) -> Client<G> {
         let (process, backend) = self.new_process();
-        let mut connection = Connection::new(backend, &self.server.shared, process);
+        let mut connection =
+            Connection::new(backend, self.guards.clone(), self.server.shared, process);
         connection.follow_settings();
         Client(connection)
+    }
+
+    /// The rows of the `events` view.
+    pub fn events(&self) -> Vec<Event> {
+        self.server.shared.decisions.events.with(|events| events.oldest_first())
+    }
+
+    pub fn reload(&self, budgets: &str, rules: &str) {
+        let (offer, settings) = (offer([budgets, rules, "", "", ""]), self.server.settings.clone());
+        let (old, now) = (self.policy.take(), self.now.get());
+        let new = self.loader.borrow_mut().reload(&old, offer, settings, Default::default(), now);
+        let Some(Reloaded { policy, .. }) = new else { return drop(self.policy.replace(old)) };
+        assert_eq!(policy.config_error, None);
+        policy.budgets.iter().for_each(|it| self.server.shared.budgets.counters.adopt(it.id));
+        self.policy.replace(Rc::new(policy));
+        self.server.shared.header.policy_version.fetch_add(1, Relaxed);
     }
 
     /// Running, waiting, and debt in milliseconds.
     pub fn bucket(&self, name: &str) -> (u32, u32, Nanos) {
         let policy = self.policy.borrow();
-        let named =
-            self.server.shared.buckets.list(&policy).filter(|it| it.budget.spec.name == name);
+        let named = self
+            .server
+            .shared
+            .budgets
+            .buckets
+            .list(&policy)
+            .filter(|it| it.budget.spec.name == name);
         named.fold((0, 0, 0), |(running, waiting, debt), it| {
             let (users, own) = (it.bucket.users(), it.budget.debt(it.bucket, self.now.get()));
             (running + users.running(), waiting + users.waiting(), debt + (own + MS / 2) / MS)
@@ -104,22 +164,16 @@ impl Machine {
 
     /// Statements admitted, and milliseconds used.
     pub fn counters(&self, name: &str) -> (u64, i64) {
-        let (policy, counters) = (self.policy.borrow(), &self.server.shared.fixed.counters);
+        let (policy, counters) = (self.policy.borrow(), &self.server.shared.budgets.counters);
         let id = policy.budgets[policy.position_of(name).unwrap()].id;
         (counters.admitted(id), counters.used_millis(id).round() as i64)
     }
 }
 
 impl Observer for Server {
-    fn is_waiting(&self, process: ProcessId) -> bool {
-        self.stuck.contains(&process)
+    fn blockers(&self) -> Vec<ProcessId> {
+        Vec::new()
     }
-
-    fn cpu_of(&self, _: ProcessId) -> Nanos {
-        0
-    }
-
-    fn for_each_blocker(&self, _: impl FnMut(ProcessId)) {}
 
     fn rare_waits(&self) -> u64 {
         0
@@ -133,8 +187,8 @@ pub const TAGGED: &str = "SELECT 1 /*job=b*/";
 pub struct Sql(pub &'static str);
 
 impl Source for Sql {
-    fn text(&self) -> Text<'_> {
-        Text { sql: self.0.as_bytes(), ..Text::default() }
+    fn text(&self) -> SqlText<'_> {
+        SqlText { sql: self.0.as_bytes(), ..SqlText::default() }
     }
 
     fn span(&self) -> std::ops::Range<usize> {
@@ -155,9 +209,9 @@ pub fn describe(sql: &'static str) -> Description<Sql> {
     Description { portal: 1, source: Sql(sql), identity, plan_cost: 1.0, may_probe: true }
 }
 
-pub struct Client(pub Connection<Fake>);
+pub struct Client<G = Cpu>(pub Connection<Fake, G>);
 
-impl Client {
+impl<G: GuardSet> Client<G> {
     pub fn start(&mut self, sql: &'static str, start: Start) -> Next {
         assert!(self.0.follow_settings());
         let now = self.fake().now();
@@ -174,8 +228,8 @@ impl Client {
     }
 
     pub fn compute(&self, time: Nanos) {
-        self.fake().cpu.update(|cpu| cpu + time);
-        self.fake().machine.pass(time);
+        self.fake().use_cpu(time);
+        self.fake().clock.update(|now| now + time);
     }
 
     pub fn finish(&mut self) {
@@ -191,7 +245,7 @@ impl Client {
     /// Obeys every `Sleep`, with nothing else happening meanwhile.
     pub fn sleep_through(&mut self, mut next: Next) -> Next {
         while let Next::Sleep { until } = next {
-            self.fake().machine.now.update(|now| now.max(until));
+            self.fake().clock.update(|now| now.max(until));
             next = self.0.wake();
         }
         next
@@ -202,36 +256,50 @@ impl Client {
     }
 }
 
-/// The severity, and the last word of the message.
-pub fn told(next: Next) -> (Severity, String) {
+/// The outcome, and the last word of the message.
+pub fn told(next: Next) -> (Outcome, String) {
     let Next::Tell(notice) = next else { panic!("nothing was told: {next:?}") };
-    (notice.severity, notice.message.text.rsplit(' ').next().unwrap().to_owned())
+    (notice.outcome, notice.message.text.rsplit(' ').next().unwrap().to_owned())
 }
 
+#[derive(Clone)]
 pub struct Fake {
-    pub machine: &'static Machine,
+    pub clock: Clock,
+    pub process: ProcessId,
+    policy: Rc<RefCell<Rc<Policy>>>,
+    state: Rc<FakeState>,
+}
+
+pub struct FakeState {
     pub cpu: Cell<Nanos>,
     pub wal: Cell<i64>,
     pub readings: Cell<u32>,
     pub has_written: Cell<bool>,
     pub blocking: Cell<Blocking>,
+    /// When the statement will be cancelled.
     pub deadline: Cell<Option<Nanos>>,
 }
 
+impl Fake {
+    pub fn use_cpu(&self, time: Nanos) {
+        self.cpu.update(|cpu| cpu + time);
+        self.clock.0.cpus.lock().unwrap().insert(self.process, self.cpu.get());
+    }
+}
+
+impl std::ops::Deref for Fake {
+    type Target = FakeState;
+
+    fn deref(&self) -> &FakeState {
+        &self.state
+    }
+}
+
 impl Backend for Fake {
-    type Host = Server;
     type Source = Sql;
 
-    fn host(&self) -> &Server {
-        &self.machine.server
-    }
-
     fn now(&self) -> Nanos {
-        self.machine.now.get()
-    }
-
-    fn date(&self) -> UnixMicros {
-        (self.now() - START) / MICROSECOND
+        self.clock.get()
     }
 
     fn cpu_clock(&self) -> Nanos {
@@ -243,20 +311,20 @@ impl Backend for Fake {
         self.now()
     }
 
-    fn policy_version(&self) -> u64 {
-        self.machine.version.get()
+    fn counters(&self) -> Use {
+        Use::default().with(Resource::Wal, self.wal.get())
     }
 
     fn policy(&self) -> Rc<Policy> {
-        self.machine.policy.borrow().clone()
+        self.policy.borrow().clone()
     }
 
     fn bypass(&self) -> bool {
         false
     }
 
-    fn pid(&self) -> i32 {
-        1
+    fn is_injected(&self, _: Fault) -> bool {
+        false
     }
 
     fn has_written(&self) -> bool {
@@ -269,69 +337,23 @@ impl Backend for Fake {
         self.blocking.get()
     }
 
-    fn arm(&self, deadline: Option<Nanos>, _cpu_left: Option<Nanos>) {
-        self.deadline.set(deadline);
-    }
-
-    fn disarm(&self) {
-        self.deadline.set(None);
-    }
-
-    fn cancel(&self) {
-        self.deadline.set(Some(self.now()));
-    }
-
-    fn end_if_abandoned_read(&self, _: PortalId) {}
-
-    fn counters(&self) -> Use {
-        Use::default().with(Resource::Wal, self.wal.get())
-    }
-
-    fn time_waited_for_cpu(&self) -> Option<Nanos> {
-        Some(0)
-    }
-
-    fn set_ticking(&self, _: bool) {}
-
-    fn checkpoint_at(&self, _: Nanos) {}
-
     fn is_needed(&self) -> bool {
         self.blocking.get() != Blocking::Nobody
     }
 
-    fn make_way(&self, _: usize) {}
-
-    fn set_unhurried(&self, _: bool) {}
-
-    fn wake_workers(&self) {}
-
-    fn wake_watch(&self) {}
-
-    fn measure_holdings(&self, _: &Policy, _: Age) -> Answer {
-        Answer::Run
+    fn set_alarm(&self, alarm: Alarm) {
+        self.deadline.set(match alarm {
+            Alarm::Never => None,
+            Alarm::Now => Some(self.now()),
+            Alarm::At { deadline, .. } => deadline,
+        });
     }
 
-    fn measure_holdings_for(&self, _: ProcessId, _: Nanos) -> bool {
-        false
-    }
+    fn set_ticking(&self, _: bool) {}
 
-    fn forces_pauses(&self) -> bool {
-        false
-    }
+    fn end_if_abandoned_read(&self, _: PortalId) {}
 
     fn watch_cursor(&self, _: PortalId) -> f64 {
         100.0
     }
-
-    fn record(&self, event: &Event) {
-        self.machine.events.borrow_mut().push(*event);
-    }
-
-    fn with_usage(&self, _may_wait: bool, _: impl FnOnce(&mut Usage)) -> bool {
-        true
-    }
-
-    fn note_left_out_of_log(&self) {}
-
-    fn fail_if_told(&self, _: Fault) {}
 }

@@ -3,73 +3,114 @@
 
 pub mod client;
 
-use bytemuck::{zeroed_box, zeroed_slice_box, zeroed_vec};
+use bytemuck::Zeroable;
+use std::collections::HashMap;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::gate::{Attempt, Claims, Gate, Grant, Request, Step};
-use traffic_control_core::limits::Objection;
-use traffic_control_core::model::{Cost, PatternKey, PatternTable};
+use std::sync::atomic::{AtomicBool, AtomicI64};
+use traffic_control_core::base::host::Host;
+use traffic_control_core::base::ids::ProcessId;
+use traffic_control_core::base::memory::{Lock, Locked, SharedMemory};
+use traffic_control_core::base::time::{MICROSECOND, MILLISECOND, Nanos, SECOND, UnixMicros};
+use traffic_control_core::budgets::gate::{Attempt, Claims, Gate, Grant, Request, Step};
+use traffic_control_core::budgets::limits::Objection;
+use traffic_control_core::layout::Shared;
+use traffic_control_core::measure::model::{Cost, PatternKey};
+use traffic_control_core::policy::rules::Facts;
+use traffic_control_core::policy::tags::Syntax;
 use traffic_control_core::policy::{LiveBudget, Loader, Offer, Policy, Settings};
-use traffic_control_core::rules::Facts;
-use traffic_control_core::shared::bucket_table::BucketTable;
-use traffic_control_core::shared::queue::Waiter;
-use traffic_control_core::shared::{Fixed, Host, ProcessId, Shared};
-use traffic_control_core::tags::Syntax;
-use traffic_control_core::time::{MILLISECOND, Nanos, SECOND};
-use traffic_control_core::turns::{Scheduler, Seat};
 
 const PROCESSES: usize = 256;
 pub const MS: Nanos = MILLISECOND;
 pub const START: Nanos = 1000 * SECOND;
 
-pub struct Server {
-    pub shared: Shared<'static>,
-    pub policy: Policy,
-    pub settings: Settings,
-    pub woken: Mutex<Vec<ProcessId>>,
-    pub is_standby: bool,
-    pub prodded: Mutex<Vec<ProcessId>>,
-    turns: Mutex<(Box<Scheduler>, Vec<Seat>)>,
-    pub stuck: Vec<ProcessId>,
-    loader: Loader,
-    inserts: Mutex<()>,
-    waiters: Mutex<Vec<Waiter>>,
+/// Stands in for shared memory.
+pub struct Heap;
+
+impl SharedMemory for Heap {
+    fn processes(&self) -> usize {
+        PROCESSES
+    }
+
+    fn slice<T: Zeroable + Sync>(&mut self, length: usize) -> &'static [T] {
+        Box::leak(bytemuck::zeroed_slice_box(length))
+    }
+
+    fn locked<T: Zeroable + Send, Row: Zeroable + Send>(&mut self, rows: usize) -> Locked<T, Row> {
+        let data = (bytemuck::zeroed_box(), bytemuck::zeroed_vec(rows));
+        Locked(Box::leak(Box::new(HeapLock(Mutex::new(data)))))
+    }
 }
 
-impl Host for Server {
-    fn inserting<R>(&self, insert: impl FnOnce() -> R) -> R {
-        let _held = self.inserts.lock().unwrap();
-        insert()
+struct HeapLock<T, Row>(Mutex<(Box<T>, Vec<Row>)>);
+
+impl<T: Send, Row: Send> Lock<T, Row> for HeapLock<T, Row> {
+    fn hold(&self, _may_wait: bool, change: &mut dyn FnMut(&mut T, &mut [Row])) {
+        let (data, rows) = &mut *self.0.lock().unwrap();
+        change(data, rows);
+    }
+}
+
+/// A process's pid is its id.
+#[derive(Default)]
+pub struct FakeHost {
+    pub now: AtomicI64,
+    pub woken: Mutex<Vec<ProcessId>>,
+    pub prodded: Mutex<Vec<ProcessId>>,
+    /// The processes that wait for a lock.
+    pub stuck: Mutex<Vec<ProcessId>>,
+    pub is_standby: AtomicBool,
+    pub cpus: Mutex<HashMap<ProcessId, Nanos>>,
+}
+
+impl Host for FakeHost {
+    fn date(&self) -> UnixMicros {
+        (self.now.load(Relaxed) - START) / MICROSECOND
     }
 
-    fn with_waiters<R>(&self, change: impl FnOnce(&mut [Waiter]) -> R) -> R {
-        change(&mut self.waiters.lock().unwrap())
+    fn is_standby(&self) -> bool {
+        self.is_standby.load(Relaxed)
     }
 
-    fn with_scheduler<R>(&self, change: impl FnOnce(&mut Scheduler, &mut [Seat]) -> R) -> R {
-        let (scheduler, seats) = &mut *self.turns.lock().unwrap();
-        change(scheduler, seats)
+    fn pid_of(&self, process: ProcessId) -> i32 {
+        process as i32
     }
 
-    fn prod(&self, process: ProcessId) {
-        self.prodded.lock().unwrap().push(process);
+    fn cpu_of(&self, process: ProcessId) -> Nanos {
+        self.cpus.lock().unwrap().get(&process).copied().unwrap_or(0)
     }
 
-    fn wake(&self, process: ProcessId) {
-        self.woken.lock().unwrap().push(process);
+    fn is_waiting(&self, process: ProcessId) -> bool {
+        self.waits_for_a_lock(process)
     }
 
     fn waits_for_a_lock(&self, process: ProcessId) -> bool {
-        self.stuck.contains(&process)
+        self.stuck.lock().unwrap().contains(&process)
     }
 
     fn blocks_by_a_session_lock(&self, _: ProcessId) -> bool {
         false
     }
 
-    fn is_standby(&self) -> bool {
-        self.is_standby
+    fn wake(&self, process: ProcessId) {
+        self.woken.lock().unwrap().push(process);
     }
+
+    fn wake_my_workers(&self) {}
+
+    fn wake_watch(&self) {}
+
+    fn prod(&self, process: ProcessId) {
+        self.prodded.lock().unwrap().push(process);
+    }
+}
+
+pub struct Server {
+    pub shared: &'static Shared,
+    pub host: &'static FakeHost,
+    pub policy: Policy,
+    pub settings: Settings,
+    loader: Loader,
 }
 
 pub fn offer(texts: [&str; 5]) -> Offer {
@@ -89,18 +130,10 @@ impl Server {
     }
 
     pub fn new(table_size: usize, budgets: &str, rules: &str) -> Self {
-        fn table<T: bytemuck::Zeroable>(size: usize) -> &'static [T] {
-            Box::leak(zeroed_slice_box(size))
-        }
-        let fixed: &Fixed = Box::leak(zeroed_box());
-        let (size, totals) = (table_size, &fixed.totals);
+        let host = Box::leak(Box::new(FakeHost { now: START.into(), ..FakeHost::default() }));
         let mut server = Self {
-            shared: Shared {
-                buckets: BucketTable::new(table(size), table(size), table(size), totals, 1),
-                patterns: PatternTable::new(table(size), table(size), totals, 1),
-                processes: table(PROCESSES),
-                fixed,
-            },
+            shared: Box::leak(Box::new(Shared::new(&mut Heap, host, (table_size, table_size), 1))),
+            host,
             policy: Policy::default(),
             settings: Settings {
                 enabled: true,
@@ -112,14 +145,7 @@ impl Server {
                 long_statement: 2 * MS,
                 ..Settings::default()
             },
-            woken: Mutex::default(),
-            is_standby: false,
-            prodded: Mutex::default(),
-            turns: Mutex::new((zeroed_box(), zeroed_vec(PROCESSES))),
-            stuck: Vec::new(),
             loader: Loader::default(),
-            inserts: Mutex::default(),
-            waiters: Mutex::new(zeroed_vec(100)),
         };
         server.reload(budgets, rules, START);
         server
@@ -140,13 +166,13 @@ impl Server {
         };
         self.policy = reloaded.policy;
         for budget in &self.policy.budgets {
-            self.shared.fixed.counters.adopt(budget.id);
+            self.shared.budgets.counters.adopt(budget.id);
         }
         true
     }
 
-    pub fn gate(&self, process: ProcessId) -> Gate<'_, Self> {
-        Gate { shared: &self.shared, policy: &self.policy, host: self, process }
+    pub fn gate(&self, process: ProcessId) -> Gate<'_> {
+        self.shared.budgets.gate(&self.policy, process)
     }
 
     pub fn budget(&self, name: &str) -> &LiveBudget {
@@ -156,8 +182,8 @@ impl Server {
     /// Running, waiting, and debt in milliseconds.
     pub fn bucket(&self, name: &str, key: Option<&str>, now: Nanos) -> (u32, u32, Nanos) {
         let budget = self.budget(name);
-        self.shared.buckets.find(budget.id, key).map_or((0, 0, 0), |found| {
-            let bucket = self.shared.buckets.get(found);
+        self.shared.budgets.buckets.find(budget.id, key).map_or((0, 0, 0), |found| {
+            let bucket = self.shared.budgets.buckets.get(found);
             let debt = (budget.debt(bucket, now) + MS / 2) / MS;
             (bucket.users().running(), bucket.users().waiting(), debt)
         })
@@ -170,7 +196,7 @@ impl Server {
     }
 
     pub fn take_woken(&self) -> Vec<ProcessId> {
-        std::mem::take(&mut self.woken.lock().unwrap())
+        std::mem::take(&mut self.host.woken.lock().unwrap())
     }
 
     pub fn reason(&self, objection: Objection) -> &str {

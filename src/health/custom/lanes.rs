@@ -2,8 +2,8 @@
 
 use crate::pg::clock;
 use crate::shmem::{Segment, Workers};
-use traffic_control_core::config::MAX_CUSTOM_METRICS;
-use traffic_control_core::health::lanes::{Job, Lane, Running};
+use traffic_control_core::measure::health::lanes::{Job, Lane, Running};
+use traffic_control_core::policy::config::MAX_CUSTOM_METRICS;
 
 /// What a worker is told at its start.
 #[derive(Clone, Copy)]
@@ -47,6 +47,6 @@ impl Workers {
 
 pub fn post_error(segment: &Segment, jobs: &[Job], error: &str) {
     for job in jobs {
-        (segment.shared.fixed.health).post(job.metric(), Err(error), clock::now());
+        (segment.shared.budgets.health).post(job.metric(), Err(error), clock::now());
     }
 }

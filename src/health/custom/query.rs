@@ -5,8 +5,8 @@ use crate::pg::report::{Fallible, Report, Thrown, catch};
 use crate::pg::{clock, encoding, global, guc, raw};
 use pgrx::pg_sys::{self, BackendState};
 use std::ptr::{null, null_mut};
-use traffic_control_core::config::CustomMetric;
-use traffic_control_core::time::Nanos;
+use traffic_control_core::base::time::Nanos;
+use traffic_control_core::policy::config::CustomMetric;
 
 pub enum Failure {
     TimedOut,

@@ -8,9 +8,9 @@ use crate::pg::worker::Supervised;
 use crate::shmem::{Segment, Workers};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
-use traffic_control_core::health::lanes::{Job, Lane};
+use traffic_control_core::base::time::{MILLISECOND, MINUTE, Nanos, SECOND};
+use traffic_control_core::measure::health::lanes::{Job, Lane};
 use traffic_control_core::policy::Policy;
-use traffic_control_core::time::{MILLISECOND, MINUTE, Nanos, SECOND};
 
 const NAME: &str = "traffic_control metrics";
 const NO_SLOT: &str = "no background worker is free; raise max_worker_processes";
@@ -89,7 +89,7 @@ impl Supervisor {
 
     /// Logs a metric's error if it is a new one, and at most once a minute.
     fn log_error(&mut self, segment: &Segment, job: Job, now: Nanos) {
-        let Some(error) = segment.shared.fixed.health.error(job.metric()) else {
+        let Some(error) = segment.shared.budgets.health.error(job.metric()) else {
             return;
         };
         let text = format!("custom metric \"{}\" failed: {error}", job.spec.name);

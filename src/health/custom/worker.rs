@@ -5,15 +5,15 @@ use super::query::{self, Failure};
 use super::trust;
 use crate::pg::report::{Fallible, boundary};
 use crate::pg::worker::{self, rest_until};
-use crate::pg::{Local, clock, global, process};
+use crate::pg::{Local, clock, global};
 use crate::shmem::{self, Segment};
 use crate::{policy, settings};
 use pgrx::pg_sys;
 use std::cell::Cell;
 use std::sync::atomic::Ordering::SeqCst;
-use traffic_control_core::health::lanes::{self, Job, Lane, Probation};
-use traffic_control_core::health::schedule::Schedule;
-use traffic_control_core::time::{Nanos, SECOND, describe};
+use traffic_control_core::base::time::{Nanos, SECOND, describe};
+use traffic_control_core::measure::health::lanes::{self, Job, Lane, Probation};
+use traffic_control_core::measure::health::schedule::Schedule;
 
 static LANE: Local<Cell<Lane>> = Local(Cell::new(Lane::Shared));
 
@@ -74,8 +74,7 @@ fn serve(segment: &Segment, Orders { lane, generation }: Orders) -> Fallible<()>
                     shared.lanes.rejoin(job);
                 }
             }
-            let gate = segment.gate(&policy, process::me());
-            gate.queue().wake_every_first();
+            segment.shared.budgets.queue.wake_every_first();
         }
         rest_until(schedule.next().min(clock::now() + SECOND))?;
     }
@@ -97,7 +96,7 @@ fn run(segment: &Segment, lane: Lane, job: Job, slice: Nanos) -> Nanos {
     match result {
         _ if !in_use.contains(&job.metric()) => {}
         Ok(value) => {
-            (segment.shared.fixed.health).post(job.metric(), Ok(value.into()), clock::now());
+            (segment.shared.budgets.health).post(job.metric(), Ok(value.into()), clock::now());
         }
         Err(Failure::TimedOut) if allowed < timeout => shared.lanes.set_apart(job),
         Err(Failure::TimedOut) => post_timeout(segment, job),

@@ -4,7 +4,7 @@ use crate::pg::{Local, global};
 use pgrx::pg_sys::{self, Datum};
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
-use traffic_control_core::time::{MILLISECOND, Nanos};
+use traffic_control_core::base::time::{MILLISECOND, Nanos};
 
 /// `PQcommMethods` of `libpq/libpq.h`, which pgrx lacks. It is the same in Postgres 15 to 18.
 #[derive(Clone, Copy)]
