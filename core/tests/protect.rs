@@ -17,14 +17,17 @@ fn modes(text: &str) -> String {
 #[test]
 fn protect_is_read_as_people_write_it() {
     for (text, expected) in [
-        ("", "-----"),
-        ("off", "-----"),
-        (" ON ", "EEEEE"),
-        ("true", "EEEEE"),
-        ("warn", "wwwww"),
-        ("cpu, Locks,", "EE---"),
-        ("\"disk\",connections,disk", "---EE"),
-        ("memory = warn, on, cpu:off", "-EwEE"),
+        ("", "----------"),
+        ("off", "----------"),
+        (" ON ", "EEEEEwwwww"),
+        ("true", "EEEEEwwwww"),
+        ("warn", "wwwwwwwwww"),
+        ("cpu, Locks,", "EE--------"),
+        ("\"disk\",connections,disk", "---EE-----"),
+        ("memory = warn, on, cpu:off", "-EwEEwwwww"),
+        ("All", "EEEEEEEEEE"),
+        ("all, plans=warn", "EEEEEEwEEE"),
+        ("on, pool", "EEEEEEwwww"),
     ] {
         assert_eq!(modes(text), expected, "{text:?}");
     }

@@ -1,6 +1,15 @@
 //! Each guard's side in Postgres: what its core asks of the host, its hooks, settings and views.
 
+pub mod connections;
 pub mod cpu;
+pub mod disk;
+pub mod locks;
+pub mod memory;
+pub mod migrations;
+pub mod plans;
+pub mod pool;
+pub mod snapshots;
+pub mod wal;
 
 use crate::call::Row;
 use crate::pg::Local;
@@ -126,7 +135,7 @@ macro_rules! guards {
 }
 
 // `cpu` is last: a statement that pauses for another guard must not hold a turn.
-guards!(cpu);
+guards!(connections, locks, migrations, snapshots, wal, plans, pool, memory, disk, cpu);
 
 type Access = fn(&mut dyn FnMut(&mut Guards, &mut Client)) -> Fallible<()>;
 

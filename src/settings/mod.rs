@@ -47,7 +47,7 @@ settings! {
     MAX_PATTERNS: IntegerSetting = IntegerSetting::new(c"traffic_control.max_patterns", 16384, 64..=1 << 24,
         c"The size of the shared table of patterns.").changed(ByRestart);
     PROTECT: TextSetting = TextSetting::new(c"traffic_control.protect", c"off",
-        c"The guards that need no rule: off, on, warn, or a list such as 'cpu, locks'.").checked_by::<Protect>();
+        c"The guards that need no rule: off, warn, on, all, or a list such as 'cpu, locks'.").checked_by::<Protect>();
     BLOCKER_TIMEOUT: IntegerSetting = IntegerSetting::new(c"traffic_control.blocker_timeout", 10_000, 0..=c_int::MAX,
         c"How long an idle transaction may keep a query waiting for a lock; 0 is for ever.").in_milliseconds();
     MEMORY_LIMIT: TextSetting = TextSetting::new(c"traffic_control.memory_limit", c"0",

@@ -57,14 +57,20 @@ pub enum SqlState {
     Warning,
     #[strum(serialize = "25P03")]
     IdleInTransaction,
+    #[strum(serialize = "40001")]
+    SerializationFailure,
     #[strum(serialize = "53000")]
     InsufficientResources,
+    #[strum(serialize = "53100")]
+    DiskFull,
     #[strum(serialize = "53200")]
     OutOfMemory,
     #[strum(serialize = "53300")]
     TooManyConnections,
     #[strum(serialize = "53400")]
     LimitExceeded,
+    #[strum(serialize = "55P03")]
+    LockNotAvailable,
     #[strum(serialize = "57014")]
     Cancelled,
 }
@@ -170,7 +176,10 @@ impl Decision {
     pub fn level(&self) -> Option<Level> {
         Some(match self.verb {
             Verb::Report => Level::Log,
-            _ if !self.is_enforced => Level::Warning,
+            _ if !self.is_enforced => match self.by {
+                Decider::Guard(guard) if guard.needs_all() => Level::Log,
+                _ => Level::Warning,
+            },
             Verb::Queue | Verb::Pause => return None,
             Verb::StepAside => Level::Log,
             Verb::Refuse | Verb::Stop => Level::Error,

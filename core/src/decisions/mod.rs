@@ -4,6 +4,7 @@ pub mod counters;
 mod decision;
 pub mod event_counts;
 pub mod events;
+pub mod harm;
 pub mod log_limit;
 
 pub use decision::{Decider, Decision, Message, Outcome, SqlState, Verb};
@@ -45,12 +46,13 @@ pub enum Level {
 pub struct Decisions {
     pub counters: &'static Counters,
     pub events: Locked<Events>,
+    pub harm: Locked<harm::HarmTable>,
     host: &'static dyn Host,
 }
 
 impl Decisions {
     pub fn new(memory: &mut impl SharedMemory, host: &'static dyn Host) -> Self {
-        Self { counters: memory.one(), events: memory.locked(0), host }
+        Self { counters: memory.one(), events: memory.locked(0), harm: memory.locked(0), host }
     }
 
     /// Counts the decision and adds it to the events. `about` has the date and the client.

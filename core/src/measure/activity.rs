@@ -2,8 +2,9 @@
 
 use super::resources::SharedUse;
 use crate::base::ids::{BucketRef, BudgetId};
-use crate::base::text::AtomicText;
+use crate::base::text::{AtomicText, QUERY_BYTES, Query, Text};
 use crate::decisions::events::TAGS_BYTES;
+use crate::decisions::harm::Culprit;
 use crate::policy::config::{MAX_NAME_BYTES, Priority};
 use bytemuck::Zeroable;
 use std::sync::atomic::Ordering::Relaxed;
@@ -47,9 +48,32 @@ pub struct Activity {
     pub database: AtomicText<128>,
     pub application_name: AtomicText<128>,
     pub tags: AtomicText<TAGS_BYTES>,
+    query: AtomicText<QUERY_BYTES>,
+    role: AtomicU32,
 }
 
 impl Activity {
+    pub fn query(&self) -> Query {
+        Query::new(&self.query.load(), self.role.load(Relaxed))
+    }
+
+    pub fn set_query(&self, query: &Query) {
+        self.query.store("");
+        self.role.store(query.role, Relaxed);
+        self.query.store(query.as_str());
+    }
+
+    /// The statement's query as the cause of a harm.
+    pub fn as_culprit(&self, pid: i32) -> Culprit {
+        let rule = match self.query_id.load(Relaxed) {
+            0 => String::new(),
+            id => format!(r#"{{"query_id": {id}}}"#),
+        };
+        let [username, application_name] =
+            [&self.username, &self.application_name].map(|it| Text::new(&it.load()));
+        Culprit { rule: Text::new(&rule), query: self.query(), pid, username, application_name }
+    }
+
     pub fn state(&self) -> State {
         [State::Running, State::Queued, State::Paused][usize::from(self.state.load(Relaxed))]
     }

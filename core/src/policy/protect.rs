@@ -16,14 +16,29 @@ use strum::{EnumCount, VariantArray};
     strum::EnumString,
     strum::IntoStaticStr,
     strum::VariantArray,
+    bytemuck::Zeroable,
 )]
 #[strum(serialize_all = "snake_case")]
+#[repr(u8)]
 pub enum GuardName {
-    Cpu,
+    Cpu = 0,
     Locks,
     Memory,
     Disk,
     Connections,
+    Pool,
+    Plans,
+    Snapshots,
+    Migrations,
+    Wal,
+}
+
+impl GuardName {
+    /// The guards after the first five only warn under `on`, so that an upgrade fails no statement.
+    /// Their warnings go to the log and not to the client.
+    pub fn needs_all(self) -> bool {
+        self as usize > Self::Connections as usize
+    }
 }
 
 /// The mode of each guard.
@@ -51,13 +66,17 @@ impl Protect {
     pub fn parse(text: &str) -> Result<Self, String> {
         let text = text.to_lowercase();
         let (mut of_all, mut of_each) = (None, [None; GuardName::COUNT]);
+        let mut is_all = false;
         for item in text.split(',').map(unquoted).filter(|item| !item.is_empty()) {
             let (name, mode) = match item.split_once(['=', ':']) {
                 Some((name, mode)) => (unquoted(name), Some(unquoted(mode))),
                 None => (item, None),
             };
             let (place, mode) = match (mode_named(name), mode) {
-                (Ok(mode), None) => (&mut of_all, mode),
+                (Ok(mode), None) => {
+                    is_all |= name == "all";
+                    (&mut of_all, mode)
+                }
                 (_, mode) => {
                     let place = &mut of_each[guard_named(name)? as usize];
                     (place, mode.map_or(Ok(Mode::Enforce), mode_named)?)
@@ -67,7 +86,11 @@ impl Protect {
                 return Err(format!("{} contradicts an earlier item", quoted(item)));
             }
         }
-        Ok(Self(of_each.map(|mode| mode.or(of_all).unwrap_or(Mode::Off))))
+        let default = |guard: GuardName| match of_all {
+            Some(Mode::Enforce) if guard.needs_all() && !is_all => Mode::Warn,
+            mode => mode.unwrap_or(Mode::Off),
+        };
+        Ok(Self(std::array::from_fn(|at| of_each[at].unwrap_or(default(GuardName::VARIANTS[at])))))
     }
 }
 
@@ -87,7 +110,9 @@ fn mode_named(word: &str) -> Result<Mode, String> {
 fn guard_named(word: &str) -> Result<GuardName, String> {
     word.parse().map_err(|_| {
         let known = Vec::from_iter(
-            ["on", "off", "warn"].into_iter().chain(GuardName::VARIANTS.iter().map(Into::into)),
+            ["on", "all", "off", "warn"]
+                .into_iter()
+                .chain(GuardName::VARIANTS.iter().map(Into::into)),
         );
         format!("unknown guard {}; {}", quoted(word), suggestion(word, &known))
     })

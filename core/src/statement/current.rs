@@ -127,6 +127,7 @@ impl<T: Source> Current<T> {
 
     /// Describes the statement to other processes.
     pub fn show(&mut self, server: &Server<impl Backend>, is_governed: bool) {
+        server.me.activity.set_query(&self.query());
         let (me, activity, facts) = (server.me, &server.me.activity, self.facts());
         activity.username.store(&facts.username);
         activity.database.store(&facts.database);
