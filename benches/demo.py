@@ -4,92 +4,59 @@ import argparse
 import signal
 import sys
 import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass
 
-from . import outages
-from .common import application, cases, report, statements, workload
-from .common.cases import Figures
+from . import gauntlet
+from .common import kernel, report, shop, verdict
+from .common.pooled import DEADLINE, Pool
 from .common.report import say
-from .common.stage import Stage, open_stage
+from .common.scenario import STOCK, Outage, Timing
+from .common.stage import CPUS
+from .outages.pile_ups import HotRow
+from .outages.slow_routes import SlowRoute
+from .outages.table_locks import Migration
 
-SERVERS = {"without": workload.STOCK, "with": workload.PROTECT}
-
-
-@dataclass(frozen=True)
-class Act:
-    name: str
-    story: str
-    measure: Callable[[Stage, outages.Settings], Figures]
-    #: How the application fared, in a few words, and how the culprit did.
-    application: Callable[[Figures], str]
-    culprit: Callable[[Figures], str]
+OUTAGES = (SlowRoute, HotRow, Migration)
+ARMS = {"Without the line": STOCK, "With it": "all"}
 
 
-ACTS = (
-    Act(
-        "A runaway report",
-        f"{statements.CLIENTS} clients scan a table, again and again.",
-        outages.scans,
-        lambda it: f"p99 of {it[outages.P99]:,.1f} ms",
-        lambda it: f"got {it[outages.SHARE]:.0f}% of the CPU, with {it[outages.FAILED]} errors",
-    ),
-    Act(
-        "A migration",
-        "ALTER TABLE waits behind a long reader, and everyone else behind the ALTER TABLE.",
-        outages.migration,
-        lambda it: f"stalled for {it[outages.STALL]:,.0f} ms",
-        lambda it: str(it[outages.FATE]),
-    ),
-    Act(
-        "A connection leak",
-        "A client opens connections, and never closes them.",
-        outages.connection_leak,
-        lambda it: "can log in" if it[outages.LOGS_IN] else "cannot log in",
-        lambda it: str(it[outages.FATE]),
-    ),
-)
-
-
-def play(stage: Stage, act: Act) -> list[str]:
-    """Returns the act's row of the summary."""
-    row = [act.name]
-    for name, settings in SERVERS.items():
-        report.progress(f"    {name} the line ...")
-        figures = act.measure(stage, settings)
-        if stage.problems:
-            sys.exit(f"The line is not in force: {'; '.join(stage.problems)}")
-        say(f"    {name.capitalize()} the line")
-        say(f"        the application: {act.application(figures)}")
-        say(f"        the culprit:     {act.culprit(figures)}")
-        row.append(act.application(figures))
+def show(kind: type[Outage], timing: Timing) -> list[str]:
+    """Returns the outage's row of the summary."""
+    row = [kind.story]
+    for name, arm in ARMS.items():
+        report.progress(f"    {name} ...")
+        figures = gauntlet.measure(kind, arm, timing)
+        say(f"    {name}")
+        say(f"        healthy requests served in each second, %: {figures[verdict.BY_SECOND]}")
+        say(f"        the culprit: {figures[verdict.FATE]}")
+        row.append(f"{figures[verdict.SERVED_DURING]:.0f}%")
     return row
 
 
-def run(seconds: float) -> None:
-    say("Starting a throwaway Postgres. Ctrl-C stops and removes it.\n")
+def run(timing: Timing) -> None:
+    introduction = (
+        f"An application has one pool of {Pool().size} connections, and gets {shop.RATE:g} healthy "
+        f"requests a second. One is served if it is answered within {1000 * DEADLINE:g} ms. Each "
+        f"outage strikes twice, after {timing.before:g} s of ordinary traffic: on stock Postgres, "
+        "and with the extension loaded, no rule, and this one line:"
+    )
+    say("Each run has a throwaway Postgres. Ctrl-C stops and removes it.\n")
+    say(f"{textwrap.fill(introduction, 90)}\n\n    traffic_control.protect = all")
     rows = []
-    with open_stage(seconds) as stage:
-        introduction = (
-            f"An application sends {application.RATE} point selects a second, with a p99 of "
-            f"{stage.idle_p99:.1f} ms. Each outage strikes twice: on stock Postgres, and with the "
-            "extension loaded, no rule, and this one line:"
-        )
-        say(f"{textwrap.fill(introduction, 90)}\n\n    traffic_control.protect = on")
-        for number, act in enumerate(ACTS, start=1):
-            say(f"\n{number}. {act.name}. {act.story}\n")
-            rows.append(play(stage, act))
+    for number, kind in enumerate(OUTAGES, start=1):
+        say(f"\n{number}. {kind.story}.\n")
+        rows.append(show(kind, timing))
     say()
-    report.table(["The application in", "Without the line", "With it"], rows)
-    say("The server is stopped and removed.")
+    report.table([f"Served from {timing.onset:g} s into the outage", *ARMS], rows)
+    say("The servers are stopped and removed.")
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m benches.demo", description=__doc__)
-    cases.add_seconds(parser)
+    gauntlet.add_timing(parser, Timing(after=0.5))
     options = parser.parse_args(argv)
+    kernel.confine(CPUS)
     try:
-        run(options.seconds)
+        run(Timing(options.before, options.seconds, options.after))
     except KeyboardInterrupt:
         say("\nInterrupted. The server is stopped and removed.")
         sys.exit(128 + signal.SIGINT)

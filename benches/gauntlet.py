@@ -1,164 +1,122 @@
-"""The common outages on stock Postgres, under blanket timeouts, and under protect = on."""
+"""The common outages of an application with one pool: on stock, with timeouts, and with guards."""
 
-from collections.abc import Callable
+import argparse
+from collections.abc import Mapping, Sequence
 from functools import partial
 from statistics import median
 
+from pg_test.harness import installation
+
 from . import outages
-from .common import cases, hogs, pgbench, report, rounds, statements, stats, workload
-from .common.cases import ALWAYS, NEVER, Case, Figures, Target
-from .common.stage import METHOD, Stage, open_stage
-from .outages import BLOCKER_TIMEOUT, ERRORS, Settings
+from .common import cases, kernel, report, rounds, scenario, shop, verdict
+from .common.cases import Figures
+from .common.pooled import DEADLINE, Pool
+from .common.scenario import STOCK, TIMEOUTS, Outage, Timing
+from .common.stage import CPUS
 
-BLANKET = {
-    "statement_timeout": "1s",
-    "lock_timeout": "200ms",
-    "idle_in_transaction_session_timeout": f"{BLOCKER_TIMEOUT}s",
-    "temp_file_limit": f"{hogs.LIMIT_MB}MB",
-}
-HEALTHY_CLIENTS = (12, 64)
-HEALTHY_THROUGHPUT = 0.95
-FEWEST_PAIRS, MOST_PAIRS = 4, 30
-#: With fewer branches, TPC-B's clients would wait for a row and not for a CPU.
-TPC_B_SCALE = 10
-
-KEPT, STOPPED = "throughput on, to off", "clients that met an error"
-
-_SURVIVES = {
-    outages.SLOWDOWN: Target(high=3),
-    outages.SHARE: Target(low=70),
-    outages.FAILED: NEVER,
-    ERRORS: NEVER,
-}
-_BOUNDED = {outages.PEAK: Target(high=1.25, always=True), outages.CRASHED: NEVER, ERRORS: NEVER}
+#: For each arm, the figures of each round.
+Results = Mapping[str, list[Figures]]
 
 
-def outage(
-    name: str,
-    summary: str,
-    measure: Callable[[Stage, Settings], Figures],
-    targets: dict[str, Target],
-    **guard_settings: str,
-) -> Case:
-    def under(settings: Settings) -> Callable[[Stage], Figures]:
-        return lambda stage: measure(stage, settings)
-
-    ours = {f"traffic_control.{key}": value for key, value in guard_settings.items()}
-    peers = {"stock": under(workload.STOCK), "blanket": under(workload.STOCK | BLANKET)}
-    is_steady = outages.SLOWDOWN not in targets
-    return Case(name, summary, under(workload.PROTECT | ours), targets, is_steady, peers)
+def measure(kind: type[Outage], arm: str, timing: Timing) -> Figures:
+    with scenario.staged(kind, arm) as outage:
+        scenario.play(outage, timing)
+        return verdict.figures(outage, timing)
 
 
-def healthy(stage: Stage, kind: str, clients: int) -> Figures:
-    stage.start(workload.PROTECT)
-    cluster = stage.cluster
-    scripts = {"select": pgbench.SELECT_ONLY, "tpcb": pgbench.TPC_B, "disk": statements.DISK_BOUND}
-    script = scripts.get(kind) or statements.taking(cluster, 10)
-    if kind == "tpcb":
-        cluster.run("pgbench", "--initialize", "--init-steps=dtGvp", f"--scale={TPC_B_SCALE}")
-    runs: dict[str, list[pgbench.Throughput]] = {"on": [], "off": []}
-    ratios: list[float] = []
-    while len(ratios) < MOST_PAIRS:
-        for setting in sorted(runs, reverse=len(ratios) % 2 == 0):
-            stage.configure({"traffic_control.protect": setting})
-            runs[setting].append(pgbench.run(cluster, script, clients, seconds=1))
-        ratios.append(runs["on"][-1].per_second / runs["off"][-1].per_second)
-        low, high = stats.median_interval(ratios)
-        if len(ratios) >= FEWEST_PAIRS and not low <= HEALTHY_THROUGHPUT <= high:
-            break
-    if kind == "tpcb":
-        cluster.run("pgbench", "--initialize", "--init-steps=dtGvp")
-    return {
-        "off, a second": median(run.per_second for run in runs["off"]),
-        KEPT: median(ratios),
-        "its 95% interval": f"{low:.2f} to {high:.2f}, from {len(ratios)} pairs",
-        STOPPED: sum(run.aborted for run in runs["on"]),
-    }
+def title(arm: str) -> str:
+    return arm.capitalize() if arm in (STOCK, TIMEOUTS) else f"`protect = {arm}`"
 
 
-OUTAGES = (
-    outage("scans", f"{statements.CLIENTS} clients scan.", outages.scans, _SURVIVES),
-    outage(
-        "planning",
-        f"{statements.CLIENTS} clients send a join that is all planning.",
-        outages.planning,
-        _SURVIVES,
-    ),
-    outage(
-        "parallel",
-        f"{outages.PARALLEL_QUERIES} clients scan, with two workers each.",
-        outages.parallel,
-        _SURVIVES,
-    ),
-    outage(
-        "lost-index",
-        f"A point select that {statements.CLIENTS} clients send loses its index.",
-        outages.lost_index,
-        _SURVIVES,
-    ),
-    outage(
-        "migration",
-        f"`ALTER TABLE` on the application's table, behind a reader of {outages.READER_SECONDS} s.",
-        outages.migration,
-        {outages.STALL: Target(high=300, always=True), outages.MIGRATED: ALWAYS, ERRORS: NEVER},
-    ),
-    outage(
-        "idle-transaction",
-        f"A transaction locks that table and goes idle. `blocker_timeout` is {BLOCKER_TIMEOUT} s.",
-        outages.idle_transaction,
-        {outages.OVERDUE: Target(high=1000, always=True), ERRORS: NEVER},
-        blocker_timeout=f"{BLOCKER_TIMEOUT}s",
-    ),
-    outage(
-        "memory",
-        f"{hogs.CLIENTS} clients fill arrays. `memory_limit` is {hogs.LIMIT_MB} MB.",
-        outages.memory,
-        _BOUNDED,
-        memory_limit=f"{hogs.LIMIT_MB}MB",
-    ),
-    outage(
-        "temp",
-        f"{hogs.CLIENTS} clients sort, with {hogs.LIMIT_MB} MB of room above `min_free_disk`.",
-        outages.temporary_files,
-        _BOUNDED,
-    ),
-    outage(
-        "connections",
-        f"A client opens as many as it can of {outages.MAX_CONNECTIONS} connections.",
-        outages.connection_leak,
-        {outages.LOGS_IN: ALWAYS},
-    ),
-)
-HEALTHY = tuple(
-    Case(
-        f"healthy-{kind}-{clients}",
-        f"{clients} clients of {what}, with `protect` on and off in turns of 1 s, until the "
-        "verdict is clear.",
-        partial(healthy, kind=kind, clients=clients),
-        {KEPT: Target(low=HEALTHY_THROUGHPUT), STOPPED: NEVER},
-        is_steady=True,
+def method(timing: Timing) -> str:
+    def listed(settings: Mapping[str, str]) -> str:
+        return ", ".join(f"`{name} = {value}`" for name, value in settings.items())
+
+    return (
+        f"An application has a pool of {Pool().size} connections for all its routes. "
+        f"{shop.RATE:g} healthy requests a second arrive at random, and wait in line for one. A "
+        f"request is served if it is answered within {1000 * DEADLINE:g} ms of when it was due, "
+        f"and leaves the line after {Pool().patience:g} s. Each run has a new server, "
+        f"{timing.before:g} s of ordinary traffic, {timing.during:g} s of outage and "
+        f"{timing.after:g} s after it. The share served leaves out the outage's first "
+        f"{timing.onset:g} s. The timeouts are {listed(scenario.APPLICATION_TIMEOUTS)} for the "
+        f"application, and otherwise {listed(scenario.SERVER_TIMEOUTS)}. "
+        + report.machine(installation().major)
     )
-    for kind, what in (
-        ("select", "`pgbench -S`"),
-        ("10ms", "queries of 10 ms"),
-        ("disk", "queries that wait as on a disk"),
-        ("tpcb", "pgbench's TPC-B"),
+
+
+def summarise(results: Mapping[type[Outage], Results], arms: Sequence[str]) -> None:
+    """The README's tables. It tells the culprit's fate in the round whose share is the median."""
+
+    def share(turns: list[Figures]) -> str:
+        return f"{median(float(turn[verdict.SERVED_DURING]) for turn in turns):.0f}%"
+
+    def fate(turns: list[Figures]) -> str:
+        ranked = sorted(turns, key=lambda turn: float(turn[verdict.SERVED_DURING]))
+        return str(ranked[len(ranked) // 2][verdict.FATE])
+
+    told = [arm for arm in arms if arm != STOCK] or arms
+    report.say("### Healthy requests served\n")
+    report.table(
+        ["Outage", *map(title, arms), *(f"The culprit under {title(it).lower()}" for it in told)],
+        [
+            [kind.story, *(share(by_arm[it]) for it in arms), *(fate(by_arm[it]) for it in told)]
+            for kind, by_arm in results.items()
+        ],
     )
-    for clients in HEALTHY_CLIENTS
-)
+    if headlines := [
+        [kind.story, name, *(cases.describe([it[name] for it in by_arm[arm]]) for arm in arms)]
+        for kind, by_arm in results.items()
+        if (name := kind.headline)
+    ]:
+        report.table(["Outage", "Also measured", *map(title, arms)], headlines)
+
+
+def run_outages(kinds: Sequence[type[Outage]], options: argparse.Namespace) -> list[str]:
+    """Returns what missed its target in the last arm, if that has the extension."""
+    timing, missed = Timing(options.before, options.seconds, options.after), []
+    results: dict[type[Outage], Results] = {}
+    for kind in kinds:
+        report.say(f"### {kind.name}\n\n{kind.story}. The guard for it is `{kind.guard}`.\n")
+        play = partial(measure, kind, timing=timing)
+        results[kind] = rounds.interleave(options.arms, options.rounds, play)
+        targets = {} if options.arms[-1] in (STOCK, TIMEOUTS) else verdict.targets(kind)
+        columns = {title(arm): turns for arm, turns in results[kind].items()}
+        missed += [f"{kind.name} ({it})" for it in cases.show(columns, targets)]
+    summarise(results, options.arms)
+    return missed
+
+
+def _longer_than_onset(text: str) -> float:
+    if not float(text) >= Timing.onset + 0.5:
+        raise argparse.ArgumentTypeError(f"{text} leaves too little after the onset")
+    return float(text)
+
+
+def add_timing(parser: argparse.ArgumentParser, default: Timing) -> None:
+    seconds = rounds.positive_float
+    parser.add_argument("--before", type=seconds, default=default.before, help="seconds before it")
+    parser.add_argument(
+        "--seconds", type=_longer_than_onset, default=default.during, help="length of each outage"
+    )
+    parser.add_argument("--after", type=seconds, default=default.after, help="seconds after it")
 
 
 def main(argv: list[str]) -> None:
-    parser = cases.parser("gauntlet", __doc__, OUTAGES + HEALTHY)
-    rounds.add_parts(parser, "outages", "healthy")
+    known = outages.by_name()
+    parser = rounds.parser("gauntlet", __doc__, rounds=1)
+    rounds.add_cases(parser, known)
+    parser.add_argument(
+        "--arms",
+        nargs="+",
+        default=scenario.ARMS,
+        metavar="ARM",
+        help=f"{STOCK}, {TIMEOUTS}, or a value of traffic_control.protect; the last is judged",
+    )
+    add_timing(parser, Timing())
     options = parser.parse_args(argv)
-    blanket = ", ".join(f"`{name} = {value}`" for name, value in BLANKET.items())
-    with open_stage(options.seconds) as stage:
-        report.heading(
-            "The gauntlet",
-            f"{METHOD}Storms last {options.seconds:g} s, and their clients retry at once. "
-            f"`blanket` is stock with {blanket}. Ours has `protect = on` and no rule. "
-            + report.machine(stage.cluster.major),
-        )
-        parts = {"outages": OUTAGES, "healthy": HEALTHY}
-        cases.run(stage, [case for part in options.only for case in parts[part]], options)
+    kernel.confine(CPUS)
+    report.heading("The gauntlet", method(Timing(options.before, options.seconds, options.after)))
+    missed = run_outages([known[name] for name in options.cases], options)
+    if options.arms[-1] not in (STOCK, TIMEOUTS):
+        cases.conclude(missed)

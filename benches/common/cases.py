@@ -86,7 +86,7 @@ def run(stage: Stage, cases: Iterable[Case], options: argparse.Namespace) -> Non
             report.progress(f"{case.name}: round {number + 1}")
             turns.append(case.measure(stage))
         missed += [f"{case.name} ({it})" for it in _show(case, peers, turns, stage.problems)]
-    report.say(f"MISSED: {'; '.join(missed)}" if missed else "Every target held.")
+    conclude(missed)
 
 
 def describe(values: Sequence[float | str]) -> str:
@@ -95,28 +95,42 @@ def describe(values: Sequence[float | str]) -> str:
         return "; ".join(dict.fromkeys(map(str, values)))
     if all(isinstance(number, bool) for number in numbers):
         return "yes" if all(numbers) else "not always" if any(numbers) else "no"
+    if math.isinf(median(numbers)):
+        return "never"
     is_whole = all(isinstance(number, int) for number in numbers) or abs(median(numbers)) >= 100
     form = ",.0f" if is_whole else ".1f" if abs(median(numbers)) >= 10 else ".2f"
     return report.spread(numbers, form) if len(set(numbers)) > 1 else f"{numbers[0]:{form}}"
 
 
-def _show(
-    case: Case, peers: Mapping[str, list[Figures]], turns: list[Figures], problems: set[str]
+def show(
+    columns: Mapping[str, list[Figures]], targets: Mapping[str, Target], is_in_force: bool = True
 ) -> list[str]:
-    """Returns the names of what missed its target."""
-    if unmeasured := case.targets.keys() - turns[0].keys():
-        raise KeyError(f"{case.name} has targets for {unmeasured}, which it does not measure")
+    """A table of each column's rounds. Returns the figures of the last that miss their targets."""
+    *_, turns = columns.values()
+    if unmeasured := targets.keys() - turns[0].keys():
+        raise KeyError(f"there are targets for {unmeasured}, which are not measured")
     rows, missed = [], []
     for name in turns[0]:
         verdict = ""
-        if target := case.targets.get(name):
-            held = not problems and target.is_met([float(turn[name]) for turn in turns])
+        if target := targets.get(name):
+            held = is_in_force and target.is_met([float(turn[name]) for turn in turns])
             verdict = f"{'yes' if target is ALWAYS else target}: {'held' if held else 'MISSED'}"
             missed += [] if held else [name]
-        columns = (describe([turn[name] for turn in it]) for it in (*peers.values(), turns))
-        rows.append([name, *columns, verdict])
+        cells = (describe([turn.get(name, "") for turn in it]) for it in columns.values())
+        rows.append([name, *cells, verdict])
+    report.table(["Figure", *columns, "Target"], rows)
+    return missed
+
+
+def conclude(missed: Sequence[str]) -> None:
+    report.say(f"MISSED: {'; '.join(missed)}" if missed else "Every target held.")
+
+
+def _show(
+    case: Case, peers: Mapping[str, list[Figures]], turns: list[Figures], problems: set[str]
+) -> list[str]:
     report.say(f"### {case.name}\n\n{case.summary}\n")
     for problem in sorted(problems):
         report.say(f"Not in force, so no target counts as held: {problem}\n")
-    report.table(["Figure", *peers, "traffic_control", "Target"], rows)
+    missed = show({**peers, "traffic_control": turns}, case.targets, is_in_force=not problems)
     return ["not in force"] if problems else missed

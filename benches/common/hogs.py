@@ -5,9 +5,11 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol
 
-from . import statements
-from .stage import Stage
+from pg_test.harness import Cluster
+
+from . import kernel, statements
 
 CLIENTS = 4
 LIMIT_MB = 200
@@ -17,11 +19,18 @@ SAMPLE_INTERVAL = 0.002
 MEGABYTE = 2**20
 
 
-def private_memory(stage: Stage) -> float:
+class Watched(Protocol):
+    """A server, and the processes in it that are the hogs'."""
+
+    cluster: Cluster
+    newcomers: kernel.Newcomers
+
+
+def private_memory(stage: Watched) -> float:
     return stage.newcomers.private_bytes() / MEGABYTE
 
 
-def temporary_files(stage: Stage) -> float:
+def temporary_files(stage: Watched) -> float:
     size = 0
     for directory, _, names in os.walk(stage.cluster.data_directory / "base/pgsql_tmp"):
         for name in names:

@@ -5,6 +5,7 @@ import time
 from pg_test.harness import Cluster
 
 CLIENTS = 16
+PARALLEL_CLIENTS = 4
 TAG = "/*job='report'*/"
 RULE = {"budget": "reports", "tags": {"job": "report"}}
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from benches.common.statements import CLIENTS
+from benches.common.pooled import Pool
 from pg_test.harness import PROJECT_ROOT, wait_until
 
 
@@ -25,7 +25,7 @@ def scratch():
 @pytest.fixture
 def demo(scratch):
     with subprocess.Popen(
-        [sys.executable, "-m", "benches.demo", "--seconds=1"],
+        [sys.executable, "-m", "benches.demo", "--before=0.5", "--seconds=3"],
         cwd=PROJECT_ROOT,
         env=os.environ | {"TMPDIR": str(scratch)},
         stdout=subprocess.PIPE,
@@ -57,23 +57,19 @@ def test_demo_shows_three_outages_without_and_with_the_line(demo, scratch):
     output, _ = demo.communicate()
 
     assert demo.returncode == 0, output
-    assert "traffic_control.protect = on" in output
-    for row in (
-        r"A runaway report +(\| +p99 of [\d,.]+ ms ){2}",
-        r"A migration +(\| +stalled for [\d,]+ ms ){2}",
-        r"A connection leak +\| +cannot log in \| +can log in ",
-    ):
-        assert re.search(rf"\| {row}\|", output), output
-    # The line costs the culprits nothing but time.
-    assert output.count("with 0 errors") == 2
-    assert output.count("reader finished, migration finished") == 2
+    assert "traffic_control.protect = all" in output
+    for story in ("One route turns slow", "A hot row", "`ALTER TABLE` waits"):
+        assert re.search(rf"\| {story}[^|]*(\| +\d+% ){{2}}\|", output), output
+    # Stock Postgres serves nobody behind the migration, and the line costs that nothing but time.
+    assert re.search(r"long reader +\| +0% \| +[1-9]", output), output
+    assert output.count("succeeded after the reader") == 2
     assert processes_of(scratch) == []
     assert list(scratch.iterdir()) == []
 
 
 def test_ctrl_c_in_the_storm_stops_and_removes_everything(demo, scratch):
-    assert any(line.startswith("1. A runaway report") for line in demo.stdout)
-    wait_until(lambda: processes_of(scratch).count("postgres") > CLIENTS)
+    assert any(line.startswith("1. One route turns slow") for line in demo.stdout)
+    wait_until(lambda: processes_of(scratch).count("postgres") > Pool().size)
 
     os.killpg(demo.pid, signal.SIGINT)
     output, _ = demo.communicate()
