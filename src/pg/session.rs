@@ -1,9 +1,5 @@
 //! Who is connected, and as whom.
 
-mod late_error;
-
-pub use late_error::delay_fatal_error;
-
 use super::encoding::from_database;
 use super::{Local, bytes, compat, global, raw};
 use pgrx::pg_sys::{self, Datum, Oid};

@@ -1,4 +1,4 @@
-//! `max_connections`: the connections that a bucket may have. `logins` counts them.
+//! `max_connections`: the connections that a bucket may have. The `connections` guard counts them.
 
 use super::{Explanation, Retry};
 use crate::policy::LiveBudget;

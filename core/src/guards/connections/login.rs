@@ -2,7 +2,6 @@
 
 use crate::base::hash::stable_hash;
 use crate::base::text::Text;
-use crate::base::time::Nanos;
 use crate::policy::rules::Facts;
 use bytemuck::Zeroable;
 use std::net::{IpAddr, Ipv6Addr};
@@ -19,19 +18,17 @@ pub struct Login {
     /// Equal for the same user and application name.
     pub(super) workload: u64,
     pub(super) user: u32,
-    is_open: bool,
+    pub(super) is_open: bool,
     /// It logged in without `bypass`.
     pub(super) is_governed: bool,
     /// It is governed, and no rule exempts it from all guards.
     pub(super) is_guarded: bool,
     pub(super) is_superuser: bool,
-    /// When one delayed refusal ends. It belongs to this place in the table, not to its connection.
-    pub(super) refusal_delayed_until: Nanos,
-    has_address: bool,
-    address: [u8; 16],
-    username: LoginName,
-    database: LoginName,
-    application_name: LoginName,
+    pub(super) has_address: bool,
+    pub(super) address: [u8; 16],
+    pub(super) username: LoginName,
+    pub(super) database: LoginName,
+    pub(super) application_name: LoginName,
 }
 
 impl Login {
@@ -45,7 +42,6 @@ impl Login {
             is_open: true,
             is_governed,
             is_guarded: is_governed,
-            refusal_delayed_until: 0,
             is_superuser: *superuser,
             has_address: address.is_some(),
             address: address.map_or([0; 16], |address| match address {
@@ -58,20 +54,16 @@ impl Login {
         }
     }
 
-    pub fn is_open(&self) -> bool {
-        self.is_open
-    }
-
-    pub fn leave(&mut self) {
-        self.is_open = false;
-    }
-
-    pub(super) fn describe(&self, facts: &mut Facts) {
-        self.username.as_str().clone_into(&mut facts.username);
-        self.username.as_str().clone_into(&mut facts.role);
-        self.database.as_str().clone_into(&mut facts.database);
-        self.application_name.as_str().clone_into(&mut facts.application_name);
-        facts.address = self.has_address.then(|| Ipv6Addr::from(self.address).to_canonical());
-        facts.superuser = self.is_superuser;
+    /// What rules can know of the login, without its roles.
+    pub(super) fn facts(&self) -> Facts {
+        Facts {
+            username: self.username.as_str().to_owned(),
+            role: self.username.as_str().to_owned(),
+            database: self.database.as_str().to_owned(),
+            application_name: self.application_name.as_str().to_owned(),
+            address: self.has_address.then(|| Ipv6Addr::from(self.address).to_canonical()),
+            superuser: self.is_superuser,
+            ..Facts::default()
+        }
     }
 }

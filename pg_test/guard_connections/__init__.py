@@ -1,0 +1,1 @@
+"""The `connections` guard, and `max_connections`."""
