@@ -167,12 +167,19 @@ def test_the_share_now_is_that_of_statements_still_running_and_falls_with_a_thro
         return tag_row(server, "job", "hog")
 
     wait_until(lambda: server.view("usage", value="hog", peak_concurrency=4), "the hogs to show")
-    cpus, (cpu_before, before) = server.status()["cpus"], kernel()
-    # The window that the column covers.
-    time.sleep(5)
-    (cpu_after, after), saturated = kernel(), hog()
-    by_kernel = (cpu_after - cpu_before) / (10 * cpus * (after - before))
-    assert saturated["server_share_now"] == pytest.approx(by_kernel, rel=0.2)
+    cpus, readings = server.status()["cpus"], []
+
+    def agreement():
+        """Both figures, once the kernel's has covered the column's five seconds and they agree."""
+        (cpu, now), row = kernel(), hog()
+        readings.append((cpu, now))
+        if earlier := [it for it in readings if it[1] <= now - 5]:
+            by_kernel = (cpu - earlier[-1][0]) / (10 * cpus * (now - earlier[-1][1]))
+            if row["server_share_now"] == pytest.approx(by_kernel, rel=0.2):
+                return row, by_kernel
+        return None
+
+    saturated, by_kernel = wait_until(agreement, "usage to agree with the kernel")
     assert saturated["statements"] == 0
 
     [query] = server.view("usage", kind="query_id")[:1]

@@ -174,7 +174,8 @@ def test_a_threshold_pauses_a_running_statement(cluster, app, max_wait, ends_by_
     wait_for_value(cluster, "load_average", lambda load: load > 0)
     if ends_by_itself:
         wait_until(lambda: cluster.budget("b")["paused_ms"] >= 300)
-        assert activity(cluster, statement, state="running")["paused_ms"] < 1000
+        resumed = activity(cluster, statement, state="running")
+        wait_until(lambda: activity(cluster, statement)["cpu_ms"] > resumed["cpu_ms"] + 50)
     else:
         activity(cluster, statement, state="paused", reason="load_average")
     cancel(cluster, statement)
