@@ -3,7 +3,7 @@
 use divan::{Bencher, black_box, counter::BytesCount};
 use std::net::Ipv4Addr;
 use traffic_control_core::policy::config::{AddressBlock, Budget, EachKey, Rule, parse_rule};
-use traffic_control_core::policy::rules::{Facts, Matches, RuleSet, Table};
+use traffic_control_core::policy::rules::{Facts, Matches, RuleSet, TouchedTable};
 use traffic_control_core::policy::tags::{self, Syntax, Tags};
 
 const POINT_SELECT: &str = "SELECT abalance FROM pgbench_accounts WHERE aid = $1";
@@ -127,7 +127,7 @@ mod find {
             query_id: Some(-42),
             command: "SELECT",
             member_of: vec!["user0".into(), "staff".into()],
-            tables: [Table { schema: "sales".into(), name: "orders".into() }].into(),
+            tables: [TouchedTable { schema: "sales".into(), name: "orders".into() }].into(),
             ..Facts::default()
         };
         facts.tags.scan(THREE_TAGS.as_bytes(), Syntax::default());

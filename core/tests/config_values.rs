@@ -17,7 +17,7 @@ fn rule(key: &str, json: &str) -> Rule {
     parse_rules(text.as_bytes()).expect(&text).remove(0)
 }
 
-fn pairs(tags: &[(&str, &str)]) -> Vec<(String, AnyOf<Text>)> {
+fn pairs(tags: &[(&str, &str)]) -> Vec<(String, AnyOf<TextPattern>)> {
     tags.iter().map(|&(key, value)| (key.into(), value.into())).collect()
 }
 

@@ -4,7 +4,7 @@ mod server;
 
 use server::{MS, START, Server, Statement};
 use traffic_control_core::base::time::{MICROSECOND, Nanos, SECOND};
-use traffic_control_core::budgets::limits::session_throttle::{Pace, Window};
+use traffic_control_core::budgets::limits::session_throttle::{SessionPace, Window};
 use traffic_control_core::measure::model::Subject;
 use traffic_control_core::policy::config::SessionThrottle;
 use traffic_control_core::statement::meter::{Elapsed, Meter};
@@ -90,10 +90,10 @@ fn throttled(limit: SessionThrottle, gap: Nanos, end: Nanos) -> (Vec<Nanos>, Opt
     let (mut window, mut now, mut ran) = (Window::default(), START, Vec::new());
     while now < START + end {
         match window.pace(&limit, true, now) {
-            Pace::Free => {}
+            SessionPace::Free => {}
             // A sleep lasts whole milliseconds.
-            Pace::Delay { until, .. } => now += (until - now + MS - 1) / MS * MS,
-            Pace::Disconnect { .. } => return (ran, Some(now - START)),
+            SessionPace::Delay { until, .. } => now += (until - now + MS - 1) / MS * MS,
+            SessionPace::Disconnect { .. } => return (ran, Some(now - START)),
         }
         ran.push(now - START);
         now += gap;
@@ -134,11 +134,11 @@ fn a_statement_that_gives_up_leaves_its_turn_to_the_next() {
     let (mut window, mut now, mut ran) = (Window::default(), START, 0);
     while now < START + 100 * SECOND {
         match window.pace(&limit(1.0), true, now) {
-            Pace::Delay { until, .. } if until > now + 300 * MS => {
+            SessionPace::Delay { until, .. } if until > now + 300 * MS => {
                 now += 300 * MS;
                 window.withdraw();
             }
-            Pace::Delay { until, .. } => (now, ran) = (until, ran + 1),
+            SessionPace::Delay { until, .. } => (now, ran) = (until, ran + 1),
             _ => ran += 1,
         }
     }
@@ -154,8 +154,8 @@ fn a_quiet_spell_ends_continuous_throttling() {
         for statement in 0..100 {
             now += if statement % 10 == 0 { quiet } else { MS };
             match window.pace(&limit, true, now) {
-                Pace::Delay { until, .. } => now = until,
-                pace => closed |= pace != Pace::Free,
+                SessionPace::Delay { until, .. } => now = until,
+                pace => closed |= pace != SessionPace::Free,
             }
         }
         assert_eq!(!closed, survives);

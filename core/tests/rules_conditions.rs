@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 use traffic_control_core::policy::config::{Budget, Rule, parse_rule};
-use traffic_control_core::policy::rules::{COUNTER_SLOTS, Facts, Matches, RuleId, RuleSet, Table};
+use traffic_control_core::policy::rules::{
+    COUNTER_SLOTS, Facts, Matches, RuleId, RuleSet, TouchedTable,
+};
 use traffic_control_core::policy::tags::Syntax;
 
 fn rule(conditions: &str) -> Rule {
@@ -14,7 +16,8 @@ fn compile(rules: &[Rule]) -> RuleSet {
 }
 
 fn facts() -> Facts {
-    let table = |schema: &str, name: &str| Table { schema: schema.into(), name: name.into() };
+    let table =
+        |schema: &str, name: &str| TouchedTable { schema: schema.into(), name: name.into() };
     let mut facts = Facts {
         username: "ann".into(),
         member_of: vec!["ann".into(), "analysts".into()],

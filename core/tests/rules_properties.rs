@@ -4,9 +4,9 @@ use fastrand::Rng;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use traffic_control_core::base::charset::Charset;
 use traffic_control_core::policy::config::{
-    AddressBlock, AnyOf, Budget, EachKey, MAX_RULES, Mode, Rule, TableName, Text,
+    AddressBlock, AnyOf, Budget, EachKey, MAX_RULES, Mode, Rule, TableName, TextPattern,
 };
-use traffic_control_core::policy::rules::{Facts, Matches, RuleId, RuleSet, Table};
+use traffic_control_core::policy::rules::{Facts, Matches, RuleId, RuleSet, TouchedTable};
 use traffic_control_core::policy::tags::Syntax;
 
 const TAG_KEYS: [&str; 4] = ["a", "b", "ab", "username"];
@@ -34,10 +34,10 @@ fn some_of<T: Ord>(rng: &mut Rng, mut one: impl FnMut(&mut Rng) -> T) -> AnyOf<T
     AnyOf::new((0..pick(rng, &[1, 1, 1, 2, 4])).map(|_| one(rng))).unwrap()
 }
 
-fn random_text(rng: &mut Rng) -> Text {
+fn random_text(rng: &mut Rng) -> TextPattern {
     match rng.u8(..4) {
-        0 => Text::Prefix(pick(rng, &["", "b", "x", "x ", "x+", "x y"]).into()),
-        _ => Text::Exact(pick(rng, &NAMES).into()),
+        0 => TextPattern::Prefix(pick(rng, &["", "b", "x", "x ", "x+", "x y"]).into()),
+        _ => TextPattern::Exact(pick(rng, &NAMES).into()),
     }
 }
 
@@ -85,7 +85,7 @@ fn random_rule(rng: &mut Rng, sparseness: u8) -> Rule {
         application_name: name(rng),
         remote_address: condition(rng, 2, |rng| pick(rng, &blocks)),
         query_id: condition(rng, sparseness, |rng| pick(rng, &[i64::MIN, 1])),
-        command: condition(rng, sparseness, |rng| Text::Exact(pick(rng, &COMMANDS).into())),
+        command: condition(rng, sparseness, |rng| TextPattern::Exact(pick(rng, &COMMANDS).into())),
         each: rarely(rng, 4, &each_keys),
         exempt,
         expires_at: rarely(rng, 3, &[1, 2, 4, LAST_EXPIRY]),
@@ -112,7 +112,7 @@ fn random_facts(rng: &mut Rng) -> Facts {
     for _ in 0..rng.u8(..4) {
         facts.member_of.push(pick(rng, &NAMES[..4]).into());
         let (schema, name) = (pick(rng, &NAMES[..2]).into(), pick(rng, &NAMES[..4]).into());
-        tables.push(Table { schema, name });
+        tables.push(TouchedTable { schema, name });
         facts.tags.scan(format!("/* {} */", pick(rng, &NAMES)).as_bytes(), Syntax::default());
     }
     facts.tables = tables.into();
@@ -137,17 +137,17 @@ fn each_value(key: &EachKey, facts: &Facts) -> Option<String> {
     }
 }
 
-fn fits(wanted: &Text, actual: &str) -> bool {
+fn fits(wanted: &TextPattern, actual: &str) -> bool {
     match wanted {
-        Text::Exact(text) => actual == text,
-        Text::Prefix(prefix) => actual.starts_with(prefix),
+        TextPattern::Exact(text) => actual == text,
+        TextPattern::Prefix(prefix) => actual.starts_with(prefix),
     }
 }
 
-fn without_plus(text: &Text) -> Text {
+fn without_plus(text: &TextPattern) -> TextPattern {
     match text {
-        Text::Exact(text) => Text::Exact(text.replace('+', " ")),
-        Text::Prefix(prefix) => Text::Prefix(prefix.replace('+', " ")),
+        TextPattern::Exact(text) => TextPattern::Exact(text.replace('+', " ")),
+        TextPattern::Prefix(prefix) => TextPattern::Prefix(prefix.replace('+', " ")),
     }
 }
 
@@ -163,14 +163,17 @@ fn has_address(block: &AddressBlock, facts: &Facts) -> bool {
 }
 
 fn holds(rule: &Rule, facts: &Facts) -> bool {
-    let is = |wanted: &Option<AnyOf<Text>>, actual: &str| any(wanted, |text| fits(text, actual));
-    let is_narrow = |values: &AnyOf<Text>| values.iter().all(|v| *v != Text::Prefix(String::new()));
+    let is =
+        |wanted: &Option<AnyOf<TextPattern>>, actual: &str| any(wanted, |text| fits(text, actual));
+    let is_narrow = |values: &AnyOf<TextPattern>| {
+        values.iter().all(|v| *v != TextPattern::Prefix(String::new()))
+    };
     let names = [&rule.username, &rule.role, &rule.application_name, &rule.comment];
     let is_specific = rule.tags.iter().any(|(_, values)| is_narrow(values))
         || matches!(rule.each, Some(EachKey::Tag(_)))
         || names.into_iter().flatten().any(is_narrow)
         || rule.query_id.is_some();
-    let has_tag = |(key, values): &(String, AnyOf<Text>)| {
+    let has_tag = |(key, values): &(String, AnyOf<TextPattern>)| {
         let actual = facts.tags.get(key).map(|value| value.replace('+', " "));
         actual.is_some_and(|actual| values.iter().any(|v| fits(&without_plus(v), &actual)))
     };

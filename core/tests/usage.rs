@@ -8,7 +8,9 @@ use server::{MS, facts};
 use traffic_control_core::base::text::Query;
 use traffic_control_core::base::time::{MINUTE, Nanos, SECOND};
 use traffic_control_core::measure::model::Cost;
-use traffic_control_core::measure::usage::{Entry, Kind, Load, Report, Row, Usage};
+use traffic_control_core::measure::usage::{
+    Load, Usage, UsageEntry, UsageKind, UsageReport, UsageRow,
+};
 use traffic_control_core::policy::rules::Facts;
 
 const START: Nanos = 60 * MINUTE;
@@ -23,18 +25,18 @@ impl Table {
 
     fn enter(&mut self, facts: &Facts, cpu: Nanos, wall: Nanos, now: Nanos) -> bool {
         let load = Load { statements: 1, cost: Cost { cpu, wall }, ..Load::default() };
-        self.0.add(&Entry::new(facts, load, now - wall, now))
+        self.0.add(&UsageEntry::new(facts, load, now - wall, now))
     }
 
     fn add(&mut self, tags: &str, cpu: Nanos, now: Nanos) {
         self.enter(&facts(tags), cpu, cpu, now);
     }
 
-    fn report(&self, now: Nanos) -> Report {
-        Report::read(|read| read(&self.0), CPUS, 0, now)
+    fn report(&self, now: Nanos) -> UsageReport {
+        UsageReport::read(|read| read(&self.0), CPUS, 0, now)
     }
 
-    fn read<T>(&self, value: &str, now: Nanos, get: fn(&Report, &Row) -> T) -> Option<T> {
+    fn read<T>(&self, value: &str, now: Nanos, get: fn(&UsageReport, &UsageRow) -> T) -> Option<T> {
         let report = self.report(now);
         report.rows.iter().find(|row| row.value() == value).map(|row| get(&report, row))
     }
@@ -58,7 +60,7 @@ fn endless_values_and_keys_crowd_out_nothing_that_matters() {
     assert_eq!(table.used_ms("report", START), Some(50_000));
     assert!(table.used_ms("steady", START).unwrap() > 4500);
     assert!(rows.iter().all(|row| row.key() != "traceparent"));
-    let heaviest_tag = rows.iter().find(|row| row.kind == Kind::Tag).unwrap();
+    let heaviest_tag = rows.iter().find(|row| row.kind == UsageKind::Tag).unwrap();
     assert_eq!(heaviest_tag.rule(), Some(json!({"tags": {"job": "report"}})));
 }
 
@@ -105,7 +107,7 @@ fn the_share_now_follows_a_culprit_up_and_down_while_its_peak_stays() {
                 table.enter(&hog, cpu_of_each, 100 * MS, now);
             }
         }
-        let shares = |report: &Report, row: &Row| {
+        let shares = |report: &UsageReport, row: &UsageRow| {
             [report.server_share_now(row), report.peak_server_share(row)].map(f64::round)
         };
         table.read("hog", now, shares).unwrap()
@@ -120,8 +122,8 @@ fn the_share_now_follows_a_culprit_up_and_down_while_its_peak_stays() {
 fn a_long_statement_that_is_entered_at_once_is_no_spike() {
     let mut table = Table::new();
     table.enter(&facts("job=x"), 30 * SECOND, MINUTE, START);
-    assert_eq!(table.read("x", START, Report::server_share_now).map(f64::round), Some(25.0));
-    assert_eq!(table.read("x", START, Report::peak_server_share).map(f64::round), Some(25.0));
+    assert_eq!(table.read("x", START, UsageReport::server_share_now).map(f64::round), Some(25.0));
+    assert_eq!(table.read("x", START, UsageReport::peak_server_share).map(f64::round), Some(25.0));
 }
 
 #[test]
@@ -164,7 +166,7 @@ fn a_query_id_asks_for_its_text_until_it_has_it_and_inherits_none() {
         assert!(!table.enter(&facts, MS, MS, START));
     }
     let rows = table.report(START).rows;
-    let queries: Vec<_> = rows.iter().filter(|row| row.kind == Kind::QueryId).collect();
+    let queries: Vec<_> = rows.iter().filter(|row| row.kind == UsageKind::QueryId).collect();
     assert_eq!(queries.len(), 32);
     for row in queries {
         assert_eq!(row.query.unwrap().as_str(), row.value());

@@ -1,7 +1,7 @@
 //! Gives the core what it needs from this process.
 
 use super::source::Source;
-use crate::pg::blocking::{self, Watch};
+use crate::pg::blocking::{self, BlockingWatch};
 use crate::pg::portal::Portal;
 use crate::pg::{cancel, checkpoint, clock, locks, process, sleep};
 use crate::shmem::{self, Segment};
@@ -23,7 +23,7 @@ pub struct Backend {
     segment: &'static Segment,
     /// Postgres's timestamps, in nanoseconds, less our clock, as of the last reading of the CPU clock.
     timestamp_offset: Cell<Nanos>,
-    watch: Cell<Watch>,
+    watch: Cell<BlockingWatch>,
     cursor_closed: unsafe extern "C-unwind" fn(*mut c_void),
 }
 
@@ -90,7 +90,7 @@ impl statement::Backend for Backend {
     }
 
     fn begin_waiting(&self) {
-        self.watch.set(Watch::begin());
+        self.watch.set(BlockingWatch::begin());
     }
 
     fn blocking(&self) -> Blocking {

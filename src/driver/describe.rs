@@ -3,7 +3,7 @@
 use super::rule_facts::tables_key;
 use super::source::Source;
 use crate::pg::node::Node;
-use crate::pg::portal::{Portal, Query};
+use crate::pg::portal::{Portal, RunningPlan};
 use crate::pg::{commands, compat, plan_cost};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, CmdType, CommandTag, PlannedStmt};
@@ -144,7 +144,7 @@ impl Utility {
     }
 
     /// The statement, now that its plan is known.
-    pub fn with_plan(&self, query: Query) -> Description {
+    pub fn with_plan(&self, query: RunningPlan) -> Description {
         let inner = query.portal().map(portal);
         let plan_cost = inner.map_or_else(|| plan_cost::of(query.plan()), |inner| inner.plan_cost);
         let has_own_text =

@@ -15,7 +15,7 @@ pub use source::Source;
 pub use state::{Connection, peek, quietly, shielded};
 
 use crate::guards::{self, CursorEvent};
-use crate::pg::portal::{Portal, Query};
+use crate::pg::portal::{Portal, RunningPlan};
 use crate::pg::process;
 use crate::pg::report::Fallible;
 use describe::{Description, Treatment, Utility};
@@ -111,7 +111,7 @@ pub fn finish(end: End) -> Fallible<()> {
 
 /// Opens a statement or a piece of one, if that is what this run of a plan is.
 #[inline(always)]
-pub fn begin_plan(query: Query) -> Fallible<Owner> {
+pub fn begin_plan(query: RunningPlan) -> Fallible<Owner> {
     let (Some(portal), Some(plan)) = (query.portal(), query.plan()) else {
         return Ok(Owner::Other);
     };
@@ -157,8 +157,8 @@ fn begin_piece(portal: Portal, by_client: bool, is_cursor: bool) -> Fallible<Own
 }
 
 /// Opens a utility statement of the client's portal, with its plan if it has one.
-pub fn begin_utility(utility: &Utility, portal: Portal, plan: Option<Query>) -> Fallible<()> {
-    let only_checks = plan.and_then(Query::plan).is_some_and(check_calls::are_all_of);
+pub fn begin_utility(utility: &Utility, portal: Portal, plan: Option<RunningPlan>) -> Fallible<()> {
+    let only_checks = plan.and_then(RunningPlan::plan).is_some_and(check_calls::are_all_of);
     let start = match (utility.treatment, plan) {
         (Treatment::Execute, _) if only_checks => return Ok(()),
         (Treatment::Declare, Some(_)) => {
@@ -190,7 +190,7 @@ pub fn begin_fetch(fetch: &Utility, portal: Portal, cursor: Option<Portal>) -> F
 }
 
 /// For a plan that starts within the running statement.
-pub fn adopt_if_cursor(query: Query) -> Fallible<()> {
+pub fn adopt_if_cursor(query: RunningPlan) -> Fallible<()> {
     if let Some(cursor) = query.portal().filter(|it| it.is_opening_for_client()) {
         state::with(|it| it.adopt_cursor(cursor.id()));
     }

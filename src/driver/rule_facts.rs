@@ -8,7 +8,7 @@ use pgrx::pg_sys::{Oid, PlannedStmt};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
-use traffic_control_core::policy::rules::{RuleSet, Table};
+use traffic_control_core::policy::rules::{RuleSet, TouchedTable};
 
 /// Once the known sets have more tables than this, all are forgotten.
 const MAX_KNOWN_TABLES: usize = 2048;
@@ -24,7 +24,7 @@ static KNOWN: Local<RefCell<Known>> =
 
 struct Known {
     /// The tables for each key that `tables_key` has given.
-    sets: BTreeMap<u64, Rc<[Table]>>,
+    sets: BTreeMap<u64, Rc<[TouchedTable]>>,
     tables: usize,
 }
 
@@ -74,14 +74,14 @@ fn find_key(for_each_relation: impl Fn(&mut dyn FnMut(Oid))) -> u64 {
 }
 
 #[cold]
-fn look_up(mut relations: BTreeSet<u32>) -> Rc<[Table]> {
+fn look_up(mut relations: BTreeSet<u32>) -> Rc<[TouchedTable]> {
     let parents = relations.iter().flat_map(|&it| catalog::parents_of(Oid::from_u32(it)));
     relations.extend(parents.map(Oid::to_u32).collect::<Vec<_>>());
     let names = relations.into_iter().filter_map(|it| catalog::relation_name(Oid::from_u32(it)));
-    names.map(|(schema, name)| Table { schema, name }).collect()
+    names.map(|(schema, name)| TouchedTable { schema, name }).collect()
 }
 
-pub fn tables(key: u64) -> Rc<[Table]> {
+pub fn tables(key: u64) -> Rc<[TouchedTable]> {
     KNOWN.borrow().sets.get(&key).cloned().unwrap_or_default()
 }
 

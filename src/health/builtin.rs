@@ -2,7 +2,7 @@
 
 use super::replication::Replication;
 use super::retained_wal::{self, Archive};
-use crate::pg::backends::{self, Backend};
+use crate::pg::backends::{self, BackendStatus};
 use crate::pg::{clock, compat, global, machine, process};
 use crate::shmem::Segment;
 use pgrx::pg_sys::BackendType;
@@ -38,7 +38,7 @@ impl Sampler {
         (self.replication).take_if(|_| !uses(BuiltinMetric::ReplicationLag));
 
         let board = &self.segment.shared.budgets.health;
-        let backends: LazyCell<Vec<Backend>> = LazyCell::new(backends::all);
+        let backends: LazyCell<Vec<BackendStatus>> = LazyCell::new(backends::all);
         let clients = || (backends.iter()).filter(|it| it.kind == BackendType::B_BACKEND);
         for metric in BuiltinMetric::ALL.into_iter().filter(|&it| uses(it)) {
             let value = match metric {
@@ -64,7 +64,7 @@ impl Sampler {
         }
     }
 
-    fn count_active<'a>(&self, clients: impl Iterator<Item = &'a Backend>) -> f64 {
+    fn count_active<'a>(&self, clients: impl Iterator<Item = &'a BackendStatus>) -> f64 {
         let held_back: HashSet<i32> = (self.segment.shared.processes.iter().zip(0..))
             .filter(|(process, _)| process.is_waiting.load(Relaxed))
             .map(|(_, id)| process::pid_of(id))

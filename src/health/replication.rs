@@ -1,6 +1,6 @@
 //! Reads WAL positions for `replication_lag`, and writes the heartbeat.
 
-use crate::pg::backends::Backend;
+use crate::pg::backends::BackendStatus;
 use crate::pg::{clock, process, wal};
 use pgrx::pg_sys::{self, BackendType};
 use std::cell::LazyCell;
@@ -24,7 +24,7 @@ impl Replication {
     pub fn sample(
         &mut self,
         board: &HealthBoard,
-        backends: &LazyCell<Vec<Backend>>,
+        backends: &LazyCell<Vec<BackendStatus>>,
         ignored: &[String],
     ) {
         match process::on_standby() {
@@ -36,7 +36,7 @@ impl Replication {
     fn sample_standbys(
         &mut self,
         board: &HealthBoard,
-        backends: &LazyCell<Vec<Backend>>,
+        backends: &LazyCell<Vec<BackendStatus>>,
         ignored: &[String],
     ) {
         // WAL that is not flushed cannot be sent, and is no standby's fault.
@@ -57,7 +57,7 @@ impl Replication {
         }
     }
 
-    fn sample_own(&mut self, board: &HealthBoard, backends: &LazyCell<Vec<Backend>>) {
+    fn sample_own(&mut self, board: &HealthBoard, backends: &LazyCell<Vec<BackendStatus>>) {
         let now = clock::now();
         let Some((received, upstream)) = wal::received() else {
             self.own = LagTracker::default();
@@ -86,7 +86,7 @@ impl Replication {
 }
 
 /// Base backups and pg_receivewal replay nothing, and a logical walsender has a database.
-fn standbys(backends: &LazyCell<Vec<Backend>>) -> Vec<Standby> {
+fn standbys(backends: &LazyCell<Vec<BackendStatus>>) -> Vec<Standby> {
     let standby = |sender: wal::Sender| {
         let backend = (backends.iter()).find(|it| it.pid == sender.pid && !it.has_database)?;
         Some(Standby {

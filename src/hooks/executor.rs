@@ -4,17 +4,17 @@ use super::utility;
 use crate::driver::{self, Connection, Owner, quietly, shielded};
 use crate::guards;
 use crate::pg::compat::{self, AroundRun};
-use crate::pg::portal::{Portal, Query};
+use crate::pg::portal::{Portal, RunningPlan};
 use crate::pg::report::catch;
-use crate::pg::{Next, hook, raw};
+use crate::pg::{NextHook, hook, raw};
 use pgrx::pg_sys::{self, QueryDesc};
 use std::ffi::c_int;
 use traffic_control_core::statement::End;
 
 #[unsafe(link_section = ".data.every_statement")]
-static NEXT_START: Next<pg_sys::ExecutorStart_hook_type> = Next::none();
+static NEXT_START: NextHook<pg_sys::ExecutorStart_hook_type> = NextHook::none();
 #[unsafe(link_section = ".data.every_statement")]
-static NEXT_FINISH: Next<pg_sys::ExecutorFinish_hook_type> = Next::none();
+static NEXT_FINISH: NextHook<pg_sys::ExecutorFinish_hook_type> = NextHook::none();
 
 pub fn install() {
     hook!(ExecutorStart_hook, start, NEXT_START);
@@ -24,7 +24,7 @@ pub fn install() {
 
 /// The portal, if this is a plan of the running statement itself rather than one nested in it.
 #[inline]
-fn own_portal(query: Query<'_>) -> Option<Portal<'_>> {
+fn own_portal(query: RunningPlan<'_>) -> Option<Portal<'_>> {
     query.portal().filter(|portal| driver::running_portal() == Some(portal.id()))
 }
 
@@ -47,7 +47,7 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
 unsafe fn start_within_statement(query: *mut QueryDesc, next: impl FnOnce()) {
     // SAFETY: the caller's promise, and this frame owns nothing.
     unsafe {
-        match Query::new(query) {
+        match RunningPlan::new(query) {
             Some(query) if own_portal(query).is_some() => return watch(Owner::Client, next),
             Some(query) if utility::awaits_plan() => shielded(|| utility::begin_if_its_plan(query)),
             Some(query) => shielded(|| driver::adopt_if_cursor(query)),
@@ -69,12 +69,13 @@ impl AroundRun for Run {
     unsafe fn around(query: *mut QueryDesc, count: u64, next: impl FnOnce()) {
         // SAFETY: Postgres passes a started query, which is read anew once it has run. This frame owns nothing.
         unsafe {
-            match shielded(|| Query::new(query).map_or(Ok(Owner::Other), driver::begin_plan)) {
+            match shielded(|| RunningPlan::new(query).map_or(Ok(Owner::Other), driver::begin_plan))
+            {
                 Owner::Other => return next(),
                 owner => watch(owner, next),
             }
             // A SELECT's portal may be finished much later, and does no work then.
-            if let Some((portal, query)) = Portal::active().zip(Query::new(query))
+            if let Some((portal, query)) = Portal::active().zip(RunningPlan::new(query))
                 && portal.reads_in_pieces(query)
             {
                 let end = if query.gave(count) { End::Suspended } else { End::Finished };
@@ -104,7 +105,7 @@ unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
 unsafe fn finish_within_statement(query: *mut QueryDesc, next: impl FnOnce()) {
     // SAFETY: the caller's promise, and this frame owns nothing.
     unsafe {
-        let is_last = Query::new(query).and_then(|it| Some(own_portal(it)?.ends_with(it)));
+        let is_last = RunningPlan::new(query).and_then(|it| Some(own_portal(it)?.ends_with(it)));
         match is_last {
             Some(_) => watch(Owner::Client, next),
             None => next(),

@@ -2,10 +2,10 @@
 //! Postgres repeats only because we woke it.
 
 use crate::driver;
-use crate::pg::{Next, hook};
+use crate::pg::{NextHook, hook};
 use pgrx::pg_sys::{self, ErrorData};
 
-static NEXT: Next<pg_sys::emit_log_hook_type> = Next::none();
+static NEXT: NextHook<pg_sys::emit_log_hook_type> = NextHook::none();
 
 pub fn install() {
     hook!(emit_log_hook, emit, NEXT);

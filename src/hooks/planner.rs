@@ -4,15 +4,15 @@ use super::utility;
 use crate::driver::{self, Connection, describe, quietly, shielded};
 use crate::pg::node::Node;
 use crate::pg::report::{Fallible, catch};
-use crate::pg::{Next, clock, global, hook, raw};
+use crate::pg::{NextHook, clock, global, hook, raw};
 use pgrx::pg_sys::{self, JumbleState, ParamListInfo, ParseState, PlannedStmt, Query};
 use std::ffi::{c_char, c_int};
 use traffic_control_core::base::time::MICROSECOND;
 
 #[unsafe(link_section = ".data.every_statement")]
-static NEXT_ANALYZED: Next<pg_sys::post_parse_analyze_hook_type> = Next::none();
+static NEXT_ANALYZED: NextHook<pg_sys::post_parse_analyze_hook_type> = NextHook::none();
 #[unsafe(link_section = ".data.every_statement")]
-static NEXT_PLANNER: Next<pg_sys::planner_hook_type> = Next::none();
+static NEXT_PLANNER: NextHook<pg_sys::planner_hook_type> = NextHook::none();
 
 pub fn install() {
     hook!(post_parse_analyze_hook, analyzed, NEXT_ANALYZED);

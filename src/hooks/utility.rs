@@ -5,9 +5,9 @@ use crate::driver::describe::{Treatment, Utility};
 use crate::driver::{self, Connection, quietly, shielded};
 use crate::guards;
 use crate::pg::node::Node;
-use crate::pg::portal::{Portal, Query};
+use crate::pg::portal::{Portal, RunningPlan};
 use crate::pg::report::{Fallible, catch};
-use crate::pg::{Local, Next, commands, global, hook, process, raw};
+use crate::pg::{Local, NextHook, commands, global, hook, process, raw};
 use pgrx::pg_sys::{
     self, DestReceiver, ErrorContextCallback, ParamListInfo, PlannedStmt, ProcessUtilityContext,
     QueryCompletion, QueryEnvironment,
@@ -26,7 +26,7 @@ static LAYERS: [pg_sys::ProcessUtility_hook_type; 6] = [
     Some(process::<4>),
     Some(process::<5>),
 ];
-static NEXT: [Next<pg_sys::ProcessUtility_hook_type>; 6] = [const { Next::none() }; 6];
+static NEXT: [NextHook<pg_sys::ProcessUtility_hook_type>; 6] = [const { NextHook::none() }; 6];
 static LAYERS_USED: Local<Cell<usize>> = Local(Cell::new(0));
 /// The layer that governs. Those below it pass statements on.
 static OUTERMOST: Local<Cell<usize>> = Local(Cell::new(0));
@@ -60,7 +60,7 @@ pub fn awaiting_plan() -> Option<Utility> {
 
 /// Functions and triggers run their queries in an error context of their own, so a query that starts
 /// in the statement's context is the statement's plan.
-pub fn begin_if_its_plan(query: Query) -> Fallible<()> {
+pub fn begin_if_its_plan(query: RunningPlan) -> Fallible<()> {
     match AWAITING_PLAN.get() {
         Some((utility, portal, context)) if context == global!(error_context_stack) => {
             AWAITING_PLAN.set(None);

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, BackendState, BackendType, PGPROC};
 use traffic_control_core::base::ids::ProcessId;
 
 /// A row of `pg_stat_activity`.
-pub struct Backend {
+pub struct BackendStatus {
     pub pid: i32,
     pub kind: BackendType::Type,
     pub state: BackendState::Type,
@@ -13,11 +13,11 @@ pub struct Backend {
     pub application_name: String,
 }
 
-pub fn all() -> Vec<Backend> {
+pub fn all() -> Vec<BackendStatus> {
     // SAFETY: the entries are this process's own copies, which last until they are cleared.
     unsafe {
         let all = compat::backends()
-            .map(|status| Backend {
+            .map(|status| BackendStatus {
                 pid: status.st_procpid,
                 kind: status.st_backendType,
                 state: status.st_state,
@@ -30,7 +30,7 @@ pub fn all() -> Vec<Backend> {
     }
 }
 
-impl Backend {
+impl BackendStatus {
     pub fn waits_for(&self, event: &str) -> bool {
         // SAFETY: entries of the process array are never freed, and the event's name is a constant.
         unsafe {

@@ -11,12 +11,12 @@ const EVENT_CLASS: u32 = 0xff00_0000;
 const TABLESPACE_CONFLICT: &[u8] = b"RecoveryConflictTablespace";
 
 #[derive(Clone, Copy, Default)]
-pub struct Watch {
+pub struct BlockingWatch {
     /// Replay waits only for the snapshots that there were when it stalled, so not for a later one.
     earlier_stall: Option<Lsn>,
 }
 
-impl Watch {
+impl BlockingWatch {
     pub fn begin() -> Self {
         Self { earlier_stall: replay_stalled_at().filter(|_| has_a_snapshot_per_statement()) }
     }

@@ -30,12 +30,12 @@ static QUIET: Local<OnceCell<&'static Quiet>> = Local(OnceCell::new());
 static HOOK: Local<Cell<fn()>> = Local(Cell::new(|| ()));
 static IS_PROVEN: Local<Cell<bool>> = Local(Cell::new(false));
 
-type Callback = Local<Cell<MemoryContextCallback>>;
-const fn callback() -> Callback {
+type CheckpointCallback = Local<Cell<MemoryContextCallback>>;
+const fn callback() -> CheckpointCallback {
     Local(Cell::new(MemoryContextCallback { func: None, arg: null_mut(), next: null_mut() }))
 }
-static ON_RESET: Callback = callback();
-static ON_CHILD_GONE: Callback = callback();
+static ON_RESET: CheckpointCallback = callback();
+static ON_CHILD_GONE: CheckpointCallback = callback();
 
 static CPU_TIMER: Local<LazyCell<Option<Timer>>> =
     Local(LazyCell::new(|| Timer::new(libc::CLOCK_THREAD_CPUTIME_ID, on_tick).ok()));
@@ -66,7 +66,7 @@ pub fn is_available() -> bool {
 
 fn register(
     on: MemoryContext,
-    callback: &'static Callback,
+    callback: &'static CheckpointCallback,
     function: extern "C-unwind" fn(*mut c_void),
     hooked: MemoryContext,
 ) {

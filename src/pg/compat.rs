@@ -2,7 +2,7 @@
 
 use super::node::Node;
 use super::report::{Fallible, catch};
-use super::{Next, global, hook};
+use super::{NextHook, global, hook};
 use pgrx::pg_sys::{self, PlannedStmt, Query, QueryDesc, ScanDirection};
 use std::ffi::{CStr, c_void};
 
@@ -44,7 +44,7 @@ macro_rules! executor_run_hook {
     ($($extra:ident: $type:ty)?) => {
         pub fn hook_executor_run<Hook: AroundRun>() {
             #[unsafe(link_section = ".data.every_statement")]
-            static NEXT: Next<pg_sys::ExecutorRun_hook_type> = Next::none();
+            static NEXT: NextHook<pg_sys::ExecutorRun_hook_type> = NextHook::none();
 
             #[unsafe(link_section = ".text.every_statement")]
             unsafe extern "C-unwind" fn run<Hook: AroundRun>(

@@ -86,9 +86,9 @@ macro_rules! flag {
 pub(crate) use flag;
 
 /// The hook that was there before ours.
-pub type Next<Hook> = Local<Cell<Hook>>;
+pub type NextHook<Hook> = Local<Cell<Hook>>;
 
-impl<Function> Next<Option<Function>> {
+impl<Function> NextHook<Option<Function>> {
     pub const fn none() -> Self {
         Self(Cell::new(None))
     }

@@ -7,7 +7,7 @@ use super::{Local, child, machine, timer};
 use std::cell::OnceCell;
 use std::io;
 
-pub struct Call {
+pub struct OptionalCall {
     name: &'static str,
     /// What the extension does without it.
     without: &'static str,
@@ -18,8 +18,8 @@ pub struct Call {
 /// Each line defines a constant, and has the call tried at the start and shown in `status`.
 macro_rules! calls {
     ($($constant:ident: $name:literal, $attempt:expr, $without:literal;)*) => {
-        $(pub const $constant: Call = Call { name: $name, without: $without, attempt: $attempt };)*
-        const CALLS: &[Call] = &[$($constant),*];
+        $(pub const $constant: OptionalCall = OptionalCall { name: $name, without: $without, attempt: $attempt };)*
+        const CALLS: &[OptionalCall] = &[$($constant),*];
     };
 }
 
@@ -57,7 +57,7 @@ pub fn try_all() {
     FORBIDDEN.get_or_init(|| forbidden);
 }
 
-impl Call {
+impl OptionalCall {
     /// Whether making the call is safe. It may still return an error.
     pub fn is_allowed(&self) -> bool {
         self.why_forbidden().is_none()

@@ -43,7 +43,7 @@ fn has_penalty(node: Node<Plan>, costliest_subplan: f64) -> bool {
         || inputs(node).any(|input| has_penalty(input, costliest_subplan))
 }
 
-fn read(node: Node<Plan>, subplans: Subplans) -> plan_cost::Node {
+fn read(node: Node<Plan>, subplans: Subplans) -> plan_cost::CostNode {
     let inputs: Vec<_> = inputs(node).map(|input| read(input, subplans)).collect();
     let shape = match node.tag() {
         T_Limit => Shape::Limit,
@@ -52,7 +52,7 @@ fn read(node: Node<Plan>, subplans: Subplans) -> plan_cost::Node {
         T_Append if node.parallel_aware => Shape::Sharing,
         _ => Shape::Other,
     };
-    plan_cost::Node::new(shape, costs(&node), node.plan_rows, &inputs, subplans)
+    plan_cost::CostNode::new(shape, costs(&node), node.plan_rows, &inputs, subplans)
 }
 
 fn inputs(node: Node<'_, Plan>) -> impl Iterator<Item = Node<'_, Plan>> {

@@ -11,7 +11,7 @@ use std::ptr::fn_addr_eq;
 
 /// Neither may be kept past the hook that got it.
 pub type Portal<'a> = Node<'a, pg_sys::PortalData>;
-pub type Query<'a> = Node<'a, QueryDesc>;
+pub type RunningPlan<'a> = Node<'a, QueryDesc>;
 
 impl<'a> Portal<'a> {
     #[inline]
@@ -43,13 +43,13 @@ impl<'a> Portal<'a> {
 
     /// Whether it keeps this query started between runs, as it does a plain `SELECT`.
     #[inline]
-    pub fn reads_in_pieces(self, query: Query) -> bool {
+    pub fn reads_in_pieces(self, query: RunningPlan) -> bool {
         self.queryDesc == query.as_ptr()
     }
 
     /// Whether a Query or Execute message runs it, rather than a function or a commit.
     #[inline]
-    pub fn is_run_by_client(self, query: Query) -> bool {
+    pub fn is_run_by_client(self, query: RunningPlan) -> bool {
         let destination = query.child(|it| it.dest).map(|it| it.mydest);
         matches!(destination, Some(CommandDest::DestRemote | CommandDest::DestRemoteExecute))
             || self.sourceText == global!(debug_query_string)
@@ -68,7 +68,7 @@ impl<'a> Portal<'a> {
             .is_some_and(|data| data.portalName == self.name)
     }
 
-    pub fn ends_with(self, query: Query) -> bool {
+    pub fn ends_with(self, query: RunningPlan) -> bool {
         let last = self.plans().rfind(|plan| plan.utilityStmt.is_null());
         last.is_some_and(|plan| plan.as_ptr() == query.plannedstmt)
     }
@@ -122,7 +122,7 @@ impl<'a> Portal<'a> {
     }
 }
 
-impl<'a> Query<'a> {
+impl<'a> RunningPlan<'a> {
     #[inline]
     pub fn plan(self) -> Option<Node<'a, PlannedStmt>> {
         self.child(|it| it.plannedstmt)

@@ -94,8 +94,8 @@ pub struct Layout {
 
 static LAYOUT: Local<OnceCell<Layout>> = Local(OnceCell::new());
 static SIZE: Local<Cell<usize>> = Local(Cell::new(0));
-static NEXT_REQUEST: super::Next<pg_sys::shmem_request_hook_type> = super::Next::none();
-static NEXT_STARTUP: super::Next<pg_sys::shmem_startup_hook_type> = super::Next::none();
+static NEXT_REQUEST: super::NextHook<pg_sys::shmem_request_hook_type> = super::NextHook::none();
+static NEXT_STARTUP: super::NextHook<pg_sys::shmem_startup_hook_type> = super::NextHook::none();
 
 /// Call it once, while the library loads.
 pub fn request(layout: Layout) {

@@ -13,7 +13,7 @@ pub enum Absent {
     Untrusted,
 }
 
-pub struct Row {
+pub struct TableRow {
     tuple: HeapTuple,
     columns: TupleDesc,
 }
@@ -23,7 +23,7 @@ pub fn read<T>(
     schema: &CStr,
     name: &CStr,
     wait: bool,
-    read: impl FnOnce(&[Row]) -> T,
+    read: impl FnOnce(&[TableRow]) -> T,
 ) -> Result<T, Absent> {
     // SAFETY: catalog lookups, in a transaction.
     let (schema, oid) = unsafe {
@@ -49,8 +49,8 @@ pub fn read<T>(
         let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot());
         let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, snapshot, 0, null_mut());
         let next = || Some(pg_sys::systable_getnext(scan)).filter(|tuple| !tuple.is_null());
-        let copy = |tuple| Row { tuple: pg_sys::heap_copytuple(tuple), columns };
-        let rows: Vec<Row> = std::iter::from_fn(next).map(copy).collect();
+        let copy = |tuple| TableRow { tuple: pg_sys::heap_copytuple(tuple), columns };
+        let rows: Vec<TableRow> = std::iter::from_fn(next).map(copy).collect();
         pg_sys::systable_endscan(scan);
         let result = read(&rows);
         pg_sys::UnregisterSnapshot(snapshot);
@@ -62,7 +62,7 @@ pub fn read<T>(
 /// Differs for each version of each row.
 pub type Stamp = (Oid, pg_sys::TransactionId, (u32, u16));
 
-impl Row {
+impl TableRow {
     pub fn stamp(&self) -> Stamp {
         // SAFETY: a whole tuple from a table.
         unsafe {

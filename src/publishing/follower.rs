@@ -6,7 +6,7 @@
 use super::table::{self, NAME, UNTRUSTED, WRITING};
 use crate::pg::named_lock::NamedLock;
 use crate::pg::report::{Fallible, Report, boundary};
-use crate::pg::table::{Absent, Row, Stamp};
+use crate::pg::table::{Absent, Stamp, TableRow};
 use crate::pg::{clock, global, guc, wal, worker};
 use crate::shmem::{self, Segment};
 use crate::{policy, settings};
@@ -122,7 +122,7 @@ impl Follower {
         Ok(())
     }
 
-    fn newest(&self, rows: &[Row]) -> Newest {
+    fn newest(&self, rows: &[TableRow]) -> Newest {
         let Some(row) = table::newest(rows) else {
             return Newest::None;
         };

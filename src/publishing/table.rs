@@ -3,7 +3,7 @@
 use super::subscribers::without_decoding;
 use crate::pg::named_lock::NamedLock;
 use crate::pg::report::{Fallible, Report, Thrown};
-use crate::pg::table::{self, Absent, Row};
+use crate::pg::table::{self, Absent, TableRow};
 use crate::pg::{catalog, global, owners, process};
 use crate::settings;
 use pgrx::pg_sys::{self, Oid};
@@ -17,7 +17,7 @@ pub const UNTRUSTED: &str = "traffic_control.published_versions is ignored, sinc
 /// A transaction that writes the table holds this lock until it ends.
 pub(super) const WRITING: NamedLock = NamedLock::ours(2);
 
-pub fn read<T>(wait: bool, read: impl FnOnce(&[Row]) -> T) -> Result<T, Absent> {
+pub fn read<T>(wait: bool, read: impl FnOnce(&[TableRow]) -> T) -> Result<T, Absent> {
     table::read(c"traffic_control", c"published_versions", wait, read)
 }
 
@@ -48,12 +48,12 @@ pub fn drop_with(extension: Oid) {
     }
 }
 
-pub(super) fn newest(rows: &[Row]) -> Option<&Row> {
+pub(super) fn newest(rows: &[TableRow]) -> Option<&TableRow> {
     rows.iter().max_by_key(|row| row.bigint(c"version"))
 }
 
 /// `None` if a column is missing, null or of another type.
-pub(super) fn contents(row: &Row) -> Option<Published> {
+pub(super) fn contents(row: &TableRow) -> Option<Published> {
     Some(Published {
         version: Some(row.bigint(c"version")?),
         policy: row.text(c"policy")?,

@@ -2,7 +2,7 @@
 
 use crate::call::{Call, budget_named, row};
 use crate::driver::{self, Connection};
-use crate::pg::blocking::Watch;
+use crate::pg::blocking::BlockingWatch;
 use crate::pg::report::Fallible;
 use crate::pg::{clock, process};
 use pgrx::pg_sys::Datum;
@@ -74,7 +74,7 @@ pub fn wait(call: &Call) -> Fallible<Datum> {
 fn poll(call: &Call) -> Fallible<bool> {
     let (name, key, began) = (call.text(0), call.text(2), clock::now());
     let deadline = call.interval(1).map_or(Nanos::MAX, |timeout| began + timeout);
-    let (watch, mut was_unhealthy) = (Watch::begin(), false);
+    let (watch, mut was_unhealthy) = (BlockingWatch::begin(), false);
     loop {
         let policy = call.policy();
         let (gate, budget) =

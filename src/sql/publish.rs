@@ -2,7 +2,7 @@
 
 use crate::call::{Call, required, row};
 use crate::pg::report::{Fallible, Report};
-use crate::pg::table::Row;
+use crate::pg::table::TableRow;
 use crate::publishing::table::{self, Draft};
 use pgrx::pg_sys::Datum;
 use traffic_control_core::base::time::iso_8601;
@@ -34,7 +34,7 @@ pub fn check_and_store(call: &Call, draft: Draft, part: Setting) -> Fallible<i64
 }
 
 pub fn published(call: &Call) -> Fallible<Datum> {
-    let show = |stored: &Row| {
+    let show = |stored: &TableRow| {
         let version = stored.bigint(c"version");
         let shown = row! {
             version: version,

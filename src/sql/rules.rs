@@ -9,7 +9,7 @@ use pgrx::pg_sys::Datum;
 use serde_json::Value;
 use std::collections::HashMap;
 use traffic_control_core::base::time::iso_8601;
-use traffic_control_core::policy::{ListedRule, Object, Warnings, config};
+use traffic_control_core::policy::{CatalogObject, ListedRule, Warnings, config};
 
 pub fn listing(call: &Call) -> Fallible<Vec<ListedRule>> {
     policy::listing(call.segment).map_err(|error| {
@@ -21,10 +21,10 @@ pub fn listing(call: &Call) -> Fallible<Vec<ListedRule>> {
     })
 }
 
-pub fn exists(object: Object, name: &str) -> bool {
+pub fn exists(object: CatalogObject, name: &str) -> bool {
     match object {
-        Object::Role => catalog::role_exists(name),
-        Object::Database => catalog::database_exists(name),
+        CatalogObject::Role => catalog::role_exists(name),
+        CatalogObject::Database => catalog::database_exists(name),
     }
 }
 

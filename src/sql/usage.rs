@@ -6,13 +6,14 @@ use crate::pg::clock;
 use crate::pg::report::Fallible;
 use pgrx::pg_sys::Datum;
 use traffic_control_core::base::time::as_millis;
-use traffic_control_core::measure::usage::Report;
+use traffic_control_core::measure::usage::UsageReport;
 
 pub fn usage(call: &Call) -> Fallible<Datum> {
     crate::driver::checkpoint::ask_for_reports(call.segment)?;
     let (cpus, started) = (call.policy().settings.cpus, call.segment.created_at);
     let table = &call.segment.shared.usage;
-    let report = Report::read(|read| table.with(|usage| read(usage)), cpus, started, clock::now());
+    let report =
+        UsageReport::read(|read| table.with(|usage| read(usage)), cpus, started, clock::now());
     let reader = Reader::new();
     call.return_rows(report.rows.iter().map(|entry| {
         let load = entry.load();

@@ -29,14 +29,14 @@ pub enum Lack {
 }
 
 #[derive(Clone, Copy, Zeroable)]
-struct Waiter {
+struct QueuedStatement {
     present: bool,
     lack: Lack,
     bucket: u32,
     rank: Rank,
 }
 
-impl Waiter {
+impl QueuedStatement {
     fn is(&self, process: ProcessId, bucket: BucketRef) -> bool {
         (self.rank.process, self.bucket) == (process, bucket.index)
     }
@@ -56,17 +56,17 @@ pub struct QueueLimits {
 }
 
 pub struct Queue {
-    waiters: Locked<(), Waiter>,
+    waiters: Locked<(), QueuedStatement>,
     buckets: BucketTable,
     host: &'static dyn Host,
 }
 
-fn present(waiters: &mut [Waiter]) -> &mut [Waiter] {
+fn present(waiters: &mut [QueuedStatement]) -> &mut [QueuedStatement] {
     let count = waiters.partition_point(|waiter| waiter.present);
     &mut waiters[..count]
 }
 
-fn first_in(waiters: &[Waiter], bucket: u32) -> Option<&Waiter> {
+fn first_in(waiters: &[QueuedStatement], bucket: u32) -> Option<&QueuedStatement> {
     let here = waiters.iter().filter(|waiter| waiter.bucket == bucket);
     here.min_by_key(|waiter| waiter.rank)
 }
@@ -104,7 +104,7 @@ impl Queue {
                 return Err(JoinFailure::Full);
             }
             (self.buckets.add_waiter(bucket)).map_err(|_| JoinFailure::Evicted)?;
-            waiters[count] = Waiter { present: true, lack, bucket: bucket.index, rank };
+            waiters[count] = QueuedStatement { present: true, lack, bucket: bucket.index, rank };
             Ok(())
         })
     }

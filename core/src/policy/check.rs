@@ -1,7 +1,7 @@
 //! Checks a whole policy file before it is put in force, and says where each mistake is.
 
 use super::compile::compile;
-use super::config::{self, Budget, MAX_PROBLEMS, PolicyFile, Position};
+use super::config::{self, Budget, FilePosition, MAX_PROBLEMS, PolicyFile};
 use super::names::BudgetNames;
 use super::sources::PolicyPart;
 use super::warnings::Exists;
@@ -17,17 +17,17 @@ pub enum Severity {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Finding {
+pub struct PolicyFinding {
     pub severity: Severity,
     /// `PolicyFile`, unless the file would break an entry of another setting.
     pub setting: Setting,
     /// `None` in another setting.
-    pub at: Option<Position>,
+    pub at: Option<FilePosition>,
     pub message: String,
 }
 
 /// What is wrong with a file on its own, in the order of its lines.
-pub fn check_policy_file(contents: &[u8]) -> Vec<Finding> {
+pub fn check_policy_file(contents: &[u8]) -> Vec<PolicyFinding> {
     // Custom metrics are in a setting, which only a server knows.
     check(contents, &Policy::default(), &[], &|_, _| true, Severity::Warning)
 }
@@ -38,7 +38,7 @@ pub fn validate_policy(
     in_force: &Policy,
     rules: &[ListedRule],
     exists: Exists,
-) -> Vec<Finding> {
+) -> Vec<PolicyFinding> {
     check(contents, in_force, rules, exists, Severity::Error)
 }
 
@@ -48,7 +48,7 @@ fn check(
     rules_in_force: &[ListedRule],
     exists: Exists,
     unknown_metric: Severity,
-) -> Vec<Finding> {
+) -> Vec<PolicyFinding> {
     let mut file = PolicyFile::read(contents);
     let mut findings: Vec<_> = (std::mem::take(&mut file.mistakes).into_iter())
         .map(|mistake| in_file(Severity::Error, mistake.at, mistake.cause))
@@ -101,8 +101,8 @@ fn sources() -> impl Iterator<Item = Setting> {
     Setting::ALL.into_iter().chain([Setting::Published, Setting::PublishedThrottles])
 }
 
-fn in_file(severity: Severity, at: Position, message: String) -> Finding {
-    Finding { severity, setting: Setting::PolicyFile, at: Some(at), message }
+fn in_file(severity: Severity, at: FilePosition, message: String) -> PolicyFinding {
+    PolicyFinding { severity, setting: Setting::PolicyFile, at: Some(at), message }
 }
 
 fn offered(file: &PolicyFile) -> PolicyPart {
@@ -138,14 +138,17 @@ fn kept(
 }
 
 /// The rules of other settings that work now, and would not beside the new file.
-fn newly_inert(before: &[ListedRule], after: &[&ListedRule]) -> impl Iterator<Item = Finding> {
+fn newly_inert(
+    before: &[ListedRule],
+    after: &[&ListedRule],
+) -> impl Iterator<Item = PolicyFinding> {
     sources().flat_map(move |setting| {
         let before = before.iter().filter(move |rule| rule.source == setting);
         let after = after.iter().filter(move |rule| rule.source == setting);
         (before.zip(after).zip(1..)).filter_map(move |((before, after), number)| {
             let problem = after.problem.as_ref().filter(|_| after.inert && !before.inert)?;
             let message = format!("rule {number}: {problem}");
-            Some(Finding { severity: Severity::Error, setting, at: None, message })
+            Some(PolicyFinding { severity: Severity::Error, setting, at: None, message })
         })
     })
 }

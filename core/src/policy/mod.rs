@@ -16,7 +16,7 @@ mod sources;
 pub mod tags;
 mod warnings;
 
-pub use check::{Finding, Severity, check_policy_file, validate_policy};
+pub use check::{PolicyFinding, Severity, check_policy_file, validate_policy};
 pub use compile::validate;
 pub use free_space::FreeSpace;
 pub use hash::PolicyHash;
@@ -26,7 +26,7 @@ pub use metric::Metric;
 pub use protect::{GuardName, Protect};
 pub use published::Published;
 pub use sources::{Offer, Setting, check_not_empty};
-pub use warnings::{Object, Warnings};
+pub use warnings::{CatalogObject, Warnings};
 
 use crate::base::drain::Drain;
 use crate::base::ids::BudgetId;

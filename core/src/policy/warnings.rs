@@ -1,6 +1,6 @@
 //! What is probably a mistake in a rule that works.
 
-use super::config::{self, AnyOf, Budget, EachKey, Rule, TableName, Text};
+use super::config::{self, AnyOf, Budget, EachKey, Rule, TableName, TextPattern};
 use super::tags::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use std::collections::HashMap;
 
@@ -9,13 +9,13 @@ const MAX_NAME_LENGTH: usize = 63;
 const MAX_WARNINGS: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Object {
+pub enum CatalogObject {
     Role,
     Database,
 }
 
 /// Whether the server has an object of this name.
-pub type Exists<'a> = &'a dyn Fn(Object, &str) -> bool;
+pub type Exists<'a> = &'a dyn Fn(CatalogObject, &str) -> bool;
 
 pub struct Warnings<'a> {
     budgets: HashMap<&'a str, &'a Budget>,
@@ -41,10 +41,10 @@ impl<'a> Warnings<'a> {
             warnings.extend(too_long("each", key, MAX_KEY_BYTES));
         }
         for (key, values, object) in [
-            ("username", &rule.username, Some(Object::Role)),
-            ("role", &rule.role, Some(Object::Role)),
-            ("member_of", &rule.member_of, Some(Object::Role)),
-            ("database", &rule.database, Some(Object::Database)),
+            ("username", &rule.username, Some(CatalogObject::Role)),
+            ("role", &rule.role, Some(CatalogObject::Role)),
+            ("member_of", &rule.member_of, Some(CatalogObject::Role)),
+            ("database", &rule.database, Some(CatalogObject::Database)),
             ("application_name", &rule.application_name, None),
         ] {
             let values = values.iter().flat_map(AnyOf::iter);
@@ -61,7 +61,12 @@ impl<'a> Warnings<'a> {
         warnings
     }
 
-    fn about_name(&self, key: &str, value: &Text, object: Option<Object>) -> Option<String> {
+    fn about_name(
+        &self,
+        key: &str,
+        value: &TextPattern,
+        object: Option<CatalogObject>,
+    ) -> Option<String> {
         let name = || config::quoted(value.as_str());
         if let Some(warning) = cut_by_postgres(key, value.as_str()) {
             return Some(warning);
@@ -74,11 +79,13 @@ impl<'a> Warnings<'a> {
                 name()
             ));
         }
-        let Text::Exact(text) = value else { return None };
+        let TextPattern::Exact(text) = value else { return None };
         wildcard(key, value).or_else(|| {
             match object.filter(|&kind| !(self.exists)(kind, text))? {
-                Object::Role => Some(format!("{key}: role {} does not exist", name())),
-                Object::Database => Some(format!("{key}: database {} does not exist", name())),
+                CatalogObject::Role => Some(format!("{key}: role {} does not exist", name())),
+                CatalogObject::Database => {
+                    Some(format!("{key}: database {} does not exist", name()))
+                }
             }
         })
     }
@@ -111,18 +118,19 @@ fn about_budget(rule: &Rule, budget: &Budget) -> Vec<String> {
 }
 
 /// For the values of a tag, or of `comment`.
-fn about_comment_texts(key: &str, values: &AnyOf<Text>) -> impl Iterator<Item = String> {
-    let about =
-        move |it: &Text| too_long(key, it.as_str(), MAX_VALUE_BYTES).or_else(|| wildcard(key, it));
+fn about_comment_texts(key: &str, values: &AnyOf<TextPattern>) -> impl Iterator<Item = String> {
+    let about = move |it: &TextPattern| {
+        too_long(key, it.as_str(), MAX_VALUE_BYTES).or_else(|| wildcard(key, it))
+    };
     values.iter().filter_map(about).take(MAX_WARNINGS)
 }
 
 fn about_table(table: &TableName) -> Option<String> {
     let mut names = table.schema.as_deref().into_iter().chain([table.name.as_str()]);
     names.find_map(|name| cut_by_postgres("table", name)).or_else(|| {
-        let Text::Exact(name) = &table.name else { return None };
+        let TextPattern::Exact(name) = &table.name else { return None };
         let schema = table.schema.as_ref().map(|schema| format!("{schema}."));
-        wildcard("table", &Text::Exact(schema.unwrap_or_default() + name))
+        wildcard("table", &TextPattern::Exact(schema.unwrap_or_default() + name))
     })
 }
 
@@ -140,7 +148,7 @@ fn cut_by_postgres(key: &str, name: &str) -> Option<String> {
     })
 }
 
-fn wildcard(key: &str, value: &Text) -> Option<String> {
+fn wildcard(key: &str, value: &TextPattern) -> Option<String> {
     let text = value.as_str();
     let sign = text.chars().next_back().filter(|last| matches!(last, '*' | '%'))?;
     let (text, stem) = (config::quoted(text), config::quoted(text.trim_end_matches(['*', '%'])));

@@ -16,7 +16,7 @@ use crate::measure::description::Source;
 use crate::measure::model::SHORT;
 use crate::measure::process::Process;
 use crate::measure::resources::{Resource, Use};
-use crate::measure::usage::{Entry, Load};
+use crate::measure::usage::{Load, UsageEntry};
 
 #[repr(C)]
 pub(super) struct Billing {
@@ -169,7 +169,7 @@ impl Billing {
         now: Nanos,
     ) -> bool {
         let facts = &current.classifier.session().facts;
-        let entry = Entry::new(facts, load, self.usage.busy_since(load, now), now);
+        let entry = UsageEntry::new(facts, load, self.usage.busy_since(load, now), now);
         let lacks_query = shared.usage.try_with(may_wait, |usage, _| usage.add(&entry));
         if let Some(query_id) = facts.query_id.filter(|_| lacks_query == Some(true)) {
             let query = current.query();

@@ -5,7 +5,7 @@ use crate::budgets::gate::Claims;
 use crate::measure::description::{Description, Identity, Source, SqlText};
 use crate::measure::model::{Forecast, Model, PatternKey, Subject};
 use crate::policy::Policy;
-use crate::policy::rules::{Facts, Table};
+use crate::policy::rules::{Facts, TouchedTable};
 use crate::policy::tags::{Comments, Syntax, Tags};
 use std::cell::Cell;
 use std::rc::Rc;
@@ -84,7 +84,7 @@ impl Classifier {
     }
 
     /// Those of the next statement. Its identity tells whether they have changed.
-    pub fn set_tables(&mut self, tables: Rc<[Table]>) {
+    pub fn set_tables(&mut self, tables: Rc<[TouchedTable]>) {
         self.session.facts.tables = tables;
     }
 

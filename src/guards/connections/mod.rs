@@ -4,7 +4,7 @@ mod late_error;
 
 use super::{InPostgres, with_client};
 use crate::pg::report::{Fallible, contain};
-use crate::pg::{Next, catalog, clock, compat, global, hook, process, session};
+use crate::pg::{NextHook, catalog, clock, compat, global, hook, process, session};
 use crate::shmem::{self, Allocator};
 use crate::{policy, settings};
 use pgrx::PgSqlErrorCode::ERRCODE_TOO_MANY_CONNECTIONS;
@@ -18,7 +18,7 @@ use traffic_control_core::policy::rules::Facts;
 
 pub type Guard = ConnectionsGuard;
 
-static NEXT: Next<pg_sys::emit_log_hook_type> = Next::none();
+static NEXT: NextHook<pg_sys::emit_log_hook_type> = NextHook::none();
 
 impl InPostgres for Guard {
     fn new(memory: &mut Allocator) -> Self {

@@ -14,7 +14,7 @@ const RESOLUTION: Nanos = 1024;
 const GRACE: Nanos = 5 * MILLISECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Pace {
+pub enum SessionPace {
     Free,
     Delay { until: Nanos, lasted: Nanos },
     Disconnect { lasted: Nanos },
@@ -35,7 +35,7 @@ pub struct Window {
 
 impl Window {
     /// Counts a statement. Unless `enforced`, it is taken to run at once whatever the answer.
-    pub fn pace(&mut self, limit: &SessionThrottle, enforced: bool, now: Nanos) -> Pace {
+    pub fn pace(&mut self, limit: &SessionThrottle, enforced: bool, now: Nanos) -> SessionPace {
         while let Some(&(at, count)) = self.groups.front()
             && at <= now - limit.sampling_duration
         {
@@ -51,14 +51,14 @@ impl Window {
         let due = (next.filter(|&next| is_over && next > now - GRACE)).unwrap_or(now);
         self.count(if enforced { due } else { now }, limit);
         if due <= now {
-            return Pace::Free;
+            return SessionPace::Free;
         }
         let began = self.spell.map_or(now, |(began, _)| began);
         self.spell = Some((began, if enforced { due } else { now }));
         let lasted = now - began;
         match limit.throttling_duration {
-            Some(longest) if lasted >= longest => Pace::Disconnect { lasted },
-            _ => Pace::Delay { until: due, lasted },
+            Some(longest) if lasted >= longest => SessionPace::Disconnect { lasted },
+            _ => SessionPace::Delay { until: due, lasted },
         }
     }
 
@@ -90,7 +90,7 @@ impl Window {
 }
 
 #[derive(Debug, Default, PartialEq)]
-pub struct Verdict {
+pub struct SessionVerdict {
     /// The time to sleep until, and the budget that asks for it.
     pub delay: Option<(Nanos, BudgetId)>,
     pub disconnect: Option<Objection>,
@@ -103,8 +103,8 @@ pub struct Windows(Vec<(BudgetId, SessionThrottle, Window)>);
 
 impl Windows {
     /// Counts a statement in the window of each of its budgets.
-    pub fn pace(&mut self, policy: &Policy, matches: &Matches, now: Nanos) -> Verdict {
-        let mut verdict = Verdict::default();
+    pub fn pace(&mut self, policy: &Policy, matches: &Matches, now: Nanos) -> SessionVerdict {
+        let mut verdict = SessionVerdict::default();
         (self.0.iter_mut()).for_each(|(.., window)| window.due_before = None);
         for matched in matches.iter() {
             let budget = &policy.budgets[matched.budget];
@@ -114,14 +114,14 @@ impl Windows {
             let enforced = budget.spec.mode == Mode::Enforce;
             let objection = |lasted| Objection::new(matched.budget, Cause::Throttled { lasted });
             match self.window(budget.id, limit).pace(limit, enforced, now) {
-                Pace::Free => {}
-                Pace::Delay { until, .. } if enforced => {
+                SessionPace::Free => {}
+                SessionPace::Delay { until, .. } if enforced => {
                     if verdict.delay.is_none_or(|(latest, _)| until > latest) {
                         verdict.delay = Some((until, budget.id));
                     }
                 }
-                Pace::Delay { lasted, .. } => verdict.warnings.push(objection(lasted)),
-                Pace::Disconnect { lasted } => {
+                SessionPace::Delay { lasted, .. } => verdict.warnings.push(objection(lasted)),
+                SessionPace::Disconnect { lasted } => {
                     let objection = objection(lasted).given(Circumstance::Disconnected);
                     match enforced {
                         true => verdict.disconnect = Some(objection),

@@ -52,7 +52,7 @@ impl Sample {
 
 #[derive(Zeroable)]
 #[repr(align(64))]
-struct Entry {
+struct BoardEntry {
     definition: AtomicU64,
     at: AtomicI64,
     value: AtomicU64,
@@ -63,7 +63,7 @@ struct Entry {
 }
 
 #[derive(Zeroable)]
-pub struct HealthBoard([Entry; BuiltinMetric::ALL.len() + MAX_CUSTOM_METRICS]);
+pub struct HealthBoard([BoardEntry; BuiltinMetric::ALL.len() + MAX_CUSTOM_METRICS]);
 
 impl HealthBoard {
     pub fn post(&self, metric: Metric, result: Result<Reading, &str>, now: Nanos) {
@@ -92,7 +92,7 @@ impl HealthBoard {
         entry.definition.store(definition, Release);
     }
 
-    fn entry(&self, metric: Metric) -> Option<&Entry> {
+    fn entry(&self, metric: Metric) -> Option<&BoardEntry> {
         let (index, definition) = metric.place();
         Some(&self.0[index]).filter(|entry| entry.definition.load(Acquire) == definition)
     }

@@ -37,7 +37,7 @@ pub struct Lag {
     pub needs_heartbeat: bool,
 }
 
-struct Follower {
+struct LaggingStandby {
     standby: Standby,
     age: Nanos,
     /// Present while it is busy.
@@ -47,7 +47,7 @@ struct Follower {
 #[derive(Default)]
 pub struct LagTracker {
     history: WalHistory,
-    followers: Vec<Follower>,
+    followers: Vec<LaggingStandby>,
     /// Names, and when they left.
     missing: Vec<(String, Nanos)>,
 }
@@ -88,7 +88,7 @@ impl LagTracker {
         }
     }
 
-    fn follow(&self, standby: Standby, rate: Option<ReplayRate>, now: Nanos) -> Follower {
+    fn follow(&self, standby: Standby, rate: Option<ReplayRate>, now: Nanos) -> LaggingStandby {
         let mut age = self.history.age_after(standby.replayed, now);
         if age > 0 && self.history.starts_after(standby.replayed) {
             age = age.max(standby.rough_lag);
@@ -98,11 +98,11 @@ impl LagTracker {
             rate.observe(standby.replayed, now);
             rate
         });
-        Follower { standby, age, rate }
+        LaggingStandby { standby, age, rate }
     }
 
     fn note_comings_and_goings(&mut self, standbys: &[Standby], now: Nanos) {
-        for Follower { standby, age, .. } in &self.followers {
+        for LaggingStandby { standby, age, .. } in &self.followers {
             if *age >= IN_FLIGHT && standbys.iter().all(|it| it.pid != standby.pid) {
                 self.missing.push((standby.name.clone(), now));
             }

@@ -42,7 +42,7 @@ pub enum Shape {
 
 /// A node of a plan that holds a penalty somewhere.
 #[derive(Clone, Copy)]
-pub struct Node {
+pub struct CostNode {
     planned: Costs,
     rows: f64,
     /// Without penalties.
@@ -58,7 +58,7 @@ pub struct Subplans {
 }
 
 impl Subplans {
-    pub fn with(self, plan: Node) -> Self {
+    pub fn with(self, plan: CostNode) -> Self {
         Self {
             costliest: self.costliest.max(plan.real.total),
             have_part_of_a_penalty: self.have_part_of_a_penalty || plan.may_hold_part_of_a_penalty,
@@ -66,12 +66,12 @@ impl Subplans {
     }
 
     /// The real cost of the whole, in which a huge subplan may have passed for penalties.
-    pub fn under(self, tree: Node) -> f64 {
+    pub fn under(self, tree: CostNode) -> f64 {
         tree.real.total.max(if self.costliest >= HUGE { self.costliest } else { 0.0 })
     }
 }
 
-impl Node {
+impl CostNode {
     pub fn new(
         shape: Shape,
         planned: Costs,
@@ -112,7 +112,7 @@ impl Node {
     /// cost is made up from the rows.
     fn remainders(&self, shape: Shape, inputs: &[Self], subplans: Subplans) -> Costs {
         let Self { planned, rows, .. } = *self;
-        let sum = |of: fn(&Node) -> f64| inputs.iter().map(of).sum::<f64>();
+        let sum = |of: fn(&CostNode) -> f64| inputs.iter().map(of).sum::<f64>();
         let (pairs, rescans) = match (shape, inputs) {
             (Shape::NestedLoop, [outer, inner]) => {
                 (outer.rows * inner.rows, outer.rows * inner.real.total)
@@ -149,15 +149,19 @@ impl Node {
 mod tests {
     use super::*;
 
-    fn node(shape: Shape, (startup, total, rows): (f64, f64, f64), inputs: &[Node]) -> Node {
-        Node::new(shape, Costs { startup, total }, rows, inputs, Subplans::default())
+    fn node(
+        shape: Shape,
+        (startup, total, rows): (f64, f64, f64),
+        inputs: &[CostNode],
+    ) -> CostNode {
+        CostNode::new(shape, Costs { startup, total }, rows, inputs, Subplans::default())
     }
 
-    fn scan(cost: f64, rows: f64) -> Node {
+    fn scan(cost: f64, rows: f64) -> CostNode {
         node(Shape::Other, (PENALTY, PENALTY + cost, rows), &[])
     }
 
-    fn first_row(of: Node) -> Node {
+    fn first_row(of: CostNode) -> CostNode {
         let Costs { startup, total } = of.planned;
         node(Shape::Limit, (startup, startup + (total - startup) / of.rows, 1.0), &[of])
     }

@@ -1,6 +1,6 @@
 //! What a connection adds to the table. It is made ready before the table's lock is taken.
 
-use super::{KEY_BYTES, Kind, Load};
+use super::{KEY_BYTES, Load, UsageKind};
 use crate::base::time::Nanos;
 use crate::policy::rules::Facts;
 use std::borrow::Cow;
@@ -63,26 +63,26 @@ impl<'a> HashedName<'a> {
     }
 }
 
-pub struct Entry<'a> {
+pub struct UsageEntry<'a> {
     pub(super) load: Load,
     pub(super) since: Nanos,
     pub(super) now: Nanos,
-    pub(super) fixed: [Option<HashedName<'a>>; Kind::FIXED.len()],
+    pub(super) fixed: [Option<HashedName<'a>>; UsageKind::FIXED.len()],
     pub(super) tags: Vec<(HashedName<'a>, HashedName<'a>)>,
 }
 
-impl<'a> Entry<'a> {
+impl<'a> UsageEntry<'a> {
     /// The connection was busy with `load` from `since` until `now`. Its entries must not overlap.
     pub fn new(facts: &'a Facts, load: Load, since: Nanos, now: Nanos) -> Self {
-        let fixed = Kind::FIXED.map(|kind| match kind {
-            Kind::QueryId => facts.query_id.map(HashedName::query_id),
-            Kind::ApplicationName => HashedName::unless_empty(&facts.application_name),
-            Kind::Username => HashedName::unless_empty(&facts.username),
-            Kind::RemoteAddress => {
+        let fixed = UsageKind::FIXED.map(|kind| match kind {
+            UsageKind::QueryId => facts.query_id.map(HashedName::query_id),
+            UsageKind::ApplicationName => HashedName::unless_empty(&facts.application_name),
+            UsageKind::Username => HashedName::unless_empty(&facts.username),
+            UsageKind::RemoteAddress => {
                 Some(facts.address.map_or_else(|| HashedName::new("local"), HashedName::address))
             }
-            Kind::Database => HashedName::unless_empty(&facts.database),
-            Kind::Tag => None,
+            UsageKind::Database => HashedName::unless_empty(&facts.database),
+            UsageKind::Tag => None,
         });
         let tags = (facts.tags.iter())
             .filter(|(key, _)| key.len() <= KEY_BYTES && !TRACE_KEYS.contains(key))

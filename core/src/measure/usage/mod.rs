@@ -8,8 +8,8 @@ mod heaviest;
 mod history;
 mod report;
 
-pub use entry::Entry;
-pub use report::{Report, Row};
+pub use entry::UsageEntry;
+pub use report::{UsageReport, UsageRow};
 
 use super::model::Cost;
 use crate::base::text::{Query, Text};
@@ -43,7 +43,7 @@ impl std::ops::AddAssign for Load {
 /// From the narrowest to the broadest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum Kind {
+pub enum UsageKind {
     Tag,
     QueryId,
     ApplicationName,
@@ -52,7 +52,7 @@ pub enum Kind {
     Database,
 }
 
-impl Kind {
+impl UsageKind {
     /// Every kind but `Tag`. Each has one key, which is its name.
     const FIXED: [Self; 5] =
         [Self::QueryId, Self::ApplicationName, Self::Username, Self::RemoteAddress, Self::Database];
@@ -83,7 +83,7 @@ struct KeyUsage {
 
 impl KeyUsage {
     /// Returns the value's place, and whether it is new there.
-    fn add(&mut self, name: &HashedName, entry: &Entry) -> (usize, bool) {
+    fn add(&mut self, name: &HashedName, entry: &UsageEntry) -> (usize, bool) {
         let (at, is_new) = self.places.add(name.hash, entry.load.cost.cpu, entry.now);
         if is_new {
             let text = name.text();
@@ -99,7 +99,7 @@ impl KeyUsage {
 #[derive(Clone, Copy, Zeroable)]
 pub struct Usage {
     total: History,
-    fixed: [KeyUsage; Kind::FIXED.len()],
+    fixed: [KeyUsage; UsageKind::FIXED.len()],
     /// For each place in the group of query ids.
     queries: [Query; VALUES_PER_KEY],
     tag_keys: Heaviest<TAG_KEYS>,
@@ -108,7 +108,7 @@ pub struct Usage {
 
 impl Usage {
     /// Returns whether its query id has no text yet, for [`Self::set_query`] to give.
-    pub fn add(&mut self, entry: &Entry) -> bool {
+    pub fn add(&mut self, entry: &UsageEntry) -> bool {
         self.total.add(entry.load, entry.since, entry.now);
         let mut lacks_query = false;
         for (group, name) in entry.fixed.iter().enumerate() {

@@ -1,6 +1,6 @@
 //! What a policy file may have beyond JSON: comments and trailing commas.
 
-use super::error::{Mistake, Position};
+use super::error::{FilePosition, Mistake};
 use super::json::string_length;
 
 /// `text` with a space for each character of its comments and trailing commas, so that all else
@@ -17,7 +17,7 @@ pub(super) fn blank_out(text: &str) -> Result<String, Mistake> {
         if starts_comment(&bytes[at..]) {
             json.push_str(&text[copied..at]);
             let length = comment_length(&text[at..]).ok_or_else(|| {
-                let at = Position::after(&json);
+                let at = FilePosition::after(&json);
                 Mistake { at, cause: format!("invalid JSON at {at}: this comment is never closed") }
             })?;
             json.extend(text[at..][..length].chars().map(|c| if c == '\n' { c } else { ' ' }));

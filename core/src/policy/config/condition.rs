@@ -9,7 +9,7 @@ use super::json::{Json, JsonKind};
 pub struct AnyOf<T>(Box<[T]>);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Text {
+pub enum TextPattern {
     Exact(String),
     Prefix(String),
 }
@@ -18,7 +18,7 @@ pub enum Text {
 pub struct TableName {
     /// `None` matches any schema.
     pub schema: Option<String>,
-    pub name: Text,
+    pub name: TextPattern,
 }
 
 impl<T: Ord> AnyOf<T> {
@@ -41,26 +41,26 @@ impl<T> From<T> for AnyOf<T> {
     }
 }
 
-impl From<String> for AnyOf<Text> {
+impl From<String> for AnyOf<TextPattern> {
     fn from(text: String) -> Self {
-        Text::Exact(text).into()
+        TextPattern::Exact(text).into()
     }
 }
 
-impl From<&str> for AnyOf<Text> {
+impl From<&str> for AnyOf<TextPattern> {
     fn from(text: &str) -> Self {
         text.to_owned().into()
     }
 }
 
-impl AnyOf<Text> {
+impl AnyOf<TextPattern> {
     /// Whether every value passes.
     pub fn is_any(&self) -> bool {
-        self.iter().any(|text| matches!(text, Text::Prefix(prefix) if prefix.is_empty()))
+        self.iter().any(|text| matches!(text, TextPattern::Prefix(prefix) if prefix.is_empty()))
     }
 }
 
-impl Text {
+impl TextPattern {
     pub fn as_str(&self) -> &str {
         let (Self::Exact(text) | Self::Prefix(text)) = self;
         text
@@ -128,22 +128,22 @@ fn prefix(json: Json) -> Parsed<String> {
     })
 }
 
-pub(super) fn text(item: Alternative, exact: fn(Json) -> Parsed<String>) -> Parsed<Text> {
+pub(super) fn text(item: Alternative, exact: fn(Json) -> Parsed<String>) -> Parsed<TextPattern> {
     match item {
         Alternative::Value(json) if json.kind() == JsonKind::Object => {
-            untrimmed(json).map(Text::Exact)
+            untrimmed(json).map(TextPattern::Exact)
         }
-        Alternative::Value(json) => exact(json).map(Text::Exact),
-        Alternative::Prefix(prefix) => Ok(Text::Prefix(prefix)),
+        Alternative::Value(json) => exact(json).map(TextPattern::Exact),
+        Alternative::Prefix(prefix) => Ok(TextPattern::Prefix(prefix)),
     }
 }
 
-pub(super) fn texts(json: Json, exact: fn(Json) -> Parsed<String>) -> Parsed<AnyOf<Text>> {
+pub(super) fn texts(json: Json, exact: fn(Json) -> Parsed<String>) -> Parsed<AnyOf<TextPattern>> {
     any_of(json, |item| text(item, exact).map(Some))
 }
 
 /// Reads `orders`, `sales.orders` and `"Sales"."Order.s"`.
-pub(super) fn table_names(typed: &Text) -> Parsed<Vec<TableName>> {
+pub(super) fn table_names(typed: &TextPattern) -> Parsed<Vec<TableName>> {
     let invalid =
         || format!("{} is not of the form \"table\" or \"schema.table\"", quoted(typed.as_str()));
     let (first, rest) = identifier(typed.as_str()).ok_or_else(invalid)?;
@@ -154,7 +154,7 @@ pub(super) fn table_names(typed: &Text) -> Parsed<Vec<TableName>> {
         }
         _ => return Err(invalid()),
     };
-    if names[0].is_empty() && matches!(typed, Text::Exact(_)) {
+    if names[0].is_empty() && matches!(typed, TextPattern::Exact(_)) {
         return Err(invalid());
     }
     let in_schema = |schema: Option<String>| {

@@ -1,6 +1,6 @@
 //! From the bytes of a setting or a file to text.
 
-use super::error::{Mistake, Parsed, Position};
+use super::error::{FilePosition, Mistake, Parsed};
 use super::model::{MAX_FILE_BYTES, MAX_SETTING_BYTES};
 use encoding_rs::{DecoderResult, Encoding, UTF_16BE, UTF_16LE};
 use std::borrow::Cow;
@@ -18,7 +18,7 @@ pub(super) fn setting_text(bytes: &[u8]) -> Parsed<&str> {
 }
 
 pub(super) fn file_text(bytes: &[u8]) -> Result<Cow<'_, str>, Mistake> {
-    let of_whole_file = |cause| Err(Mistake { at: Position::after(""), cause });
+    let of_whole_file = |cause| Err(Mistake { at: FilePosition::after(""), cause });
     if bytes.len() > MAX_FILE_BYTES {
         let limit = MAX_FILE_BYTES / (1024 * 1024);
         return of_whole_file(format!("the file is over the limit of {limit} MB"));
@@ -56,6 +56,6 @@ fn utf16(bytes: &[u8], encoding: &'static Encoding) -> Result<String, Mistake> {
 }
 
 fn malformed(encoding: &str, before: &str) -> Mistake {
-    let at = Position::after(before);
+    let at = FilePosition::after(before);
     Mistake { at, cause: format!("invalid {encoding} at {at}; save the text as UTF-8") }
 }

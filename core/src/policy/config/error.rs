@@ -85,12 +85,12 @@ pub fn quoted(text: &str) -> String {
 
 /// As an editor counts: from 1, and in characters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position {
+pub struct FilePosition {
     pub line: usize,
     pub column: usize,
 }
 
-impl Position {
+impl FilePosition {
     pub(super) fn after(before: &str) -> Self {
         Self {
             line: memchr::memchr_iter(b'\n', before.as_bytes()).count() + 1,
@@ -99,7 +99,7 @@ impl Position {
     }
 }
 
-impl fmt::Display for Position {
+impl fmt::Display for FilePosition {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         write!(out, "line {}, column {}", self.line, self.column)
     }
@@ -108,7 +108,7 @@ impl fmt::Display for Position {
 /// A problem, and where in a file it is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mistake {
-    pub at: Position,
+    pub at: FilePosition,
     pub cause: String,
 }
 

@@ -2,7 +2,7 @@
 
 use super::document::{ListReader, sections_of};
 use super::encoding::file_text;
-use super::error::{ConfigError, Mistake, Position};
+use super::error::{ConfigError, FilePosition, Mistake};
 use super::json::Json;
 use super::model::{Budget, Document, Rule};
 use super::{comments, place};
@@ -45,11 +45,11 @@ impl PolicyFile {
     fn from_json(text: String) -> Result<Self, Mistake> {
         if text.trim().is_empty() {
             let cause = "the file is empty; write {} for a policy with nothing in it".to_owned();
-            return Err(Mistake { at: Position::after(""), cause });
+            return Err(Mistake { at: FilePosition::after(""), cause });
         }
         let start_of = |part: &str| part.as_ptr().addr() - text.as_ptr().addr();
         let mistake = |json, path: &str, cause: String| {
-            let at = Position::after(&text[..start_of(place::of_cause(json, path))]);
+            let at = FilePosition::after(&text[..start_of(place::of_cause(json, path))]);
             Mistake { at, cause }
         };
         let json = Json::parse_or_locate(&text)?;
@@ -74,10 +74,10 @@ impl PolicyFile {
     }
 
     /// The position of the value whose key `cause` starts with, or else that of the entry.
-    pub fn position_of(&self, entry: EntryPlace, cause: &str) -> Position {
+    pub fn position_of(&self, entry: EntryPlace, cause: &str) -> FilePosition {
         let source = &self.text[entry.start..][..entry.length];
         let place = Json::parse(source).map_or(source, |json| place::of_cause(json, cause));
-        Position::after(&self.text[..place.as_ptr().addr() - self.text.as_ptr().addr()])
+        FilePosition::after(&self.text[..place.as_ptr().addr() - self.text.as_ptr().addr()])
     }
 }
 
@@ -85,19 +85,19 @@ fn json_text(contents: &[u8]) -> Result<String, Mistake> {
     let text = file_text(contents)?;
     if let Some(start) = yaml_start(&text) {
         let cause = "the file is YAML, and a policy must be JSON; convert it, as `yq -o json` does";
-        return Err(Mistake { at: Position::after(&text[..start]), cause: cause.to_owned() });
+        return Err(Mistake { at: FilePosition::after(&text[..start]), cause: cause.to_owned() });
     }
     let json = comments::blank_out(&text)?;
     // An unfinished file must not lift every limit.
     if json.trim().is_empty() && !text.trim().is_empty() {
         let cause = "the file is empty but for comments; write {} for a policy with nothing in it";
-        return Err(Mistake { at: Position::after(""), cause: cause.to_owned() });
+        return Err(Mistake { at: FilePosition::after(""), cause: cause.to_owned() });
     }
     // A template or a `jq` filter that found nothing writes this.
     if json.trim() == "null" {
         let cause = "the policy is null; write {} for a policy with nothing in it".to_owned();
         return Err(Mistake {
-            at: Position::after(json.trim_end().trim_end_matches("null")),
+            at: FilePosition::after(json.trim_end().trim_end_matches("null")),
             cause,
         });
     }

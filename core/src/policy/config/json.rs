@@ -1,6 +1,6 @@
 //! JSON read one level at a time. No tree is built, and numbers keep their spelling.
 
-use super::error::{Mistake, Parsed, Position, excerpt, quoted};
+use super::error::{FilePosition, Mistake, Parsed, excerpt, quoted};
 use serde_json::value::RawValue;
 use std::borrow::Cow;
 
@@ -203,7 +203,7 @@ fn check_depth(text: &str) -> Result<(), Mistake> {
     Err(match serde_json::from_str::<&RawValue>(&text[..offset]) {
         Err(error) if !error.is_eof() => syntax_problem(text, &error),
         _ => {
-            let at = Position::after(&text[..offset]);
+            let at = FilePosition::after(&text[..offset]);
             Mistake { at, cause: format!("JSON is nested too deeply at {at}") }
         }
     })
@@ -218,7 +218,7 @@ fn cause_of(error: &serde_json::Error) -> String {
 
 fn syntax_problem(text: &str, error: &serde_json::Error) -> Mistake {
     let invalid = |before: &str, cause: &str| {
-        let at = Position::after(before);
+        let at = FilePosition::after(before);
         Mistake { at, cause: format!("invalid JSON at {at}: {cause}") }
     };
     if error.is_eof() {

@@ -19,10 +19,10 @@ mod rule;
 pub mod throttles;
 mod value;
 
-pub use condition::{AnyOf, TableName, Text};
+pub use condition::{AnyOf, TableName, TextPattern};
 pub use document::{parse_budgets, parse_custom_metrics, parse_rule, parse_rules, parse_throttles};
 pub(crate) use error::suggestion;
-pub use error::{ConfigError, MAX_PROBLEMS, Mistake, Position, nearest, quoted};
+pub use error::{ConfigError, FilePosition, MAX_PROBLEMS, Mistake, nearest, quoted};
 pub use file::{EntryPlace, PolicyFile, parse_policy_file};
 pub use model::*;
 pub use rule::{description, null_conditions};

@@ -1,7 +1,7 @@
 //! What a configuration says, once it has been read and checked.
 
 pub use super::budget::Budget;
-use super::condition::{AnyOf, TableName, Text};
+use super::condition::{AnyOf, TableName, TextPattern};
 use crate::base::time::{Nanos, UnixMicros};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -161,18 +161,18 @@ pub struct Rule {
     /// `None` only in an exempt rule.
     pub budget: Option<String>,
     /// No key repeats.
-    pub tags: Vec<(String, AnyOf<Text>)>,
-    pub username: Option<AnyOf<Text>>,
-    pub role: Option<AnyOf<Text>>,
-    pub member_of: Option<AnyOf<Text>>,
-    pub database: Option<AnyOf<Text>>,
-    pub application_name: Option<AnyOf<Text>>,
+    pub tags: Vec<(String, AnyOf<TextPattern>)>,
+    pub username: Option<AnyOf<TextPattern>>,
+    pub role: Option<AnyOf<TextPattern>>,
+    pub member_of: Option<AnyOf<TextPattern>>,
+    pub database: Option<AnyOf<TextPattern>>,
+    pub application_name: Option<AnyOf<TextPattern>>,
     pub remote_address: Option<AnyOf<AddressBlock>>,
     pub query_id: Option<AnyOf<i64>>,
     /// Command tags, as Postgres spells them.
-    pub command: Option<AnyOf<Text>>,
+    pub command: Option<AnyOf<TextPattern>>,
     pub table: Option<AnyOf<TableName>>,
-    pub comment: Option<AnyOf<Text>>,
+    pub comment: Option<AnyOf<TextPattern>>,
     pub each: Option<EachKey>,
     pub exempt: bool,
     pub expires_at: Option<UnixMicros>,

@@ -1,7 +1,7 @@
 //! One rule.
 
 use super::command;
-use super::condition::{self, Alternative, AnyOf, Text, any_of, texts};
+use super::condition::{self, Alternative, AnyOf, TextPattern, any_of, texts};
 use super::error::{Parsed, excerpt, quoted, suggestion};
 use super::fields::{Fields, distinct_and_present};
 use super::json::{Json, JsonKind};
@@ -89,7 +89,7 @@ pub fn null_conditions(rule: &Rule) -> Vec<String> {
     keys.filter(|key| !NOT_CONDITIONS.contains(&key.as_str())).collect()
 }
 
-fn tags(json: Json) -> Parsed<Vec<(String, AnyOf<Text>)>> {
+fn tags(json: Json) -> Parsed<Vec<(String, AnyOf<TextPattern>)>> {
     let members = json.members()?;
     // Leaving the tag out would widen the rule, perhaps to every statement.
     if let Some((key, _)) = members.iter().find(|member| member.1.kind() == JsonKind::Null) {
@@ -120,10 +120,10 @@ fn unless_any<T: Ord + Copy>(
     Ok(values.iter().copied().collect::<Option<Vec<T>>>().and_then(AnyOf::new))
 }
 
-fn command(item: Alternative) -> Parsed<[Text; 1]> {
+fn command(item: Alternative) -> Parsed<[TextPattern; 1]> {
     Ok([match item {
-        Alternative::Value(json) => Text::Exact(command::read(json)?),
-        Alternative::Prefix(prefix) => Text::Prefix(command::prefix(&prefix)?),
+        Alternative::Value(json) => TextPattern::Exact(command::read(json)?),
+        Alternative::Prefix(prefix) => TextPattern::Prefix(command::prefix(&prefix)?),
     }])
 }
 

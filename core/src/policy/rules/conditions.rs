@@ -1,7 +1,7 @@
 //! Turns a rule's conditions into terms.
 
 use super::terms::{Field, TermId, TermTable};
-use crate::policy::config::{AnyOf, EachKey, Rule, Text};
+use crate::policy::config::{AnyOf, EachKey, Rule, TextPattern};
 use crate::policy::tags::canonical_value;
 
 /// Holds if the statement has any of these terms.
@@ -13,7 +13,7 @@ pub fn add_conditions(rule: &Rule, terms: &mut TermTable) -> Vec<Condition> {
     for (key, values) in &rule.tags {
         let mut any_of = Vec::with_capacity(1);
         for text in values.iter() {
-            let is_prefix = matches!(text, Text::Prefix(_));
+            let is_prefix = matches!(text, TextPattern::Prefix(_));
             any_of.push(terms.add_value(
                 Field::Tag,
                 key,

@@ -24,11 +24,11 @@ pub struct Facts {
     pub via_execute: bool,
     pub superuser: bool,
     /// What the statement reads or writes, with the views on the way and the parents of partitions.
-    pub tables: Rc<[Table]>,
+    pub tables: Rc<[TouchedTable]>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Table {
+pub struct TouchedTable {
     pub schema: String,
     pub name: String,
 }

@@ -22,7 +22,7 @@ mod terms;
 mod trie;
 
 pub use counters::{COUNTER_SLOTS, CounterId, RuleId};
-pub use facts::{Facts, Table};
+pub use facts::{Facts, TouchedTable};
 pub use matches::{Match, Matches};
 
 use super::config::EachKey;

@@ -1,7 +1,7 @@
 //! The distinct conditions of all rules, in a flat hash table that can be sent to another process.
 
 use super::Facts;
-use crate::policy::config::{AddressBlock, Text};
+use crate::policy::config::{AddressBlock, TextPattern};
 use ahash::RandomState;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -162,8 +162,8 @@ impl TermTable {
         }
     }
 
-    pub fn add_text(&mut self, field: Field, key: &str, text: &Text) -> TermId {
-        self.add_value(field, key, text.as_str(), matches!(text, Text::Prefix(_)))
+    pub fn add_text(&mut self, field: Field, key: &str, text: &TextPattern) -> TermId {
+        self.add_value(field, key, text.as_str(), matches!(text, TextPattern::Prefix(_)))
     }
 
     pub fn add_value(&mut self, field: Field, key: &str, value: &str, is_prefix: bool) -> TermId {
