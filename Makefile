@@ -18,7 +18,7 @@ install: build console ## Install both into that Postgres, or under DESTDIR
 uninstall: ## Remove what `install` installed
 	@scripts/uninstall
 
-demo: ## Show three outages with and without `protect = on`, on a throwaway server
+demo: ## Show three outages with and without `protect = all`, on a throwaway server
 	@scripts/demo
 
 lint: ## Check formatting, lints and types of the Rust, Python and shell code

@@ -52,7 +52,7 @@ default_pool_size = {pool_size}
                 raise RuntimeError(f"pgbouncer exited with {process.returncode}")
             return pq.PGconn.ping(cluster.conninfo(port=str(port)).encode()) == pq.Ping.OK
 
-        command = [_program(), "pgbouncer.ini"]
+        command = [_program(), "--quiet", "pgbouncer.ini"]
         process = subprocess.Popen(command, cwd=directory, **scratch.run_as_owner())
         stack.enter_context(process)
         stack.callback(process.kill)
