@@ -1,0 +1,1 @@
+"""The server's own record: history(), incidents and changes."""

@@ -1,0 +1,42 @@
+"""Warnings ahead of time. The rates and thresholds are tested in core/tests/history_recorder.rs."""
+
+from pg_test.harness import wait_until
+from pg_test.history.records import incident
+
+PAGE = 8192
+#: About 20 million short of the limit, and the first of a file in pg_xact and in pg_multixact.
+NEARLY_ALL = 2025 * 2**20
+
+
+def reset_wal(cluster, *options):
+    cluster.stop()
+    cluster.run("pg_resetwal", *options, "-D", cluster.data_directory)
+
+
+def test_transaction_ids_and_what_holds_them(make_cluster):
+    cluster = make_cluster({"max_prepared_transactions": 1, "wal_level": "logical"})
+    cluster.sql("BEGIN; SELECT pg_current_xact_id(); PREPARE TRANSACTION 'done'")
+    cluster.sql("SELECT pg_create_physical_replication_slot('harmless')")
+    cluster.sql("COMMIT PREPARED 'done'")
+    cluster.sql("SELECT pg_create_logical_replication_slot('forgotten', 'pgoutput')")
+    reset_wal(cluster, "-x", str(NEARLY_ALL))
+    cluster.write_file(f"pg_xact/{NEARLY_ALL // 2**20:04X}", bytes(PAGE))
+    cluster.start()
+    row = incident(cluster, "wraparound", 'slot "forgotten" holds back vacuum')
+    assert row["summary"].startswith("Transaction ids") and "drop the slot" in row["advice"]
+    assert row["ended"] is None
+
+
+def test_multixact_members(make_cluster):
+    cluster = make_cluster({"autovacuum": False})
+    cluster.stop()
+    members = cluster.data_directory / "pg_multixact/members"
+    first = cluster.write_file("pg_multixact/members/0001", "")
+    for number in range(2, 81_500):
+        first = cluster.write_file(f"pg_multixact/members/{number:04X}", "") if number % 10_000 == 0 else first
+        if number % 10_000:
+            (members / f"{number:04X}").hardlink_to(first)
+    cluster.start()
+    row = wait_until(lambda: cluster.view("incidents", kind="wraparound"))[0]
+    assert row["summary"].startswith("Multixact members are nearly used up")
+    assert "oldest rows of database" in row["summary"] and '""' not in row["summary"]
