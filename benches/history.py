@@ -100,7 +100,9 @@ def measure_reading(round_count: int) -> None:
 
         def read(title: str) -> tuple[float, int]:
             start = time.perf_counter()
-            rows = cluster.scalar(f"SELECT count(*) FROM traffic_control.history({READS[title][0]})")
+            rows = cluster.scalar(
+                f"SELECT count(*) FROM traffic_control.history({READS[title][0]})"
+            )
             return (time.perf_counter() - start) * 1000, rows
 
         results = rounds.interleave(READS, round_count, read)

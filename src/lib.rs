@@ -5,6 +5,7 @@ mod call;
 mod driver;
 mod guards;
 mod health;
+mod history;
 mod hooks;
 mod pg;
 mod policy;
@@ -32,6 +33,7 @@ extern "C-unwind" fn _PG_init() {
         shared_memory::request(Layout { allocate, after_preloads: hooks::after_all_preloads });
         hooks::install();
         health::install();
+        history::install();
         publishing::install();
         Ok(())
     });
@@ -40,5 +42,6 @@ extern "C-unwind" fn _PG_init() {
 fn allocate(memory: &mut Allocator) {
     shmem::allocate(memory);
     guards::allocate(memory);
+    history::allocate(memory);
     policy::announce();
 }

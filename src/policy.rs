@@ -2,7 +2,10 @@
 
 mod changes;
 mod handover;
+mod journal;
 mod stored;
 
 pub use changes::{install, published, set_disabled, set_published, set_throttles};
 pub use handover::{announce, current, failure, listing, version};
+#[allow(unused_imports, reason = "for changes that are not to the policy")]
+pub use journal::{history_store, record_change};

@@ -25,6 +25,8 @@ use traffic_control_core::policy::config::MAX_CUSTOM_METRICS;
 pub struct Workers {
     /// The `errno` for which the postmaster's last policy did not get to the others, or zero.
     pub handover_failure: AtomicI32,
+    /// A backend is making a change, which it will add to `changes` itself.
+    pub is_changing_policy: AtomicBool,
     /// One more than the sampler's process id, or zero.
     pub sampler: AtomicU32,
     /// Counts the starts of the sampler, so that the workers of an earlier one know to leave.

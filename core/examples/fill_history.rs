@@ -3,7 +3,9 @@
 //! Usage: fill_history DIRECTORY BYTES
 
 use std::time::{SystemTime, UNIX_EPOCH};
-use traffic_control_core::history::{Name, Period, QueryText, Rule, Store, Sum, Writer};
+use traffic_control_core::history::{
+    FiguresWriter, HistoryFiles, LabelRule, Period, QueryText, RowName, Sum,
+};
 
 const DAY: i64 = 86_400;
 /// Each is busy in every second.
@@ -21,15 +23,16 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let [_, directory, limit] = &Vec::from_iter(std::env::args())[..] else {
         return Err("usage: fill_history DIRECTORY BYTES".into());
     };
-    let store = Store { directory: directory.into(), limit: limit.parse()?, is_durable: false };
+    let store =
+        HistoryFiles { directory: directory.into(), limit: limit.parse()?, is_durable: false };
     let names = VALUES
         .iter()
         .flat_map(|&(dimension, count)| (1..=count).map(move |it| name(dimension, it)));
     let (names, waits) =
-        (Vec::from_iter(names), ["CPU", "IO:DataFileRead", "Lock:tuple"].map(Name::of_wait));
+        (Vec::from_iter(names), ["CPU", "IO:DataFileRead", "Lock:tuple"].map(RowName::of_wait));
     let now = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs() as i64;
     let (mut writer, mut random, mut time) =
-        (Writer::new(&store), fastrand::Rng::with_seed(1), now - 30 * DAY);
+        (FiguresWriter::new(&store), fastrand::Rng::with_seed(1), now - 30 * DAY);
     while time < now {
         // Older seconds would be deleted anyway, so one of them stands for its whole minute.
         let length = if time < now - DAY - 3600 { 60 } else { 1 };
@@ -48,13 +51,13 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(())
 }
 
-fn name(dimension: &str, number: i64) -> Name {
+fn name(dimension: &str, number: i64) -> RowName {
     let text = format!(
         "SELECT id, ... FROM table_{number} WHERE {}id = $1",
         "tenant = $2 AND ".repeat(10)
     );
     match dimension {
-        "query_id" => Name::of_query(Some(number << 50), Some(QueryText { text, role: 10 })),
-        _ => Name::of_value(dimension, &format!("value-{number}"), Rule::OfValue),
+        "query_id" => RowName::of_query(Some(number << 50), Some(QueryText { text, role: 10 })),
+        _ => RowName::of_value(dimension, &format!("value-{number}"), LabelRule::OfValue),
     }
 }

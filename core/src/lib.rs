@@ -16,6 +16,8 @@ pub mod layout;
 
 pub mod guards;
 
+pub mod history;
+
 pub mod statement;
 
 pub mod watch;

@@ -7,34 +7,41 @@ use traffic_control_core::base::size::{GIGABYTE, MEGABYTE};
 use traffic_control_core::base::text::Text;
 use traffic_control_core::base::time::{MILLISECOND, Nanos, SECOND};
 use traffic_control_core::decisions::events::Event;
+use traffic_control_core::decisions::harm::{Harm, HarmTable};
 use traffic_control_core::decisions::{Outcome, Verb};
+use traffic_control_core::history::incidents::Reported;
 use traffic_control_core::history::incidents::{
-    Counter, Decided, DiskForecast, IdForecast, Incident, Incidents, Obstacle, Position, State,
-    Surroundings,
+    Decided, DiskForecast, IdForecast, IdKind, IdSupply, Incident, Incidents, RecorderState,
+    Surroundings, VacuumObstacle,
 };
-use traffic_control_core::history::lock_chains::{self, LockWaiter};
+use traffic_control_core::history::lock_chains::{self, QueuedProcess};
 use traffic_control_core::history::{
-    Blocker, Hold, Name, Pace, Period, Recorder, Sample, Session, Store, Subject, Sum,
+    ChainHead, ClientStatement, HeldBack, HistoryFiles, Period, Recorder, RowName, SampledSession,
+    SamplingPace, ServerSample, Sum,
 };
+use traffic_control_core::measure::model::Cost;
+use traffic_control_core::measure::usage::{Kind, Load, News};
+use traffic_control_core::policy::GuardName;
 
-fn subject(application: &str) -> Rc<Subject> {
-    Rc::new(Subject {
+fn subject(application: &str) -> Rc<ClientStatement> {
+    Rc::new(ClientStatement {
         username: "app".into(),
         application_name: application.into(),
-        ..Subject::default()
+        ..ClientStatement::default()
     })
 }
 
-fn session(pid: i32, wait: &str) -> Session {
-    let (subject, wait) = (subject("shop"), Name::of_wait(wait));
-    Session {
+fn session(pid: i32, wait: &str) -> SampledSession {
+    let (subject, wait) = (subject("shop"), RowName::of_wait(wait));
+    SampledSession {
         pid,
         since: 0,
         names: subject.names().into(),
         subject,
         wait,
-        hold: Hold::None,
+        hold: HeldBack::None,
         blocker: None,
+        unreported_cpu: None,
     }
 }
 
@@ -52,10 +59,10 @@ fn uneven_samples_fill_each_second_and_a_jump_of_the_clock_fills_none() {
     let (mut recorder, mut seconds) = (Recorder::new(0), Vec::new());
     for millis in [70, 900, 1010, 4500, 5000, 9_000_000, 9_001_000, 2000, 3000] {
         let sessions = vec![session(1, "CPU"), session(2, "CPU")];
-        seconds.extend(recorder.add(&Sample {
+        seconds.extend(recorder.add(&ServerSample {
             date: millis * 1000,
             sessions,
-            ..Sample::default()
+            ..ServerSample::default()
         }));
     }
     let busy = seconds.iter().filter_map(|(time, it)| Some((*time, of_user(it)?)));
@@ -66,11 +73,11 @@ fn uneven_samples_fill_each_second_and_a_jump_of_the_clock_fills_none() {
 #[test]
 fn refusals_that_were_missed_are_counted_like_those_that_were_read() {
     let events = vec![decision("max_concurrency", Verb::Refuse, Outcome::Refused, 1, 0); 10];
-    let seconds = Recorder::new(0).add(&Sample {
+    let seconds = Recorder::new(0).add(&ServerSample {
         date: 1_000_000,
         events,
         events_missed: 90,
-        ..Sample::default()
+        ..ServerSample::default()
     });
     assert_eq!(of_user(&seconds[0].1).unwrap()[Sum::Refused], 100.0);
 }
@@ -78,7 +85,7 @@ fn refusals_that_were_missed_are_counted_like_those_that_were_read() {
 #[test]
 fn costly_samples_are_taken_less_often_and_one_ends_each_second() {
     for (cost, expected) in [(20_000, 9..12), (2 * MILLISECOND, 2..4)] {
-        let (mut pace, mut now, mut cpu, mut times) = (Pace::new(0), 0, 0, Vec::new());
+        let (mut pace, mut now, mut cpu, mut times) = (SamplingPace::new(0), 0, 0, Vec::new());
         while now < 200 * SECOND {
             cpu += cost;
             now += pace.until_next_sample(cpu, now / 1000) / 1000 * 1000;
@@ -91,7 +98,7 @@ fn costly_samples_are_taken_less_often_and_one_ends_each_second() {
 
 /// Feeds samples, one for each 100 ms, to the incidents of the five guards that only decide.
 struct Night {
-    store: Store,
+    store: HistoryFiles,
     decided: Decided,
     incidents: Incidents,
     millis: i64,
@@ -102,15 +109,15 @@ impl Night {
         let directory =
             PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("history_recorder").join(test);
         let _may_not_exist = std::fs::remove_dir_all(&directory);
-        let store = Store { directory, limit: 1 << 24, is_durable: false };
-        let incidents = Incidents::resume(&store, &State::default(), None);
+        let store = HistoryFiles { directory, limit: 1 << 24, is_durable: false };
+        let incidents = Incidents::resume(&store, &RecorderState::default(), None);
         Self { store, decided: Decided::default(), incidents, millis: 0 }
     }
 
     fn pass(
         &mut self,
         millis: i64,
-        sessions: &[Session],
+        sessions: &[SampledSession],
         decisions: &[(&str, Verb, Outcome, i32)],
     ) {
         let mut events = Vec::from_iter(
@@ -120,7 +127,12 @@ impl Night {
             self.millis += 100;
             let (sessions, events, now) =
                 (sessions.to_vec(), std::mem::take(&mut events), self.millis * MILLISECOND);
-            let sample = Sample { date: self.millis * 1000, sessions, events, ..Sample::default() };
+            let sample = ServerSample {
+                date: self.millis * 1000,
+                sessions,
+                events,
+                ..ServerSample::default()
+            };
             let around = Surroundings { now, cpus: 2.0, connections_of: &|_| 0 };
             self.decided
                 .add(&sample, &around)
@@ -140,7 +152,7 @@ impl Night {
 fn a_shortage_of_cpu_is_one_incident_while_statements_pause_and_none_if_it_is_brief() {
     let mut night = Night::new("cpu");
     let (paused, decided) = (
-        [Session { hold: Hold::PausedByCpuGuard, ..session(1, "paused") }],
+        [SampledSession { hold: HeldBack::PausedByCpuGuard, ..session(1, "paused") }],
         [("cpu", Verb::Pause, Outcome::Paused, 1)],
     );
     night.pass(200, &paused, &decided);
@@ -160,9 +172,9 @@ fn a_shortage_of_cpu_is_one_incident_while_statements_pause_and_none_if_it_is_br
 #[test]
 fn a_migration_and_the_idle_transaction_in_its_way_are_one_incident_about_that_transaction() {
     let mut night = Night::new("locks");
-    let blocker = Some(Rc::new(Blocker { pid: 7, subject: subject("reports"), is_idle: true }));
-    let waiting =
-        [1, 2, 3].map(|pid| Session { blocker: blocker.clone(), ..session(pid, "Lock:relation") });
+    let blocker = Some(Rc::new(ChainHead { pid: 7, subject: subject("reports"), is_idle: true }));
+    let waiting = [1, 2, 3]
+        .map(|pid| SampledSession { blocker: blocker.clone(), ..session(pid, "Lock:relation") });
     night.pass(300, &[], &[("locks", Verb::StepAside, Outcome::Warned, 1)]);
     night.pass(20_000, &waiting, &[]);
     night.pass(1000, &waiting, &[("locks", Verb::Close, Outcome::Warned, 7)]);
@@ -189,7 +201,8 @@ fn a_crash_ends_an_open_incident_and_ids_go_on() {
     night.pass(10_000, &[], &stop);
     night.pass(100, &[], &stop);
     night.incidents.state().save(&night.store).unwrap();
-    night.incidents = Incidents::resume(&night.store, &State::load(&night.store), Some(12_000_000));
+    night.incidents =
+        Incidents::resume(&night.store, &RecorderState::load(&night.store), Some(12_000_000));
     night.decided = Decided::default();
     night.pass(100, &[], &stop);
     let ends = Vec::from_iter(night.all().iter().map(|it| (it.id, it.ended())));
@@ -199,12 +212,18 @@ fn a_crash_ends_an_open_incident_and_ids_go_on() {
 #[test]
 fn ids_warn_only_when_vacuum_is_late_and_a_day_is_left_or_few_are() {
     let summary = |left: u64, per_second: u32, is_vacuum_due| {
-        let mut forecast = IdForecast::new(Counter::Transactions);
+        let mut forecast = IdForecast::new(IdKind::Transactions);
         let warnings = (0..10).map(|second| {
             let next = (u32::MAX - 5).wrapping_add(second * per_second);
-            forecast.add(Position { next, left, is_vacuum_due }, Nanos::from(second) * SECOND)
+            forecast.add(IdSupply { next, left, is_vacuum_due }, Nanos::from(second) * SECOND)
         });
-        Some(warnings.collect::<Vec<_>>().pop()??.account(&Obstacle::Slot("cdc".into())).summary)
+        Some(
+            warnings
+                .collect::<Vec<_>>()
+                .pop()??
+                .account(&VacuumObstacle::Slot("cdc".into()))
+                .summary,
+        )
     };
     assert_eq!(summary(2_000_000_000, 50_000, false), None);
     assert_eq!(summary(1_000_000_000, 1000, true), None);
@@ -243,7 +262,7 @@ fn a_disk_warns_of_a_steady_fall_but_not_of_a_burst_or_of_ups_and_downs() {
 #[test]
 fn a_chain_of_waits_is_followed_with_one_question_for_each_queue() {
     // 1 is the head. 2 waits for it, 100 and up for 2, and 8 and 9 for each other.
-    let waiter = |pid, queue| LockWaiter { pid, queue, since: pid.into() };
+    let waiter = |pid, queue| QueuedProcess { pid, queue, since: pid.into() };
     let mut waiters = vec![waiter(2, 1), waiter(8, 3), waiter(9, 4)];
     waiters.extend((100..600).map(|pid| waiter(pid, 2)));
     let mut asked = Vec::new();
@@ -253,4 +272,51 @@ fn a_chain_of_waits_is_followed_with_one_question_for_each_queue() {
     });
     assert_eq!(asked, [100, 2, 8, 9]);
     assert!(heads.len() == 501 && heads.values().all(|&head| head == 1));
+}
+
+#[test]
+fn cpu_that_was_read_from_outside_is_not_counted_again_when_its_statement_ends() {
+    let (mut recorder, running) = (Recorder::new(0), session(1, "CPU"));
+    let load = Load { cost: Cost { cpu: 2500 * MILLISECOND, wall: 0 }, ..Load::default() };
+    let (kind, key, value) = (Kind::Username, Text::zeroed(), Some(Text::new("app")));
+    let at_its_end = News { kind, key, value, is_whole: true, query: None, load };
+    let cpu_by_second = [1, 2, 3].map(|second| {
+        let mut sample = ServerSample { date: second * 1_000_000, ..ServerSample::default() };
+        match second {
+            3 => sample.usage.push(at_its_end),
+            _ => sample
+                .sessions
+                .push(SampledSession { unreported_cpu: Some(second * SECOND), ..running.clone() }),
+        }
+        of_user(&recorder.add(&sample)[0].1).unwrap()[Sum::CpuMicros]
+    });
+    assert_eq!(cpu_by_second, [1e6, 1e6, 5e5]);
+}
+
+#[test]
+fn reported_harm_is_one_incident_for_each_episode_with_its_last_words() {
+    let (mut night, mut reported) = (Night::new("reported"), Reported::default());
+    let mut table = bytemuck::zeroed_box::<HarmTable>();
+    for second in 1..40 {
+        let at = second * 1_000_000;
+        for key in [1, 2].into_iter().filter(|&key| second <= 10 || (key == 1 && second >= 30)) {
+            let summary = Text::new(&format!("{second} s"));
+            table.report(&Harm {
+                guard: GuardName::Pool,
+                key,
+                summary,
+                since: at - 5,
+                at,
+                ..Harm::zeroed()
+            });
+        }
+        let sightings = reported.add(&Reported::recent(&table, at));
+        sightings.into_iter().for_each(|it| night.incidents.report(it, second * SECOND));
+        night.incidents.end_quiet(second * SECOND);
+    }
+    let all = night.all();
+    let told = Vec::from_iter(all.iter().map(|it| (it.started, it.ended(), &*it.account.summary)));
+    let first = (999_995, Some(10_000_000), "10 s");
+    assert_eq!(told, [first, first, (29_999_995, None, "39 s")]);
+    assert_eq!(all[0].account.kind, "pool");
 }

@@ -54,10 +54,19 @@ fn long_lists_are_shortened_so_that_what_follows_them_shows() {
     let columns = r#""shop_order"."id", "shop_order"."a,b", f(a, b) IS DISTINCT FROM c, "from""#;
     let ids = vec!["7"; MOST_READ].join(", ");
     for (sql, expected) in [
-        (format!("SELECT {columns} FROM t WHERE a = 1"), r#"SELECT "shop_order"."id", ... FROM t WHERE a = ?"#),
-        (format!("TABLE t UNION (select {columns} from u)"), r#"TABLE t UNION (select "shop_order"."id", ... from u)"#),
+        (
+            format!("SELECT {columns} FROM t WHERE a = 1"),
+            r#"SELECT "shop_order"."id", ... FROM t WHERE a = ?"#,
+        ),
+        (
+            format!("TABLE t UNION (select {columns} from u)"),
+            r#"TABLE t UNION (select "shop_order"."id", ... from u)"#,
+        ),
         (format!("DELETE FROM t WHERE id IN ({ids})"), "DELETE FROM t WHERE id IN (?, ..."),
-        ("SELECT a in ($1,$2,$3,$4), ARRAY[1, 2, 3, 4] b".into(), "SELECT a in ($1, ...), ARRAY[?, ...] b"),
+        (
+            "SELECT a in ($1,$2,$3,$4), ARRAY[1, 2, 3, 4] b".into(),
+            "SELECT a in ($1, ...), ARRAY[?, ...] b",
+        ),
         (
             "INSERT INTO t (a, b, c, d) VALUES (1), (2), (3), (4) RETURNING a".into(),
             "INSERT INTO t (a, b, c, d) VALUES (?), ... RETURNING a",
@@ -65,7 +74,9 @@ fn long_lists_are_shortened_so_that_what_follows_them_shows() {
     ] {
         assert_eq!(shown(&sql), expected);
     }
-    for kept in ["SELECT a, b, c, d FROM t WHERE a IN (b, c, d)", "SELECT a IN (SELECT a, b, c, d FROM t)"] {
+    for kept in
+        ["SELECT a, b, c, d FROM t WHERE a IN (b, c, d)", "SELECT a IN (SELECT a, b, c, d FROM t)"]
+    {
         assert_eq!(shown(kept), kept);
     }
     assert_eq!(shown(&format!("SELECT {columns}")), format!("SELECT {columns}"));

@@ -1,9 +1,9 @@
 //! Whatever the files of history hold, they are read and taken up without a panic.
 #![no_main]
 
-use traffic_control_core::history::changes::Change;
-use traffic_control_core::history::incidents::{Incident, Incidents, State, crash};
-use traffic_control_core::history::{By, Period, Request, Store, Writer, frame};
+use traffic_control_core::history::changes::RecordedChange;
+use traffic_control_core::history::incidents::{Incident, Incidents, RecorderState, crash};
+use traffic_control_core::history::{By, Period, HistoryRequest, HistoryFiles, FiguresWriter, frame};
 
 /// The first second of the seed.
 const START: i64 = 1_800_057_600;
@@ -19,22 +19,22 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for name in names.iter().map(String::as_str).chain(["state"]) {
         std::fs::write(directory.join(name), &contents).unwrap();
     }
-    let store = Store { directory, limit: 1 << 24, is_durable: false };
+    let store = HistoryFiles { directory, limit: 1 << 24, is_durable: false };
 
     for (by, step) in [("query_id", 7), ("tag", 3600)] {
         let (range, by) = (START - 30..START + 600, By::parse(by).unwrap());
         for entry in
-            (Request { range, step, by, recorded_until: START }).read(&store, || true).unwrap()
+            (HistoryRequest { range, step, by, recorded_until: START }).read(&store, || true).unwrap()
         {
             assert!(entry.mean_sessions().is_finite() && entry.waits().all(|it| it.1 >= 0.0));
             entry.name.label.rule();
         }
     }
-    let state = State::load(&store);
+    let state = RecorderState::load(&store);
     let mut incidents = Incidents::resume(&store, &state, Some(0));
     incidents.report_past(0, 1, crash(&store, START * 1_000_000, &state.incidents));
     assert!(!Incident::all(&store, incidents.state().incidents).is_empty());
-    Change::all(&store);
-    Writer::new(&store).write_second(START + 60, Period::default(), &store).unwrap();
+    RecordedChange::all(&store);
+    FiguresWriter::new(&store).write_second(START + 60, Period::default(), &store).unwrap();
     std::fs::remove_dir_all(&store.directory).unwrap();
 });

@@ -46,7 +46,7 @@ def test_each_change_is_listed_once_with_its_user_and_outlives_a_crash(make_clus
 def test_what_is_published_is_listed_on_each_server_once_it_is_committed(make_cluster):
     primary = make_cluster()
     standby = primary.standby()
-    publish = "SELECT traffic_control.publish('{\"budgets\": [{\"name\": \"%s\"}]}')"
+    publish = 'SELECT traffic_control.publish(\'{"budgets": [{"name": "%s"}]}\')'
     primary.sql(f"BEGIN; {publish % 'undone'}; ROLLBACK")
     primary.sql(publish % "kept")
     for server in (primary, standby):

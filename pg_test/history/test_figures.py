@@ -21,15 +21,32 @@ def test_statements_are_counted_in_every_dimension_without_a_rule(cluster):
     assert row["wal_bytes"] == pytest.approx(usage["wal_bytes"], rel=0.01)
     assert row["cpu_ms"] == pytest.approx(usage["used_ms"], rel=0.1)
 
-    [query] = [it for it in history(cluster, "query_id").values() if "INTO counted" in str(it["query"])]
+    [query] = [
+        it for it in history(cluster, "query_id").values() if "INTO counted" in str(it["query"])
+    ]
     assert query["query"] == "INSERT INTO counted SELECT ? || n FROM generate_series(?, ?) n"
     assert (query["statements"], query["rule"]) == (3, {"query_id": query["value"]})
     assert history(cluster, "tags.job")["count'ed"]["rule"] == {"tags": {"job": "count'ed"}}
     assert "job=count'ed" in history(cluster, "tag") and not history(cluster, "tags.request_id")
-    for by, value in {"username": "app", "database": "postgres", "remote_address": "127.0.0.1"}.items():
+    for by, value in {
+        "username": "app",
+        "database": "postgres",
+        "remote_address": "127.0.0.1",
+    }.items():
         assert history(cluster, by)[value]["statements"] >= 3
     for path in (cluster.data_directory / "traffic_control").iterdir():
         assert b"hunter2" not in path.read_bytes()
+
+
+def test_a_running_statement_shows_its_cpu_and_is_counted_once(cluster):
+    client = cluster.connect(application_name="spinner")
+    hog = Background(client, "SELECT count(*) FROM (SELECT generate_series(1, 1e10)) hog")
+    assert recorded(cluster, "application_name", "spinner", cpu_ms=300)["statements"] == 0
+    client.cancel()
+    hog.error()
+    row = recorded(cluster, "application_name", "spinner", statements=1)
+    [usage] = cluster.view("usage", kind="application_name", value="spinner")
+    assert row["cpu_ms"] == pytest.approx(usage["used_ms"], rel=0.1)
 
 
 def test_waits_and_the_head_of_their_chain(cluster):
@@ -55,7 +72,11 @@ def test_waits_and_the_head_of_their_chain(cluster):
 
 
 def test_refusals_stops_and_pauses(cluster):
-    limits = {"shut": {"max_concurrency": 0}, "cut": {"cancel_after": "20ms"}, "slow": {"server_share": 0.1}}
+    limits = {
+        "shut": {"max_concurrency": 0},
+        "cut": {"cancel_after": "20ms"},
+        "slow": {"server_share": 0.1},
+    }
     cluster.set_policy(
         [{"name": name, "mode": "enforce", "refusal_delay": 0, **limits[name]} for name in limits],
         [{"budget": name, "tags": {"fate": name}} for name in limits],
@@ -68,7 +89,11 @@ def test_refusals_stops_and_pauses(cluster):
     Background(client, f"{endless} /*fate=slow*/")
     assert "TrafficControl:paused" in recorded(cluster, "tags.fate", "slow", paused_ms=100)["waits"]
     fates = history(cluster, "tags.fate")
-    assert [(fates[it]["refused"], fates[it]["stopped"]) for it in limits] == [(5, 0), (0, 1), (0, 0)]
+    assert [(fates[it]["refused"], fates[it]["stopped"]) for it in limits] == [
+        (5, 0),
+        (0, 1),
+        (0, 0),
+    ]
 
 
 @pytest.mark.parametrize(

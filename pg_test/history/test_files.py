@@ -23,7 +23,9 @@ def test_a_crash_is_an_incident_and_damage_loses_only_its_part(make_cluster):
     cluster.wait_for_log("ready to accept connections", mark)
     cluster.admin.close()
     crash = incident(cluster, "crash")
-    assert crash["query"] == "SELECT pg_sleep(?) AS last_words" and crash["ended"] >= crash["started"]
+    assert (
+        crash["query"] == "SELECT pg_sleep(?) AS last_words" and crash["ended"] >= crash["started"]
+    )
 
     cluster.sql(f"SELECT pg_terminate_backend(pid, 10000) FROM ({RECORDER}) recorder")
     wait_until(lambda: cluster.sql(RECORDER))

@@ -16,7 +16,6 @@ def reset_wal(cluster, *options):
 def test_transaction_ids_and_what_holds_them(make_cluster):
     cluster = make_cluster({"max_prepared_transactions": 1, "wal_level": "logical"})
     cluster.sql("BEGIN; SELECT pg_current_xact_id(); PREPARE TRANSACTION 'done'")
-    cluster.sql("SELECT pg_create_physical_replication_slot('harmless')")
     cluster.sql("COMMIT PREPARED 'done'")
     cluster.sql("SELECT pg_create_logical_replication_slot('forgotten', 'pgoutput')")
     reset_wal(cluster, "-x", str(NEARLY_ALL))
@@ -31,10 +30,10 @@ def test_multixact_members(make_cluster):
     cluster = make_cluster({"autovacuum": False})
     cluster.stop()
     members = cluster.data_directory / "pg_multixact/members"
-    first = cluster.write_file("pg_multixact/members/0001", "")
-    for number in range(2, 81_500):
-        first = cluster.write_file(f"pg_multixact/members/{number:04X}", "") if number % 10_000 == 0 else first
-        if number % 10_000:
+    # Links are much quicker to make than files, but a file can have only so many.
+    for start in range(1, 81_500, 8150):
+        first = cluster.write_file(f"pg_multixact/members/{start:04X}", "")
+        for number in range(start + 1, start + 8150):
             (members / f"{number:04X}").hardlink_to(first)
     cluster.start()
     row = wait_until(lambda: cluster.view("incidents", kind="wraparound"))[0]

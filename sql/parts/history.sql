@@ -42,12 +42,8 @@ CREATE FUNCTION _incidents() RETURNS TABLE (
     action text,
     advice text
 ) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_incidents';
-CREATE VIEW incidents AS SELECT * FROM _incidents();
-REVOKE ALL ON FUNCTION _incidents FROM PUBLIC;
-GRANT EXECUTE ON FUNCTION _incidents TO pg_monitor;
-GRANT SELECT ON incidents TO pg_monitor;
+CALL _declare_view('incidents');
 
-COMMENT ON FUNCTION _incidents IS 'The rows of the incidents view.';
 COMMENT ON VIEW incidents IS 'Each episode of harm on this server, oldest first.';
 COMMENT ON COLUMN incidents.id IS 'Its number on this server, which the log gives too.';
 COMMENT ON COLUMN incidents.kind IS 'The guard that saw it, crash, or wraparound. A disk that is filling up is disk.';
@@ -70,12 +66,8 @@ CREATE FUNCTION _changes() RETURNS TABLE (
     what text,
     detail text
 ) LANGUAGE c AS 'MODULE_PATHNAME', 'traffic_control_changes';
-CREATE VIEW changes AS SELECT * FROM _changes();
-REVOKE ALL ON FUNCTION _changes FROM PUBLIC;
-GRANT EXECUTE ON FUNCTION _changes TO pg_monitor;
-GRANT SELECT ON changes TO pg_monitor;
+CALL _declare_view('changes');
 
-COMMENT ON FUNCTION _changes IS 'The rows of the changes view.';
 COMMENT ON VIEW changes IS 'Each change to what this server enforces, oldest first.';
 COMMENT ON COLUMN changes."time" IS 'When it took effect on this server.';
 COMMENT ON COLUMN changes.username IS 'The user that made it; null for a reload, a start or an expiry.';

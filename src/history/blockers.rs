@@ -3,7 +3,7 @@
 use crate::pg::{clock, process};
 use pgrx::{PgMemoryContexts, pg_sys};
 use traffic_control_core::base::ids::ProcessId;
-use traffic_control_core::history::lock_chains::{self, LockWaiter};
+use traffic_control_core::history::lock_chains::{self, QueuedProcess};
 
 /// Chains are followed only if some wait is this old, in microseconds, which spares a healthy server.
 const WAIT_WORTH_TRACING: i64 = 20_000;
@@ -17,7 +17,7 @@ pub fn heads() -> impl Fn(i32) -> Option<i32> {
     move |pid| heads.get(&pid).copied()
 }
 
-fn waiter(id: ProcessId) -> Option<LockWaiter> {
+fn waiter(id: ProcessId) -> Option<QueuedProcess> {
     let entry = process::entry(id);
     // SAFETY: reads three words of an entry that is never freed, without following the pointer.
     let (lock, mode, start) = unsafe {
@@ -28,7 +28,7 @@ fn waiter(id: ProcessId) -> Option<LockWaiter> {
     // The start is zero for a moment as a wait begins.
     let since = if start == 0 { i64::MAX } else { clock::date_of_timestamp(start.cast_signed()) };
     let queue = (lock.addr() as u64) << 4 | mode as u64;
-    (!lock.is_null()).then(|| LockWaiter { pid: process::pid_of(id), queue, since })
+    (!lock.is_null()).then(|| QueuedProcess { pid: process::pid_of(id), queue, since })
 }
 
 /// pgrx would look up the array's type in a catalog, which a worker in no database cannot read.

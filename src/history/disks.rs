@@ -9,7 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use traffic_control_core::base::size::Bytes;
 use traffic_control_core::base::time::{Nanos, SECOND};
-use traffic_control_core::history::incidents::{Account, DiskForecast};
+use traffic_control_core::history::incidents::{DiskForecast, IncidentText};
 
 const WAL: &str = "pg_wal";
 const TEMPORARY_FILES: &str = "base/pgsql_tmp";
@@ -17,21 +17,21 @@ const TEMPORARY_FILES: &str = "base/pgsql_tmp";
 const BETWEEN_LISTINGS: Nanos = 30 * SECOND;
 
 /// In words, with its size and its remedy.
-type Holder = (String, Bytes, &'static str);
+type SpaceHolder = (String, Bytes, &'static str);
 
 #[derive(Default)]
-struct Disk {
+struct WatchedDisk {
     forecast: DiskForecast,
-    holders: Option<(Nanos, Vec<Holder>)>,
+    holders: Option<(Nanos, Vec<SpaceHolder>)>,
 }
 
 /// By device.
 #[derive(Default)]
-pub struct Disks(HashMap<u64, Disk>);
+pub struct Disks(HashMap<u64, WatchedDisk>);
 
 impl Disks {
     /// An account for each disk that will be full, with its device as the key.
-    pub fn check(&mut self) -> Vec<(u64, Account)> {
+    pub fn check(&mut self) -> Vec<(u64, IncidentText)> {
         let tablespaces =
             fs::read_dir("pg_tblspc").into_iter().flatten().flatten().map(|it| it.path());
         let (mut seen, mut accounts, now) = (Vec::new(), Vec::new(), clock::now());
@@ -66,7 +66,7 @@ fn free_space(directory: &Path) -> Option<(u64, Bytes)> {
     Some((device_of(directory)?, (disk.f_bavail as Bytes).saturating_mul(disk.f_frsize as Bytes)))
 }
 
-fn holders_on(device: u64) -> Vec<Holder> {
+fn holders_on(device: u64) -> Vec<SpaceHolder> {
     let mut holders = Vec::new();
     if device_of(WAL) == Some(device) {
         holders.extend(wal::slots().filter_map(|slot| {

@@ -13,11 +13,13 @@ use std::io;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::base::time::{MINUTE, Nanos, SECOND, UnixMicros};
-use traffic_control_core::history::changes::{self, Change};
+use traffic_control_core::history::changes::{self, RecordedChange};
 use traffic_control_core::history::incidents::{
-    self, Decided, Incidents, Sighting, State, Surroundings,
+    self, Decided, HarmSighting, Incidents, RecorderState, Reported, Surroundings,
 };
-use traffic_control_core::history::{Pace, Recorder, Sample, Store, Writer, second_of, start};
+use traffic_control_core::history::{
+    FiguresWriter, HistoryFiles, Recorder, SamplingPace, ServerSample, second_of, start,
+};
 use traffic_control_core::policy::Policy;
 
 const BETWEEN_FORECASTS: Nanos = 2 * SECOND;
@@ -28,22 +30,23 @@ const FORECAST_SILENCE: Nanos = MINUTE;
 
 pub struct Recording {
     segment: &'static Segment,
-    store: Store,
+    store: HistoryFiles,
     policy: Rc<Policy>,
     sessions: Sessions,
     recorder: Recorder,
-    writer: Writer,
-    pace: Pace,
+    writer: FiguresWriter,
+    pace: SamplingPace,
     last_event: u64,
     incidents: Incidents,
     decided: Decided,
+    reported: Reported,
     wraparound: Wraparound,
     disks: Disks,
     forecast_at: Nanos,
     disks_silent_until: Nanos,
     /// What was last shown to other processes, and last saved.
-    shown: State,
-    saved: State,
+    shown: RecorderState,
+    saved: RecorderState,
     save_at: Nanos,
     origin: u64,
     expiries_checked_at: UnixMicros,
@@ -54,7 +57,7 @@ impl Recording {
     pub fn begin(segment: &'static Segment) -> Self {
         let (store, policy, date) = (store(), policy::current(segment), clock::date());
         store.shrink_to_limit();
-        let saved = State::load(&store);
+        let saved = RecorderState::load(&store);
         let crashed_at = Some(board().crashed_at.swap(0, Relaxed)).filter(|&it| it != 0);
         let mut incidents = Incidents::resume(&store, &saved, crashed_at);
         if let Some(at) = crashed_at {
@@ -69,8 +72,8 @@ impl Recording {
             segment,
             sessions: Sessions::new(segment.shared.processes),
             recorder: Recorder::new(date),
-            writer: Writer::new(&store),
-            pace: Pace::new(clock::cpu()),
+            writer: FiguresWriter::new(&store),
+            pace: SamplingPace::new(clock::cpu()),
             last_event: if is_first {
                 0
             } else {
@@ -78,6 +81,7 @@ impl Recording {
             },
             incidents,
             decided: Decided::default(),
+            reported: Reported::default(),
             wraparound: Wraparound::new(),
             disks: Disks::default(),
             forecast_at: 0,
@@ -109,9 +113,10 @@ impl Recording {
         let last_event = events.last().map_or(self.last_event, |it| it.sequence);
         let events_missed =
             last_event - std::mem::replace(&mut self.last_event, last_event) - events.len() as u64;
+        // In this order, the CPU of a statement comes from `usage` only once it is seen to have ended.
         let usage = shared.usage.with(|usage| usage.take_news());
         let sessions = self.sessions.sample(&mut self.recorder.queries);
-        let sample = Sample { date, sessions, usage, events, events_missed };
+        let sample = ServerSample { date, sessions, usage, events, events_missed };
 
         for (time, second) in self.recorder.add(&sample) {
             let written = self.writer.write_second(time, second, &self.store);
@@ -150,19 +155,20 @@ impl Recording {
         self.policy = policy::current(self.segment);
     }
 
-    fn save_changes(&mut self, changes: Vec<Change>) {
+    fn save_changes(&mut self, changes: Vec<RecordedChange>) {
         for change in changes {
             let saved = change.save(&self.store);
             self.complain(saved);
         }
     }
 
-    fn look_for_harm(&mut self, sample: &Sample, now: Nanos) {
+    fn look_for_harm(&mut self, sample: &ServerSample, now: Nanos) {
         let sessions = RefCell::new(&mut self.sessions);
         let connections_of = &|client: &_| sessions.borrow_mut().connections_of(client);
         let around = Surroundings { now, cpus: self.policy.settings.cpus, connections_of };
         let mut sightings = self.decided.add(sample, &around);
-        // HARM
+        let harm = self.segment.shared.decisions.harm.with(|it| Reported::recent(it, sample.date));
+        sightings.extend(self.reported.add(&harm));
         if sightings.iter().any(|it| ["disk", "wal"].contains(&it.account.kind.as_str())) {
             self.disks_silent_until = now + FORECAST_SILENCE;
         }
@@ -173,7 +179,7 @@ impl Recording {
             accounts
                 .extend(self.disks.check().into_iter().filter(|_| now >= self.disks_silent_until));
             let (since, at) = (sample.date, sample.date);
-            sightings.extend(accounts.into_iter().map(|(key, account)| Sighting {
+            sightings.extend(accounts.into_iter().map(|(key, account)| HarmSighting {
                 key,
                 since,
                 at,
@@ -192,7 +198,7 @@ impl Recording {
             self.complain(stored);
         }
         let (policy, origin) = (Some(changes::fingerprint(&self.policy)), Some(self.origin));
-        let state = State { policy, origin, ..self.incidents.state() };
+        let state = RecorderState { policy, origin, ..self.incidents.state() };
         if state != self.shown {
             board().show(&state.incidents);
         }

@@ -10,9 +10,11 @@ use serde_json::Value;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::base::text::Query;
 use traffic_control_core::base::time::{SECOND, UnixMicros, iso_8601};
-use traffic_control_core::history::changes::Change;
-use traffic_control_core::history::incidents::{Account, Incident};
-use traffic_control_core::history::{By, MOST_ROWS, QueryText, Request, Sum, Unread, second_of};
+use traffic_control_core::history::changes::RecordedChange;
+use traffic_control_core::history::incidents::{Incident, IncidentText};
+use traffic_control_core::history::{
+    By, HistoryRequest, MOST_ROWS, QueryText, Sum, Unread, second_of,
+};
 
 const MICROS: i64 = 1_000_000;
 const DEFAULT_RANGE: i64 = 3600 * MICROS;
@@ -47,10 +49,11 @@ fn history(call: &Call) -> Fallible<Datum> {
     let step = step.map_or((range.end - range.start).max(1), |it| it / SECOND);
     let recorded_until = board().recorded_until.load(Relaxed);
     let mut interrupt = Ok(());
-    let entries = Request { range, step, by: by.clone(), recorded_until }.read(&store, || {
-        interrupt = check_for_interrupts();
-        interrupt.is_ok()
-    });
+    let entries =
+        HistoryRequest { range, step, by: by.clone(), recorded_until }.read(&store, || {
+            interrupt = check_for_interrupts();
+            interrupt.is_ok()
+        });
     interrupt?;
     let entries = entries.map_err(|_: Unread| {
         let text = format!("Traffic Control: history would have more than {MOST_ROWS} rows");
@@ -84,7 +87,7 @@ fn history(call: &Call) -> Fallible<Datum> {
 fn incidents(call: &Call) -> Fallible<Datum> {
     let (all, reader) = (Incident::all(&store(), board().shown()), Reader::new());
     call.return_rows(all.iter().map(|incident| {
-        let Account { kind, summary, action, advice, culprit } = &incident.account;
+        let IncidentText { kind, summary, action, advice, culprit } = &incident.account;
         row! {
             id: incident.id,
             kind: kind,
@@ -103,8 +106,8 @@ fn incidents(call: &Call) -> Fallible<Datum> {
 }
 
 fn changes(call: &Call) -> Fallible<Datum> {
-    call.return_rows(Change::all(&store()).iter().map(|change| {
-        let Change { time, username, what, detail } = change;
+    call.return_rows(RecordedChange::all(&store()).iter().map(|change| {
+        let RecordedChange { time, username, what, detail } = change;
         row! { time: timestamp(*time), username: username, what: what, detail: detail }
     }))
 }

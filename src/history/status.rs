@@ -12,7 +12,7 @@ use traffic_control_core::base::ids::ProcessId;
 const TRIES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq)]
-pub struct Status {
+pub struct StatusEntry {
     pub pid: i32,
     pub is_client: bool,
     pub state: BackendState::Type,
@@ -24,7 +24,7 @@ pub struct Status {
 }
 
 /// The parts of an entry that take longer to copy.
-pub struct Texts {
+pub struct StatusTexts {
     pub application_name: Vec<u8>,
     pub statement: Vec<u8>,
     /// `None` for a Unix socket.
@@ -68,9 +68,9 @@ macro_rules! field {
 
 /// `None` if no backend has this place.
 #[allow(clippy::unnecessary_cast)]
-pub fn of(process: ProcessId) -> Option<Status> {
+pub fn of(process: ProcessId) -> Option<StatusEntry> {
     let pid = Some(process::pid_of(process)).filter(|&pid| pid != 0)?;
-    let status = consistently(process, |entry| Status {
+    let status = consistently(process, |entry| StatusEntry {
         pid: field!(entry, st_procpid),
         is_client: field!(entry, st_backendType) == BackendType::B_BACKEND,
         state: field!(entry, st_state),
@@ -83,9 +83,9 @@ pub fn of(process: ProcessId) -> Option<Status> {
 }
 
 /// `None` if the backend has moved on since `status` was read.
-pub fn texts_of(process: ProcessId, status: &Status) -> Option<Texts> {
+pub fn texts_of(process: ProcessId, status: &StatusEntry) -> Option<StatusTexts> {
     let longest = global!(pgstat_track_activity_query_size) as usize;
-    let texts = consistently(process, |entry| Texts {
+    let texts = consistently(process, |entry| StatusTexts {
         application_name: copy(field!(entry, st_appname), pg_sys::NAMEDATALEN as usize),
         statement: copy(field!(entry, st_activity_raw), longest),
         address: address_in(&field!(entry, st_clientaddr)),

@@ -7,7 +7,9 @@ use std::ffi::c_int;
 use traffic_control_core::base::ids::ProcessId;
 use traffic_control_core::base::time::{MINUTE, Nanos};
 use traffic_control_core::history::QueryNames;
-use traffic_control_core::history::incidents::{Account, Counter, IdForecast, Obstacle, Position};
+use traffic_control_core::history::incidents::{
+    IdForecast, IdKind, IdSupply, IncidentText, VacuumObstacle,
+};
 
 /// Postgres refuses new multixacts at this age.
 const OLDEST_MULTIXACT: u64 = (1 << 31) - 3_000_000;
@@ -39,7 +41,7 @@ pub struct Wraparound {
 
 impl Wraparound {
     pub fn new() -> Self {
-        let counters = [Counter::Transactions, Counter::Multixacts, Counter::Members];
+        let counters = [IdKind::Transactions, IdKind::Multixacts, IdKind::Members];
         Self { forecasts: counters.map(IdForecast::new), members: None }
     }
 
@@ -48,7 +50,7 @@ impl Wraparound {
         &mut self,
         sessions: &mut Sessions,
         queries: &mut QueryNames,
-    ) -> Vec<(u64, Account)> {
+    ) -> Vec<(u64, IncidentText)> {
         // The counters are the primary's, and only it can free any.
         if process::on_standby() {
             return Vec::new();
@@ -68,15 +70,15 @@ impl Wraparound {
                 let holder =
                     oldest_holder(transactions.next, key == 0).filter(|it| it.0 >= age / 2);
                 let obstacle = match holder.map(|it| it.1) {
-                    Some(Holder::Slot(name)) => Obstacle::Slot(name),
-                    Some(Holder::Process(id)) => match process::pid_of(id) {
-                        0 => Obstacle::PreparedTransaction,
-                        pid => Obstacle::Session {
+                    Some(XidHolder::Slot(name)) => VacuumObstacle::Slot(name),
+                    Some(XidHolder::Process(id)) => match process::pid_of(id) {
+                        0 => VacuumObstacle::PreparedTransaction,
+                        pid => VacuumObstacle::Session {
                             pid,
                             subject: (*sessions.subject_of(id, queries)).clone(),
                         },
                     },
-                    None => Obstacle::Database(sessions.names.database(database)),
+                    None => VacuumObstacle::Database(sessions.names.database(database)),
                 };
                 accounts.push((key, warning.account(&obstacle)));
             }
@@ -85,7 +87,7 @@ impl Wraparound {
     }
 
     /// The positions of ids and of members, and the database with the oldest.
-    fn multixacts(&mut self) -> (Position, Position, u32) {
+    fn multixacts(&mut self) -> (IdSupply, IdSupply, u32) {
         let (mut next, mut oldest) = Default::default();
         let (mut next_member, mut database) = (0, pg_sys::InvalidOid);
         // SAFETY: copies four numbers from shared memory, and reads a setting.
@@ -101,7 +103,7 @@ impl Wraparound {
         };
         let [next, oldest] = [next, oldest].map(pg_sys::MultiXactId::into_inner);
         let age = u64::from(next.wrapping_sub(oldest));
-        let ids = Position {
+        let ids = IdSupply {
             next,
             left: OLDEST_MULTIXACT.saturating_sub(age),
             is_vacuum_due: age > vacuum_age,
@@ -116,12 +118,12 @@ impl Wraparound {
         });
         let used = listed + u64::from(next_member.wrapping_sub(next_then));
         let (left, is_vacuum_due) = (ALL_MEMBERS.saturating_sub(used), used > ALL_MEMBERS / 2);
-        (ids, Position { next: next_member, left, is_vacuum_due }, database.to_u32())
+        (ids, IdSupply { next: next_member, left, is_vacuum_due }, database.to_u32())
     }
 }
 
 /// With the age of the oldest id, and the database that has it.
-fn transactions() -> (Position, u32, u32) {
+fn transactions() -> (IdSupply, u32, u32) {
     #[cfg(any(feature = "pg15", feature = "pg16"))]
     let shared = global!(ShmemVariableCache);
     #[cfg(any(feature = "pg17", feature = "pg18"))]
@@ -129,17 +131,17 @@ fn transactions() -> (Position, u32, u32) {
     let next = peek!(shared, nextXid).value as u32;
     let ahead = |id: pg_sys::TransactionId| id.into_inner().wrapping_sub(next).cast_signed();
     let left = ahead(peek!(shared, xidStopLimit)).max(0) as u64;
-    let position = Position { next, left, is_vacuum_due: ahead(peek!(shared, xidVacLimit)) < 0 };
+    let position = IdSupply { next, left, is_vacuum_due: ahead(peek!(shared, xidVacLimit)) < 0 };
     (position, ahead(peek!(shared, oldestXid)).unsigned_abs(), peek!(shared, oldestXidDB).to_u32())
 }
 
-enum Holder {
+enum XidHolder {
     Process(ProcessId),
     Slot(String),
 }
 
 /// What holds the oldest transaction id or snapshot, and its age.
-fn oldest_holder(next: u32, with_slots: bool) -> Option<(u32, Holder)> {
+fn oldest_holder(next: u32, with_slots: bool) -> Option<(u32, XidHolder)> {
     let age = |id: pg_sys::TransactionId| match id.into_inner() {
         0 => 0,
         id => next.wrapping_sub(id).cast_signed().max(0).cast_unsigned(),
@@ -153,7 +155,8 @@ fn oldest_holder(next: u32, with_slots: bool) -> Option<(u32, Holder)> {
         // Every snapshot is as old as the oldest writer, so of equals the writer is to blame.
         let (written, read) = (age(peek!(entry, xid)), age(peek!(entry, xmin)));
         let is_there = process::pid_of(id) != 0 || is_prepared(id);
-        (is_there && !is_vacuum).then(|| (written.max(read.saturating_sub(1)), Holder::Process(id)))
+        (is_there && !is_vacuum)
+            .then(|| (written.max(read.saturating_sub(1)), XidHolder::Process(id)))
     });
     let first = global!(ReplicationSlotCtl).cast::<pg_sys::ReplicationSlot>();
     let slots = (0..global!(max_replication_slots) as usize).map(|at| first.wrapping_add(at));
@@ -163,7 +166,7 @@ fn oldest_holder(next: u32, with_slots: bool) -> Option<(u32, Holder)> {
         let name = String::from_utf8_lossy(unsafe { bytes(name.data.as_ptr()) }).into_owned();
         (
             age(peek!(slot, effective_xmin)).max(age(peek!(slot, effective_catalog_xmin))),
-            Holder::Slot(name),
+            XidHolder::Slot(name),
         )
     });
     processes.chain(slots).max_by_key(|it| it.0)

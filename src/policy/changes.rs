@@ -1,7 +1,7 @@
 //! What changes the policy. A reload is the postmaster's work, done before any backend hears of it.
 //! The rest needs no reload, so it applies no other edit, and no mistake in the files can stop it.
 
-use super::{handover, stored};
+use super::{handover, journal, stored};
 use crate::pg::named_lock::NamedLock;
 use crate::pg::report::{Fallible, Report, contain};
 use crate::pg::{clock, guc, postmaster};
@@ -28,7 +28,7 @@ pub fn install(at_start: [Vec<u8>; 5]) {
 
 fn reload() {
     let reload = || {
-        Ok(handover::replace(|loader, old| {
+        Ok(journal::reload(|loader, old| {
             let files = Files::read()?;
             load(loader, old, files.policy_texts(), &files)
         }))
@@ -72,11 +72,15 @@ fn log_problems(reloaded: &Reloaded) {
 }
 
 /// `store` runs alone, in a transaction, and says what it has stored.
-fn change<T>(store: impl FnOnce() -> Fallible<(Option<Change>, T)>) -> Fallible<T> {
+fn change<T>(
+    by: Option<&str>,
+    store: impl FnOnce() -> Fallible<(Option<Change>, T)>,
+) -> Fallible<T> {
     // After an error, the abort releases it.
     LOCK.acquire();
+    let own = journal::OwnChange::begin();
     let (change, result) = store()?;
-    if let Some(change) = change {
+    if let Some(change) = &change {
         handover::replace(|loader, old| {
             loader.change(old, change.clone(), clock::now()).inspect(log_problems)
         })
@@ -85,13 +89,16 @@ fn change<T>(store: impl FnOnce() -> Fallible<(Option<Change>, T)>) -> Fallible<
             Report::new(PgSqlErrorCode::ERRCODE_IO_ERROR, text).error()
         })?;
     }
+    if let Some((own, change)) = own.zip(change) {
+        own.record(by, &change);
+    }
     LOCK.release();
     Ok(result)
 }
 
 /// `edit` is given this server's throttles, and gives new ones unless it leaves them alone.
 pub fn set_throttles<T>(edit: impl FnOnce(&str) -> Fallible<(Option<String>, T)>) -> Fallible<T> {
-    change(|| {
+    change(journal::current_user().as_deref(), || {
         let place = stored::ThrottlesPlace::find()?;
         let (value, result) = edit(place.value())?;
         value.as_deref().map(|value| place.store(value)).transpose()?;
@@ -101,12 +108,16 @@ pub fn set_throttles<T>(edit: impl FnOnce(&str) -> Fallible<(Option<String>, T)>
 
 /// The switch works even if it cannot be stored, as on a full disk. The inner error says so.
 pub fn set_disabled(is_disabled: bool) -> Fallible<Result<(), String>> {
-    change(|| Ok((Some(Change::Disabled(is_disabled)), stored::write_disabled(is_disabled))))
+    change(journal::current_user().as_deref(), || {
+        Ok((Some(Change::Disabled(is_disabled)), stored::write_disabled(is_disabled)))
+    })
 }
 
 /// The policy applies even if saving it fails. The inner error says so.
-pub fn set_published(published: &Published) -> Fallible<Result<(), String>> {
-    change(|| Ok((Some(Change::Published(published.clone())), stored::write_published(published))))
+pub fn set_published(published: &Published, by: Option<&str>) -> Fallible<Result<(), String>> {
+    change(by, || {
+        Ok((Some(Change::Published(published.clone())), stored::write_published(published)))
+    })
 }
 
 pub fn published() -> io::Result<Published> {

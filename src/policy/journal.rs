@@ -9,16 +9,16 @@ use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
-use traffic_control_core::history::Store;
-use traffic_control_core::history::changes::{self, Change, Version};
+use traffic_control_core::history::HistoryFiles;
+use traffic_control_core::history::changes::{self, PolicyAndRules, RecordedChange};
 use traffic_control_core::policy::{self, ListedRule, Loader, Policy, Reloaded};
 
 /// The kinds of change that `throttle()` and the off switch cannot make.
 const BY_RELOAD: [&str; 2] = ["policy", "protect"];
 
-pub fn history_store() -> Store {
+pub fn history_store() -> HistoryFiles {
     let directory = guc::data_path(b"traffic_control");
-    Store { directory, limit: settings::history_size(), is_durable: global!(enableFsync) }
+    HistoryFiles { directory, limit: settings::history_size(), is_durable: global!(enableFsync) }
 }
 
 /// Records a change by this session's user. `what` is one word, such as `pin`, and `detail` a sentence.
@@ -56,7 +56,8 @@ impl OwnChange {
             policy::Change::Disabled(_) => (false, ""),
         };
         let after = in_force(self.segment);
-        let [old, new] = [&self.before, &after].map(|(policy, rules)| Version { policy, rules });
+        let [old, new] =
+            [&self.before, &after].map(|(policy, rules)| PolicyAndRules { policy, rules });
         for (what, detail) in changes::between(old, new, throttles, clock::date()) {
             if is_published || !BY_RELOAD.contains(&what) {
                 record(username, what, &detail);
@@ -95,8 +96,8 @@ fn compare(old: &Policy, new: &Reloaded) -> Option<Vec<(&'static str, String)>> 
         false => (handover::listing(segment).ok()?, &new.listing[..]),
     };
     let (old, new) = (
-        Version { policy: old, rules: &old_rules },
-        Version { policy: &new.policy, rules: new_rules },
+        PolicyAndRules { policy: old, rules: &old_rules },
+        PolicyAndRules { policy: &new.policy, rules: new_rules },
     );
     let mut differences = changes::between(old, new, "", clock::date());
     if segment.workers.is_changing_policy.load(SeqCst) {
@@ -106,7 +107,9 @@ fn compare(old: &Policy, new: &Reloaded) -> Option<Vec<(&'static str, String)>> 
 }
 
 fn record(username: Option<&str>, what: &str, detail: &str) {
-    if let Err(error) = Change::new(clock::date(), username, what, detail).save(&history_store()) {
+    if let Err(error) =
+        RecordedChange::new(clock::date(), username, what, detail).save(&history_store())
+    {
         Report::note(format!("could not record a change ({what}): {error}")).detail(detail).log();
     }
 }

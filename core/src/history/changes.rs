@@ -1,7 +1,7 @@
 //! The `changes` view: what was changed in the policy, when, and by whom.
 
 use super::second_of;
-use super::store::{Store, Stream};
+use super::store::{HistoryFiles, Stream};
 use crate::base::time::{MICROSECOND, SECOND, UnixMicros, describe};
 use crate::policy::{GuardName, ListedRule, LiveBudget, Policy};
 use serde::{Deserialize, Serialize};
@@ -15,33 +15,33 @@ const MOST_NAMES: usize = 10;
 
 /// Stored as JSON, which later releases must read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Change {
+pub struct RecordedChange {
     pub time: UnixMicros,
     pub username: Option<String>,
     pub what: String,
     pub detail: String,
 }
 
-impl Change {
+impl RecordedChange {
     pub fn new(time: UnixMicros, username: Option<&str>, what: &str, detail: &str) -> Self {
         let kept = &detail[..detail.floor_char_boundary(LONGEST_DETAIL)];
         let detail = if kept.len() < detail.len() { format!("{kept}...") } else { kept.to_owned() };
         Self { time, username: username.map(str::to_owned), what: what.to_owned(), detail }
     }
 
-    pub fn save(&self, store: &Store) -> io::Result<()> {
+    pub fn save(&self, store: &HistoryFiles) -> io::Result<()> {
         store.append_record(Stream::Changes, &serde_json::to_vec(self)?, second_of(self.time))
     }
 
     /// In the order in which they were saved.
-    pub fn all(store: &Store) -> Vec<Self> {
+    pub fn all(store: &HistoryFiles) -> Vec<Self> {
         store.records(Stream::Changes)
     }
 }
 
 /// A policy with its rules.
 #[derive(Clone, Copy)]
-pub struct Version<'a> {
+pub struct PolicyAndRules<'a> {
     pub policy: &'a Policy,
     pub rules: &'a [ListedRule],
 }
@@ -49,8 +49,8 @@ pub struct Version<'a> {
 /// The `what` and `detail` of each difference between two policies. `throttles_json` is the text that
 /// the new throttles were read from, or empty.
 pub fn between(
-    old: Version,
-    new: Version,
+    old: PolicyAndRules,
+    new: PolicyAndRules,
     throttles_json: &str,
     date: UnixMicros,
 ) -> Vec<(&'static str, String)> {
@@ -85,10 +85,15 @@ pub fn between(
 }
 
 /// The throttles of `policy` that have run out by `date`.
-pub fn expiries(policy: &Policy, date: UnixMicros) -> impl Iterator<Item = Change> {
+pub fn expiries(policy: &Policy, date: UnixMicros) -> impl Iterator<Item = RecordedChange> {
     policy.budgets.iter().filter_map(move |budget| {
         let time = budget.lapses_at.filter(|&it| it <= date)?;
-        Some(Change::new(time, None, "expire", &format!("Throttle {} expired.", quoted(budget))))
+        Some(RecordedChange::new(
+            time,
+            None,
+            "expire",
+            &format!("Throttle {} expired.", quoted(budget)),
+        ))
     })
 }
 
@@ -97,7 +102,7 @@ fn throttles(policy: &Policy, date: UnixMicros) -> impl Iterator<Item = &LiveBud
     policy.budgets.iter().filter(|it| it.source.is_throttle()).filter(lasts)
 }
 
-impl<'a> Version<'a> {
+impl<'a> PolicyAndRules<'a> {
     fn rules_of(&self, throttle: &LiveBudget, date: UnixMicros) -> Vec<&'a str> {
         let its_own = self.rules.iter().filter(|rule| {
             rule.source == throttle.source
@@ -118,7 +123,7 @@ impl<'a> Version<'a> {
     }
 }
 
-fn new_policy(old: Version, new: Version) -> Option<String> {
+fn new_policy(old: PolicyAndRules, new: PolicyAndRules) -> Option<String> {
     let (before, after) = (old.budgets(), new.budgets());
     let differs = |name: &&&str| before.get(**name).is_some_and(|it| it.spec != after[**name].spec);
     let mut parts: Vec<_> = [
@@ -161,18 +166,18 @@ pub fn fingerprint(policy: &Policy) -> u64 {
 
 /// What happened while no recorder ran. `last_fingerprint` is that of the policy before.
 pub fn while_down(
-    store: &Store,
+    store: &HistoryFiles,
     policy: &Policy,
     last_fingerprint: Option<u64>,
     date: UnixMicros,
-) -> Vec<Change> {
-    let known = Change::all(store);
+) -> Vec<RecordedChange> {
+    let known = RecordedChange::all(store);
     let mut found: Vec<_> = expiries(policy, date).filter(|it| !known.contains(it)).collect();
     if last_fingerprint.is_some_and(|it| it != fingerprint(policy)) {
         let (budgets, guards) = (policy.budgets.len(), guards_in_words(policy));
         let detail =
             format!("The server started with another policy. Budgets: {budgets}. {guards}");
-        found.push(Change::new(date, None, "policy", &detail));
+        found.push(RecordedChange::new(date, None, "policy", &detail));
     }
     found
 }

@@ -5,7 +5,7 @@
 
 use super::figures::{Figures, Period, SUMS};
 use super::frames;
-use super::name::{Label, Name};
+use super::name::{RowLabel, RowName};
 use super::store::UnixSeconds;
 use ahash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -28,7 +28,7 @@ pub(super) struct Payload<'a> {
 
 struct Numbered {
     number: u64,
-    label: Name,
+    label: RowName,
     uses_until_repeat: u32,
     interval: u32,
 }
@@ -66,7 +66,7 @@ impl Encoder {
         self.known.values_mut().for_each(|it| it.interval = 0);
     }
 
-    fn number(&mut self, name: &Name, is_row: bool, labels: &mut Vec<u8>) -> u64 {
+    fn number(&mut self, name: &RowName, is_row: bool, labels: &mut Vec<u8>) -> u64 {
         let number = self.known.len() as u64;
         let new = || Numbered { number, label: name.clone(), uses_until_repeat: 0, interval: 0 };
         let known = self.known.entry(name.hash).or_insert_with(new);
@@ -98,28 +98,28 @@ fn take<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Option<T> {
 pub(super) struct Decoder<'a> {
     pub payloads: Vec<Payload<'a>>,
     /// By number: the name, and whether its rows are wanted.
-    names: Vec<Option<(Name, bool)>>,
+    names: Vec<Option<(RowName, bool)>>,
 }
 
 impl<'a> Decoder<'a> {
-    pub fn new(file: &'a [u8], is_wanted: impl Fn(&Label) -> bool) -> Self {
+    pub fn new(file: &'a [u8], is_wanted: impl Fn(&RowLabel) -> bool) -> Self {
         let payloads: Vec<Payload> =
             frames::payloads(file).filter_map(|it| postcard::from_bytes(it).ok()).collect();
         let mut names = Vec::new();
         for mut labels in payloads.iter().map(|it| it.labels) {
             // Numbers count up from zero. The bound leaves room for a file that has lost its start.
-            while let Some((number, label)) = take::<(usize, Label)>(&mut labels)
+            while let Some((number, label)) = take::<(usize, RowLabel)>(&mut labels)
                 && number < file.len() + (1 << 16)
             {
                 names.resize(names.len().max(number + 1), None);
                 let is_wanted = is_wanted(&label);
-                names[number] = Some((Name::new(label), is_wanted));
+                names[number] = Some((RowName::new(label), is_wanted));
             }
         }
         Self { payloads, names }
     }
 
-    pub fn for_each_row(&self, payload: &Payload, mut each: impl FnMut(&Name, &Figures)) {
+    pub fn for_each_row(&self, payload: &Payload, mut each: impl FnMut(&RowName, &Figures)) {
         let (mut rows, mut figures) = (payload.rows, Figures::default());
         while let Some(name) = self.next_row(&mut rows, &mut figures) {
             name.inspect(|name| each(name, &figures));
@@ -127,7 +127,7 @@ impl<'a> Decoder<'a> {
     }
 
     /// The inner `None` is a row that is not wanted, or whose label is lost.
-    fn next_row(&self, rows: &mut &[u8], figures: &mut Figures) -> Option<Option<&Name>> {
+    fn next_row(&self, rows: &mut &[u8], figures: &mut Figures) -> Option<Option<&RowName>> {
         let (number, flags): (usize, u8) = take(rows)?;
         let name = self.names.get(number).and_then(Option::as_ref).filter(|it| it.1);
         for (at, sum) in figures.sums.iter_mut().enumerate() {

@@ -1,6 +1,6 @@
 //! The numbers of one row, and the rows of one second or minute.
 
-use super::name::Name;
+use super::name::RowName;
 use ahash::HashMap;
 use std::ops::{Index, IndexMut};
 
@@ -26,7 +26,7 @@ pub struct Figures {
     pub(super) sums: [f64; SUMS],
     pub peak_sessions: u32,
     /// The milliseconds that sessions spent in each wait.
-    pub waits: Vec<(Name, f64)>,
+    pub waits: Vec<(RowName, f64)>,
 }
 
 impl Index<Sum> for Figures {
@@ -48,7 +48,7 @@ impl Figures {
         self.waits.iter().fold(0.0, |sum, (_, millis)| sum + millis)
     }
 
-    pub fn add_wait(&mut self, wait: &Name, millis: f64) {
+    pub fn add_wait(&mut self, wait: &RowName, millis: f64) {
         match self.waits.iter_mut().find(|(known, _)| known.hash == wait.hash) {
             Some((_, total)) => *total += millis,
             None => self.waits.push((wait.clone(), millis)),
@@ -71,8 +71,8 @@ impl Figures {
 }
 
 #[derive(Clone, Debug)]
-pub struct Row {
-    pub name: Name,
+pub struct PeriodRow {
+    pub name: RowName,
     pub figures: Figures,
     /// The last sample that had a session of this name, and how many it had.
     seen: (u64, u32),
@@ -81,7 +81,7 @@ pub struct Row {
 /// The rows of one second or minute.
 #[derive(Clone, Debug, Default)]
 pub struct Period {
-    rows: HashMap<u64, Row>,
+    rows: HashMap<u64, PeriodRow>,
 }
 
 impl Period {
@@ -89,23 +89,23 @@ impl Period {
         self.rows.is_empty()
     }
 
-    pub fn rows(&self) -> impl ExactSizeIterator<Item = &Row> {
+    pub fn rows(&self) -> impl ExactSizeIterator<Item = &PeriodRow> {
         self.rows.values()
     }
 
-    fn row(&mut self, name: &Name) -> &mut Row {
-        let new = || Row { name: name.clone(), figures: Figures::default(), seen: (0, 0) };
+    fn row(&mut self, name: &RowName) -> &mut PeriodRow {
+        let new = || PeriodRow { name: name.clone(), figures: Figures::default(), seen: (0, 0) };
         let row = self.rows.entry(name.hash).or_insert_with(new);
         row.name.update(name);
         row
     }
 
-    pub fn figures(&mut self, name: &Name) -> &mut Figures {
+    pub fn figures(&mut self, name: &RowName) -> &mut Figures {
         &mut self.row(name).figures
     }
 
     /// Counts one session of the sample with this number towards the name's peak.
-    pub(super) fn count_session(&mut self, name: &Name, sample: u64) -> &mut Figures {
+    pub(super) fn count_session(&mut self, name: &RowName, sample: u64) -> &mut Figures {
         let row = self.row(name);
         row.seen = (sample, if row.seen.0 == sample { row.seen.1 + 1 } else { 1 });
         row.figures.peak_sessions = row.figures.peak_sessions.max(row.seen.1);
@@ -119,7 +119,7 @@ impl Period {
     /// Keeps the heaviest `values` of each dimension, and adds up its other rows as the rest.
     pub(super) fn keep_heaviest(&mut self, values: usize) {
         let mut by_dimension = HashMap::<&str, Vec<(f64, u64)>>::default();
-        for Row { name, figures, .. } in self.rows.values() {
+        for PeriodRow { name, figures, .. } in self.rows.values() {
             let weights = by_dimension.entry(&name.label.dimension).or_default();
             weights.extend((!name.label.is_the_rest()).then(|| (figures.weight(), name.hash)));
         }
@@ -134,10 +134,10 @@ impl Period {
         for (rank, (dimension, mut weights)) in dimensions.into_iter().enumerate() {
             if rank >= MOST_DIMENSIONS {
                 dropped.extend(weights.iter().map(|it| it.1));
-                dropped.push(Name::of_the_rest(dimension).hash);
+                dropped.push(RowName::of_the_rest(dimension).hash);
             } else if weights.len() > values {
                 weights.sort_by(|one, other| other.0.total_cmp(&one.0));
-                folded.push((Name::of_the_rest(dimension), weights.split_off(values)));
+                folded.push((RowName::of_the_rest(dimension), weights.split_off(values)));
             }
         }
         dropped.iter().for_each(|hash| _ = self.rows.remove(hash));

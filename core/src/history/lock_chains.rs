@@ -9,7 +9,7 @@ use std::cmp::Reverse;
 const MOST_QUESTIONS: usize = 32;
 
 #[derive(Clone, Copy, Debug)]
-pub struct LockWaiter {
+pub struct QueuedProcess {
     pub pid: i32,
     /// Equal for those that want the same lock in the same mode, and so have the same head.
     pub queue: u64,
@@ -18,12 +18,12 @@ pub struct LockWaiter {
 
 /// The head's pid for each waiter's. `blockers_of` is `pg_blocking_pids`. A deadlock has no head.
 pub fn heads(
-    waiters: &[LockWaiter],
+    waiters: &[QueuedProcess],
     mut blockers_of: impl FnMut(i32) -> Vec<i32>,
 ) -> HashMap<i32, i32> {
     let queue_of: HashMap<_, _> = waiters.iter().map(|it| (it.pid, it.queue)).collect();
     // The first in each queue, and its length.
-    let mut queues = HashMap::<u64, (LockWaiter, usize)>::default();
+    let mut queues = HashMap::<u64, (QueuedProcess, usize)>::default();
     for &waiter in waiters {
         let (first, length) = queues.entry(waiter.queue).or_insert((waiter, 0));
         *length += 1;

@@ -5,6 +5,7 @@
 
 mod board;
 pub mod changes;
+mod early_cpu;
 mod encoding;
 mod figures;
 mod frames;
@@ -22,13 +23,13 @@ mod writer;
 pub use board::HistoryBoard;
 pub use figures::{Figures, Period, Sum};
 pub use frames::frame;
-pub use name::{Label, Name, QueryText, Rule};
-pub use pace::Pace;
-pub use reader::{By, Entry, MOST_ROWS, Request, Unread};
-pub use recorder::{Recorder, Sample};
-pub use session::{Blocker, Hold, QueryNames, Session, Subject, waits};
-pub use store::{Store, StoredFile, Stream, UnixSeconds};
-pub use writer::Writer;
+pub use name::{LabelRule, QueryText, RowLabel, RowName};
+pub use pace::SamplingPace;
+pub use reader::{By, HistoryRequest, MOST_ROWS, StepTotal, Unread};
+pub use recorder::{Recorder, ServerSample};
+pub use session::{ChainHead, ClientStatement, HeldBack, QueryNames, SampledSession, waits};
+pub use store::{HistoryFiles, StoredFile, Stream, UnixSeconds};
+pub use writer::FiguresWriter;
 
 use crate::base::time::UnixMicros;
 

@@ -20,34 +20,34 @@ pub struct QueryText {
 
 /// Its fields are stored in this order, so changing them needs a new version of frames.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Label {
+pub struct RowLabel {
     /// What `history()` calls `by`.
     pub dimension: String,
     /// `None` is the rest of the dimension. With a query, it is a statement whose id is not known.
     pub value: Option<String>,
-    pub rule: Rule,
+    pub rule: LabelRule,
     pub query: Option<QueryText>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Rule {
+pub enum LabelRule {
     None,
     /// The dimension, as a condition on the value.
     OfValue,
     Json(String),
 }
 
-impl Label {
+impl RowLabel {
     /// The conditions of a rule that matches its statements.
     pub fn rule(&self) -> Option<Value> {
         match (&self.rule, self.dimension.strip_prefix(TAGS)) {
-            (Rule::None, _) => None,
-            (Rule::Json(json), _) => serde_json::from_str(json).ok(),
-            (Rule::OfValue, Some(key)) if key.trim() != key => None,
-            (Rule::OfValue, Some(key)) => {
+            (LabelRule::None, _) => None,
+            (LabelRule::Json(json), _) => serde_json::from_str(json).ok(),
+            (LabelRule::OfValue, Some(key)) if key.trim() != key => None,
+            (LabelRule::OfValue, Some(key)) => {
                 Some(json!({ "tags": { key: exactly(self.value.as_ref()?) } }))
             }
-            (Rule::OfValue, None) => {
+            (LabelRule::OfValue, None) => {
                 Some(json!({ &self.dimension: exactly(self.value.as_ref()?) }))
             }
         }
@@ -65,14 +65,14 @@ pub(super) fn exactly(value: &str) -> Value {
 
 /// A label that is cheap to copy and to look up.
 #[derive(Clone, Debug)]
-pub struct Name {
+pub struct RowName {
     /// Equal for labels that are about the same thing.
     pub hash: u64,
-    pub label: Rc<Label>,
+    pub label: Rc<RowLabel>,
 }
 
-impl Name {
-    pub fn new(label: Label) -> Self {
+impl RowName {
+    pub fn new(label: RowLabel) -> Self {
         let of_dimension = xxh3_64_with_seed(label.dimension.as_bytes(), 0);
         let hash = match (&label.value, &label.query) {
             (Some(value), _) => xxh3_64_with_seed(value.as_bytes(), of_dimension),
@@ -82,23 +82,28 @@ impl Name {
         Self { hash, label: Rc::new(label) }
     }
 
-    pub fn of_value(dimension: &str, value: &str, rule: Rule) -> Self {
+    pub fn of_value(dimension: &str, value: &str, rule: LabelRule) -> Self {
         let (dimension, value) = (dimension.to_owned(), Some(value.to_owned()));
-        Self::new(Label { dimension, value, rule, query: None })
+        Self::new(RowLabel { dimension, value, rule, query: None })
     }
 
     pub fn of_the_rest(dimension: &str) -> Self {
         let dimension = dimension.to_owned();
-        Self::new(Label { dimension, value: None, rule: Rule::None, query: None })
+        Self::new(RowLabel { dimension, value: None, rule: LabelRule::None, query: None })
     }
 
     pub fn of_query(id: Option<i64>, query: Option<QueryText>) -> Self {
         let value = id.map(|id| id.to_string());
-        Self::new(Label { dimension: QUERY_ID.to_owned(), value, rule: Rule::OfValue, query })
+        Self::new(RowLabel {
+            dimension: QUERY_ID.to_owned(),
+            value,
+            rule: LabelRule::OfValue,
+            query,
+        })
     }
 
     pub fn of_wait(wait: &str) -> Self {
-        Self::of_value(WAIT, wait, Rule::None)
+        Self::of_value(WAIT, wait, LabelRule::None)
     }
 
     /// Takes a later label for the same thing, unless that would lose the query's text.

@@ -6,14 +6,14 @@ const USUAL_INTERVAL: Nanos = 100 * MILLISECOND;
 /// Samples are this many times their CPU apart, which keeps the recorder near 0.5% of a CPU.
 const INTERVAL_PER_COST: Nanos = 200;
 
-pub struct Pace {
+pub struct SamplingPace {
     cpu_clock: Nanos,
     /// A moving average of the CPU from one sample to the next.
     cost: Nanos,
     random: fastrand::Rng,
 }
 
-impl Pace {
+impl SamplingPace {
     pub fn new(cpu_clock: Nanos) -> Self {
         Self { cpu_clock, cost: 0, random: fastrand::Rng::with_seed(cpu_clock as u64) }
     }

@@ -5,8 +5,8 @@
 
 use super::encoding::{Decoder, Payload};
 use super::figures::{Figures, Sum};
-use super::name::{BLOCKER, Label, Name, QUERY_ID, TAGS, WAIT};
-use super::store::{Store, Stream, UnixSeconds};
+use super::name::{BLOCKER, QUERY_ID, RowLabel, RowName, TAGS, WAIT};
+use super::store::{HistoryFiles, Stream, UnixSeconds};
 use super::writer::minute_of;
 use ahash::{HashMap, HashSet};
 use std::ops::Range;
@@ -44,13 +44,13 @@ impl By {
         Self(QUERY_ID.to_owned())
     }
 
-    fn includes(&self, label: &Label) -> bool {
+    fn includes(&self, label: &RowLabel) -> bool {
         label.dimension == self.0
             || (self.0 == ANY_TAG && label.dimension.starts_with(TAGS) && label.value.is_some())
     }
 
     /// For the `value` column. Among all tags, a value comes with its key.
-    pub fn value_of(&self, label: &Label) -> Option<String> {
+    pub fn value_of(&self, label: &RowLabel) -> Option<String> {
         let value = label.value.as_ref()?;
         Some(match label.dimension.strip_prefix(TAGS).filter(|_| self.0 == ANY_TAG) {
             Some(key) => format!("{key}={value}"),
@@ -60,7 +60,7 @@ impl By {
 }
 
 #[derive(Clone, Debug)]
-pub struct Request {
+pub struct HistoryRequest {
     pub range: Range<UnixSeconds>,
     /// In seconds, and above zero. Steps are counted from the start of the range.
     pub step: i64,
@@ -70,16 +70,16 @@ pub struct Request {
 }
 
 #[derive(Debug)]
-pub struct Entry {
+pub struct StepTotal {
     /// The number of its step, from zero.
     pub step: i64,
-    pub name: Name,
+    pub name: RowName,
     pub figures: Figures,
     /// The length of the step, as far as it has been recorded.
     millis: f64,
 }
 
-impl Entry {
+impl StepTotal {
     pub fn mean_sessions(&self) -> f64 {
         self.figures.session_millis() / self.millis
     }
@@ -98,14 +98,14 @@ pub enum Unread {
     Interrupted,
 }
 
-impl Request {
+impl HistoryRequest {
     /// Oldest step first, and in a step the heaviest. `may_go_on` is asked before each file.
     pub fn read(
         &self,
-        store: &Store,
+        store: &HistoryFiles,
         mut may_go_on: impl FnMut() -> bool,
-    ) -> Result<Vec<Entry>, Unread> {
-        let mut totals = Totals { request: self, rows: HashMap::default(), end: i64::MIN };
+    ) -> Result<Vec<StepTotal>, Unread> {
+        let mut totals = StepTotals { request: self, rows: HashMap::default(), end: i64::MIN };
         let (mut served, mut straddling) = (HashSet::default(), HashSet::default());
         self.scan(store, Stream::Minutes, &mut may_go_on, |file, minute| {
             let seconds = self.within(minute.time, 60);
@@ -138,7 +138,7 @@ impl Request {
     /// Visits the frames of every file that has a part in the range's minutes.
     fn scan(
         &self,
-        store: &Store,
+        store: &HistoryFiles,
         stream: Stream,
         may_go_on: &mut impl FnMut() -> bool,
         mut visit: impl FnMut(&Decoder, &Payload) -> Result<(), Unread>,
@@ -170,14 +170,14 @@ impl Request {
     }
 }
 
-struct Totals<'a> {
-    request: &'a Request,
-    rows: HashMap<(i64, u64), (Name, Figures)>,
+struct StepTotals<'a> {
+    request: &'a HistoryRequest,
+    rows: HashMap<(i64, u64), (RowName, Figures)>,
     /// Where the latest frame ends. After the clock has gone back, that is in the future.
     end: UnixSeconds,
 }
 
-impl Totals<'_> {
+impl StepTotals<'_> {
     fn add(&mut self, file: &Decoder, payload: &Payload, length: i64) -> Result<(), Unread> {
         let Range { mut start, end } = self.request.within(payload.time, length);
         while start < end {
@@ -195,7 +195,7 @@ impl Totals<'_> {
         if self.rows.len() > MOST_ROWS { Err(Unread::TooManyRows) } else { Ok(()) }
     }
 
-    fn into_entries(self) -> Vec<Entry> {
+    fn into_entries(self) -> Vec<StepTotal> {
         let recorded_until = self.request.recorded_until.max(self.end);
         // A query's text may be known in only some of its steps.
         let with_text = self.rows.values().filter(|(name, _)| name.label.query.is_some());
@@ -205,9 +205,14 @@ impl Totals<'_> {
             let Range { start, end } = self.request.seconds_of(step);
             let millis = (end.min(recorded_until) - start) as f64 * 1e3;
             let better = texts.get(&hash).filter(|_| name.label.query.is_none());
-            entries.push(Entry { step, name: better.cloned().unwrap_or(name), figures, millis });
+            entries.push(StepTotal {
+                step,
+                name: better.cloned().unwrap_or(name),
+                figures,
+                millis,
+            });
         }
-        entries.sort_by_cached_key(|Entry { step, name, figures, .. }| {
+        entries.sort_by_cached_key(|StepTotal { step, name, figures, .. }| {
             let failed = figures[Sum::Refused] + figures[Sum::Stopped];
             let weight = [figures.session_millis(), figures[Sum::CpuMicros], failed];
             (*step, name.label.is_the_rest(), weight.map(|it| !(it as u64)), name.hash)

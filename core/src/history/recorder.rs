@@ -1,8 +1,9 @@
 //! Adds up samples into seconds.
 
+use super::early_cpu::EarlyCpu;
 use super::figures::{Period, Sum};
-use super::name::{Name, QueryText, Rule, TAGS};
-use super::session::{Hold, QueryNames, Session, Subject};
+use super::name::{LabelRule, QueryText, RowName, TAGS};
+use super::session::{ClientStatement, HeldBack, QueryNames, SampledSession};
 use super::store::UnixSeconds;
 use crate::base::time::{MICROSECOND, UnixMicros};
 use crate::decisions::Outcome;
@@ -16,16 +17,16 @@ const LONGEST_GAP: i64 = 30_000;
 
 /// The sessions at one moment, and what has happened since the last sample.
 #[derive(Default)]
-pub struct Sample {
+pub struct ServerSample {
     pub date: UnixMicros,
-    pub sessions: Vec<Session>,
+    pub sessions: Vec<SampledSession>,
     pub usage: Vec<News>,
     pub events: Vec<Event>,
     /// The events that were overwritten before they could be read.
     pub events_missed: u64,
 }
 
-impl Sample {
+impl ServerSample {
     /// How many events each one that was read stands for.
     pub(super) fn event_weight(&self) -> f64 {
         1.0 + self.events_missed as f64 / self.events.len().max(1) as f64
@@ -38,17 +39,21 @@ pub struct Recorder {
     sampled_at: i64,
     second: Period,
     samples: u64,
+    early_cpu: EarlyCpu,
 }
 
 impl Recorder {
     pub fn new(date: UnixMicros) -> Self {
-        let (queries, second) = Default::default();
-        Self { queries, sampled_at: date.div_euclid(1000), second, samples: 0 }
+        let (queries, second, early_cpu) = Default::default();
+        Self { queries, sampled_at: date.div_euclid(1000), second, samples: 0, early_cpu }
     }
 
     /// Returns the seconds that the sample completes. Sessions count for the time since the last
     /// sample, and the rest for the second in which that time began.
-    pub fn add(&mut self, sample: &Sample) -> Vec<(UnixSeconds, Period)> {
+    pub fn add(&mut self, sample: &ServerSample) -> Vec<(UnixSeconds, Period)> {
+        self.early_cpu.follow(&sample.sessions, |name, cpu| {
+            self.second.figures(name)[Sum::CpuMicros] += cpu as f64 / MICROSECOND as f64;
+        });
         sample.usage.iter().for_each(|news| self.add_usage(news));
         self.add_failures(sample);
         let (now, mut completed) = (sample.date.div_euclid(1000), Vec::new());
@@ -71,11 +76,11 @@ impl Recorder {
         (self.sampled_at.div_euclid(1000), std::mem::take(&mut self.second))
     }
 
-    fn add_sessions(&mut self, sessions: &[Session], millis: f64) {
+    fn add_sessions(&mut self, sessions: &[SampledSession], millis: f64) {
         self.samples += 1;
         let mut blockers = HashMap::default();
         for session in sessions {
-            let is_paused = matches!(session.hold, Hold::Paused | Hold::PausedByCpuGuard);
+            let is_paused = matches!(session.hold, HeldBack::Paused | HeldBack::PausedByCpuGuard);
             let blocker = session
                 .blocker
                 .as_ref()
@@ -94,25 +99,26 @@ impl Recorder {
             kind => kind.name(),
         };
         let name = match (&news.value, news.query_id()) {
-            (None, _) => Name::of_the_rest(dimension),
+            (None, _) => RowName::of_the_rest(dimension),
             (Some(_), Some(id)) => {
                 let query = news.query.as_ref().and_then(QueryText::of);
                 query.iter().for_each(|query| self.queries.learn(id, query));
-                Name::of_query(Some(id), query)
+                RowName::of_query(Some(id), query)
             }
             (Some(value), None) => {
-                let rule = if news.is_whole { Rule::OfValue } else { Rule::None };
-                Name::of_value(dimension, value.as_str(), rule)
+                let rule = if news.is_whole { LabelRule::OfValue } else { LabelRule::None };
+                RowName::of_value(dimension, value.as_str(), rule)
             }
         };
-        let figures = self.second.figures(&name);
+        let (cpu, figures) =
+            (self.early_cpu.uncounted(&name, news.load.cost.cpu), self.second.figures(&name));
         figures[Sum::Statements] += news.load.statements as f64;
-        figures[Sum::CpuMicros] += news.load.cost.cpu as f64 / MICROSECOND as f64;
+        figures[Sum::CpuMicros] += cpu as f64 / MICROSECOND as f64;
         figures[Sum::WalBytes] += news.load.wal_bytes as f64;
         figures[Sum::ReadBytes] += news.load.read_bytes as f64;
     }
 
-    fn add_failures(&mut self, sample: &Sample) {
+    fn add_failures(&mut self, sample: &ServerSample) {
         // A flood repeats a few subjects, whose names are worth making only once.
         let mut names = HashMap::default();
         for event in &sample.events {
@@ -123,7 +129,8 @@ impl Recorder {
             };
             let key =
                 (event.pid, event.query_id, event.tags.as_str(), event.application_name.as_str());
-            for name in names.entry(key).or_insert_with(|| Subject::of_event(event).names()) {
+            for name in names.entry(key).or_insert_with(|| ClientStatement::of_event(event).names())
+            {
                 self.second.figures(name)[sum] += sample.event_weight();
             }
         }

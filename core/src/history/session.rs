@@ -1,8 +1,8 @@
 //! What a sample says of one session.
 
-use super::name::{BLOCKER, Label, Name, QueryText, Rule, TAGS, exactly};
+use super::name::{BLOCKER, LabelRule, QueryText, RowLabel, RowName, TAGS, exactly};
 use crate::base::text::Query;
-use crate::base::time::UnixMicros;
+use crate::base::time::{Nanos, UnixMicros};
 use crate::decisions::events::Event;
 use crate::measure::usage::{self, Kind, VALUE_BYTES};
 use ahash::HashMap;
@@ -22,7 +22,7 @@ const MOST_QUERIES: usize = 4096;
 
 /// A client and its statement.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Subject {
+pub struct ClientStatement {
     pub username: String,
     pub database: String,
     pub application_name: String,
@@ -33,7 +33,7 @@ pub struct Subject {
     pub tags: Vec<(String, String)>,
 }
 
-impl Subject {
+impl ClientStatement {
     pub fn of_event(event: &Event) -> Self {
         let mut subject = Self {
             username: event.username.as_str().to_owned(),
@@ -59,7 +59,7 @@ impl Subject {
     }
 
     /// Its row in each dimension.
-    pub fn names(&self) -> Vec<Name> {
+    pub fn names(&self) -> Vec<RowName> {
         let of_client = [
             (Kind::Username, &self.username),
             (Kind::Database, &self.database),
@@ -67,11 +67,14 @@ impl Subject {
             (Kind::RemoteAddress, &self.remote_address),
         ];
         let of_client = of_client.into_iter().map(|(kind, value)| match value.as_str() {
-            "" => Name::of_the_rest(kind.name()),
+            "" => RowName::of_the_rest(kind.name()),
             value => cut_like_usage(kind.name(), value),
         });
         let tags = self.tags.iter().map(|(key, it)| cut_like_usage(&format!("{TAGS}{key}"), it));
-        of_client.chain(tags).chain([Name::of_query(self.query_id, self.query.clone())]).collect()
+        of_client
+            .chain(tags)
+            .chain([RowName::of_query(self.query_id, self.query.clone())])
+            .collect()
     }
 
     /// Matches all that this user and application do.
@@ -105,34 +108,36 @@ impl Subject {
 }
 
 /// A value that is too long gets no rule, since its start would match nothing.
-fn cut_like_usage(dimension: &str, value: &str) -> Name {
-    let rule = if value.len() <= VALUE_BYTES { Rule::OfValue } else { Rule::None };
-    Name::of_value(dimension, &value[..value.floor_char_boundary(VALUE_BYTES)], rule)
+fn cut_like_usage(dimension: &str, value: &str) -> RowName {
+    let rule = if value.len() <= VALUE_BYTES { LabelRule::OfValue } else { LabelRule::None };
+    RowName::of_value(dimension, &value[..value.floor_char_boundary(VALUE_BYTES)], rule)
 }
 
 /// The head of a chain of lock waits.
 #[derive(Clone, Debug)]
-pub struct Blocker {
+pub struct ChainHead {
     /// Zero for a prepared transaction.
     pub pid: i32,
-    pub subject: Rc<Subject>,
+    pub subject: Rc<ClientStatement>,
     pub is_idle: bool,
 }
 
-impl Blocker {
-    pub fn name(&self) -> Name {
+impl ChainHead {
+    pub fn name(&self) -> RowName {
         let value =
             if self.pid == 0 { "prepared transaction".into() } else { self.pid.to_string() };
-        let rule =
-            self.subject.rule_for_client().map_or(Rule::None, |it| Rule::Json(it.to_string()));
+        let rule = self
+            .subject
+            .rule_for_client()
+            .map_or(LabelRule::None, |it| LabelRule::Json(it.to_string()));
         let query = self.subject.query.clone();
-        Name::new(Label { dimension: BLOCKER.to_owned(), value: Some(value), rule, query })
+        RowName::new(RowLabel { dimension: BLOCKER.to_owned(), value: Some(value), rule, query })
     }
 }
 
 /// Whether this extension keeps a session waiting.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Hold {
+pub enum HeldBack {
     None,
     Queued,
     Paused,
@@ -141,19 +146,22 @@ pub enum Hold {
 
 /// A session that is busy, waiting, or idle in a transaction.
 #[derive(Clone, Debug)]
-pub struct Session {
+pub struct SampledSession {
     pub pid: i32,
     /// When its statement began, or it fell idle.
     pub since: UnixMicros,
-    pub subject: Rc<Subject>,
+    pub subject: Rc<ClientStatement>,
     /// Those of `subject`.
-    pub names: Rc<[Name]>,
-    pub wait: Name,
-    pub hold: Hold,
-    pub blocker: Option<Rc<Blocker>>,
+    pub names: Rc<[RowName]>,
+    pub wait: RowName,
+    pub hold: HeldBack,
+    pub blocker: Option<Rc<ChainHead>>,
+    /// For a statement without checkpoints, which tells `usage` of its CPU only when it ends: what it has
+    /// used since it was first sampled.
+    pub unreported_cpu: Option<Nanos>,
 }
 
-impl Session {
+impl SampledSession {
     pub fn is_on_cpu(&self) -> bool {
         self.wait.label.value.as_deref() == Some(waits::CPU)
     }

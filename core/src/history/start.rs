@@ -1,7 +1,7 @@
 //! What the data directory says, before recovery changes it, about how the server came to start.
 
-use super::incidents::State;
-use super::store::Store;
+use super::incidents::RecorderState;
+use super::store::HistoryFiles;
 use std::fs;
 use std::io::Read;
 use std::path::Path;
@@ -19,9 +19,9 @@ pub fn origin(data: &Path) -> u64 {
 
 /// Whether the history came with a base backup or `pg_rewind`, and so is another server's. The second
 /// test is for a server whose first start was without this extension.
-pub fn is_copied(data: &Path, store: &Store) -> bool {
+pub fn is_copied(data: &Path, store: &HistoryFiles) -> bool {
     let differs = |recorded| ![0, recorded].contains(&origin(data));
-    data.join(BACKUP_LABELS[0]).exists() || State::load(store).origin.is_some_and(differs)
+    data.join(BACKUP_LABELS[0]).exists() || RecorderState::load(store).origin.is_some_and(differs)
 }
 
 /// Whether the server's last run ended without a shutdown. A backup looks the same, but is no crash.
@@ -37,7 +37,7 @@ pub fn has_crashed(data: &Path) -> bool {
 }
 
 /// The last time that the server is known to have run.
-pub fn last_sign_of_life(data: &Path, store: &Store) -> Option<std::time::SystemTime> {
+pub fn last_sign_of_life(data: &Path, store: &HistoryFiles) -> Option<std::time::SystemTime> {
     let checkpoint = fs::metadata(data.join(CONTROL_FILE)).and_then(|it| it.modified());
     checkpoint.ok().max(store.last_write())
 }

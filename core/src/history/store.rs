@@ -90,7 +90,7 @@ impl StoredFile {
 }
 
 #[derive(Clone, Debug)]
-pub struct Store {
+pub struct HistoryFiles {
     pub directory: PathBuf,
     /// `history_size`, in bytes.
     pub limit: u64,
@@ -98,7 +98,7 @@ pub struct Store {
     pub is_durable: bool,
 }
 
-impl Store {
+impl HistoryFiles {
     /// Oldest first.
     pub fn files(&self, stream: Stream) -> Vec<StoredFile> {
         let entries = fs::read_dir(&self.directory).into_iter().flatten().flatten();

@@ -2,7 +2,7 @@
 
 use super::encoding::{Decoder, Encoder};
 use super::figures::Period;
-use super::store::{Store, StoredFile, Stream, UnixSeconds};
+use super::store::{HistoryFiles, StoredFile, Stream, UnixSeconds};
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 
@@ -38,7 +38,7 @@ impl Series {
     }
 
     /// Keeps fewer values while the stream grows too fast. Quiet times save up for busy ones.
-    fn thin_out(&mut self, period: &mut Period, store: &Store) {
+    fn thin_out(&mut self, period: &mut Period, store: &HistoryFiles) {
         let share = store.share_of(self.stream) as f64;
         let frames = self.stream.spans_kept() as i64 * self.stream.file_span() / self.length;
         let (pace, burst) = (share * (1.0 - BURST) / frames as f64, share * BURST);
@@ -52,7 +52,7 @@ impl Series {
         }
     }
 
-    fn sync(&mut self, store: &Store) -> io::Result<()> {
+    fn sync(&mut self, store: &HistoryFiles) -> io::Result<()> {
         match (std::mem::replace(&mut self.is_synced, true), &self.open) {
             (false, Some(open)) => store.sync_path(&open.file.path),
             _ => Ok(()),
@@ -64,7 +64,7 @@ impl Series {
         &mut self,
         time: UnixSeconds,
         mut period: Period,
-        store: &Store,
+        store: &HistoryFiles,
         room: &mut u64,
     ) -> io::Result<()> {
         self.thin_out(&mut period, store);
@@ -109,7 +109,7 @@ impl Series {
     }
 }
 
-pub struct Writer {
+pub struct FiguresWriter {
     seconds: Series,
     minutes: Series,
     /// The start of the unfinished minute, and its rows so far.
@@ -119,9 +119,9 @@ pub struct Writer {
     synced_at: UnixSeconds,
 }
 
-impl Writer {
+impl FiguresWriter {
     /// Takes up the minute that a crash or a shutdown left unfinished.
-    pub fn new(store: &Store) -> Self {
+    pub fn new(store: &HistoryFiles) -> Self {
         Self {
             seconds: Series::new(Stream::Seconds, 1),
             minutes: Series::new(Stream::Minutes, 60),
@@ -136,7 +136,7 @@ impl Writer {
         &mut self,
         time: UnixSeconds,
         mut second: Period,
-        store: &Store,
+        store: &HistoryFiles,
     ) -> io::Result<()> {
         if self.room.1 != store.limit {
             self.room = (0, store.limit);
@@ -158,7 +158,7 @@ impl Writer {
         of_minute
     }
 
-    pub fn sync(&mut self, store: &Store) -> io::Result<()> {
+    pub fn sync(&mut self, store: &HistoryFiles) -> io::Result<()> {
         self.seconds.sync(store).and(self.minutes.sync(store))
     }
 }
@@ -167,7 +167,7 @@ pub(super) fn minute_of(time: UnixSeconds) -> UnixSeconds {
     time.saturating_sub(time.rem_euclid(60))
 }
 
-fn unfinished_minute(store: &Store) -> Option<(UnixSeconds, Period)> {
+fn unfinished_minute(store: &HistoryFiles) -> Option<(UnixSeconds, Period)> {
     let times_in = |file: &StoredFile| -> Vec<_> {
         Decoder::new(&file.read(), |_| false).payloads.iter().map(|it| it.time).collect()
     };

@@ -1,8 +1,8 @@
 //! The incident for a crash, from what was recorded just before it.
 
-use super::{Account, Culprit, Incident};
+use super::{Incident, IncidentText, NamedCulprit};
 use crate::base::time::{UnixMicros, rounded};
-use crate::history::{By, Request, Store, second_of};
+use crate::history::{By, HistoryFiles, HistoryRequest, second_of};
 
 /// How far before the crash the busiest query is looked for, in seconds.
 const LAST_SECONDS: i64 = 10;
@@ -10,9 +10,9 @@ const LAST_SECONDS: i64 = 10;
 const DEADLY: [&str; 3] = ["memory", "wal", "disk"];
 
 /// `earlier` are the incidents that the last recorder had in memory.
-pub fn crash(store: &Store, at: UnixMicros, earlier: &[Incident]) -> Account {
+pub fn crash(store: &HistoryFiles, at: UnixMicros, earlier: &[Incident]) -> IncidentText {
     let mut summary = "The server crashed, or was stopped without a checkpoint.".to_owned();
-    let mut culprit = Culprit::default();
+    let mut culprit = NamedCulprit::default();
     let is_deadly = |it: &&Incident| it.is_open && DEADLY.contains(&it.account.kind.as_str());
     if let Some(Incident { id, account, .. }) = earlier.iter().find(is_deadly) {
         summary += &format!(" Incident {id} ({}) was open: {}", account.kind, account.summary);
@@ -20,7 +20,7 @@ pub fn crash(store: &Store, at: UnixMicros, earlier: &[Incident]) -> Account {
     } else {
         let end = second_of(at);
         let (range, by) = (end - LAST_SECONDS..end + 1, By::query_id());
-        let request = Request { range, step: LAST_SECONDS + 1, by, recorded_until: end };
+        let request = HistoryRequest { range, step: LAST_SECONDS + 1, by, recorded_until: end };
         let entries = request.read(store, || true).unwrap_or_default();
         let busiest = entries.first().filter(|it| it.name.label.query.is_some());
         if let Some(entry) = busiest.filter(|it| it.mean_sessions() > 0.0) {
@@ -33,7 +33,7 @@ pub fn crash(store: &Store, at: UnixMicros, earlier: &[Incident]) -> Account {
                 (entry.name.label.rule(), entry.name.label.query.clone());
         }
     }
-    Account {
+    IncidentText {
         kind: "crash".to_owned(),
         summary,
         action: "Postgres closed every connection, and recovered from its WAL.".to_owned(),

@@ -1,12 +1,12 @@
 //! The episodes of the `cpu`, `locks`, `memory`, `disk` and `connections` guards. Those guards report no
 //! harm themselves, so an episode is pieced together from their decisions and from the samples.
 
-use super::{QUIET, Sighting, wording};
+use super::{HarmSighting, QUIET, wording};
 use crate::base::time::{MILLISECOND, Nanos, SECOND, UnixMicros};
 use crate::decisions::events::Event;
 use crate::decisions::{Outcome, Verb};
-use crate::history::recorder::Sample;
-use crate::history::session::{Blocker, Hold, Session, Subject};
+use crate::history::recorder::ServerSample;
+use crate::history::session::{ChainHead, ClientStatement, HeldBack, SampledSession};
 use crate::measure::usage::Kind;
 use crate::policy::GuardName;
 use ahash::HashMap;
@@ -28,38 +28,38 @@ pub struct Surroundings<'a> {
     pub now: Nanos,
     pub cpus: f64,
     /// How many connections this user and application have.
-    pub connections_of: &'a dyn Fn(&Subject) -> usize,
+    pub connections_of: &'a dyn Fn(&ClientStatement) -> usize,
 }
 
 /// A client whose statement the guard acted on.
-pub(super) struct Suspect {
+pub(super) struct ActedOn {
     pub pid: i32,
-    pub subject: Subject,
+    pub subject: ClientStatement,
     pub decisions: u64,
 }
 
 /// The head of a chain of lock waits, and the most sessions that it kept waiting at once.
 #[derive(Clone)]
-pub(super) struct Head {
-    pub blocker: Rc<Blocker>,
+pub(super) struct RecentHead {
+    pub blocker: Rc<ChainHead>,
     pub most_waiters: usize,
     seen_at: Nanos,
 }
 
-pub(super) struct Episode {
+pub(super) struct DecidedEpisode {
     pub guard: GuardName,
     key: u64,
     since: UnixMicros,
     began_at: Nanos,
     seen_at: Nanos,
-    pub suspects: Vec<Suspect>,
+    pub suspects: Vec<ActedOn>,
     /// The statements that were acted on, by pid, with the date of the decision.
     statements: HashMap<i32, UnixMicros>,
     /// How often each verb was decided, and whether it was carried out.
     pub counts: Vec<(Verb, bool, u64)>,
     /// The `value` and `threshold` of the latest decision.
     pub measured: (f64, f64),
-    pub head: Option<Head>,
+    pub head: Option<RecentHead>,
     pub cpu_by_query: HashMap<i64, Nanos>,
     pub cpu_total: Nanos,
     /// The time that statements were paused, all together.
@@ -68,18 +68,18 @@ pub(super) struct Episode {
 
 #[derive(Default)]
 pub struct Decided {
-    episodes: Vec<Episode>,
+    episodes: Vec<DecidedEpisode>,
     episodes_begun: u64,
     /// Steps aside whose blocker is not known yet.
     waiting: Vec<(Event, Nanos)>,
     /// Those of the last seconds by pid, since a blocker may be gone by the time its decision is read.
-    heads: HashMap<i32, Head>,
+    heads: HashMap<i32, RecentHead>,
     sampled_at: Nanos,
 }
 
 impl Decided {
     /// Returns a sighting for each episode that the sample shows to be going on.
-    pub fn add(&mut self, sample: &Sample, around: &Surroundings) -> Vec<Sighting> {
+    pub fn add(&mut self, sample: &ServerSample, around: &Surroundings) -> Vec<HarmSighting> {
         let now = around.now;
         let elapsed = now - std::mem::replace(&mut self.sampled_at, now);
         self.episodes.retain(|it| now - it.seen_at < QUIET);
@@ -101,21 +101,23 @@ impl Decided {
             episode.seen_at = now;
             if episode.guard != GuardName::Cpu || now - episode.began_at >= SHORTEST_CPU_EPISODE {
                 let (key, since, account) = (episode.key, episode.since, wording::account(episode));
-                sightings.push(Sighting { key, since, at: sample.date, account });
+                sightings.push(HarmSighting { key, since, at: sample.date, account });
             }
         }
         sightings
     }
 
-    fn note_heads(&mut self, sessions: &[Session], now: Nanos) {
+    fn note_heads(&mut self, sessions: &[SampledSession], now: Nanos) {
         self.heads.retain(|_, it| now - it.seen_at < QUIET);
         let mut waiters = HashMap::<i32, usize>::default();
         for blocker in sessions.iter().filter_map(|it| it.blocker.as_ref()) {
             let count = waiters.entry(blocker.pid).and_modify(|it| *it += 1).or_insert(1);
             let most_waiters =
                 self.heads.get(&blocker.pid).map_or(0, |it| it.most_waiters).max(*count);
-            self.heads
-                .insert(blocker.pid, Head { blocker: blocker.clone(), most_waiters, seen_at: now });
+            self.heads.insert(
+                blocker.pid,
+                RecentHead { blocker: blocker.clone(), most_waiters, seen_at: now },
+            );
         }
     }
 
@@ -124,7 +126,7 @@ impl Decided {
         guard: GuardName,
         event: &Event,
         read_at: Nanos,
-        sample: &Sample,
+        sample: &ServerSample,
         now: Nanos,
     ) {
         let mut head = None;
@@ -137,11 +139,11 @@ impl Decided {
                 return self.waiting.push((*event, read_at));
             }
         }
-        let belongs = |it: &Episode| it.guard == guard && it.takes_in(event, head.as_ref());
+        let belongs = |it: &DecidedEpisode| it.guard == guard && it.takes_in(event, head.as_ref());
         let at = self.episodes.iter().position(belongs).unwrap_or(self.episodes.len());
         if at == self.episodes.len() && at < MOST_KEPT {
             self.episodes_begun += 1;
-            self.episodes.push(Episode::new(guard, self.episodes_begun, event, now));
+            self.episodes.push(DecidedEpisode::new(guard, self.episodes_begun, event, now));
         }
         if let Some(episode) = self.episodes.get_mut(at) {
             episode.head = episode.head.take().or(head);
@@ -150,19 +152,27 @@ impl Decided {
     }
 
     /// A session that is closed for being idle heads its chain. DDL that steps aside does not.
-    fn head_for(&self, event: &Event, sessions: &[Session], now: Nanos) -> Option<Head> {
+    fn head_for(
+        &self,
+        event: &Event,
+        sessions: &[SampledSession],
+        now: Nanos,
+    ) -> Option<RecentHead> {
         if event.verb == Verb::StepAside {
             let blocker = sessions.iter().find(|it| it.pid == event.pid)?.blocker.as_ref()?;
             return self.heads.get(&blocker.pid).cloned();
         }
-        let blocker =
-            Blocker { pid: event.pid, subject: Subject::of_event(event).into(), is_idle: true };
+        let blocker = ChainHead {
+            pid: event.pid,
+            subject: ClientStatement::of_event(event).into(),
+            is_idle: true,
+        };
         let most_waiters = self.heads.get(&event.pid).map_or(1, |it| it.most_waiters);
-        Some(Head { blocker: blocker.into(), most_waiters, seen_at: now })
+        Some(RecentHead { blocker: blocker.into(), most_waiters, seen_at: now })
     }
 }
 
-impl Episode {
+impl DecidedEpisode {
     fn new(guard: GuardName, key: u64, first: &Event, now: Nanos) -> Self {
         // The `locks` guard measures how long others have waited, in milliseconds.
         let waited = if guard == GuardName::Locks { (first.value * 1e3) as i64 } else { 0 };
@@ -185,8 +195,8 @@ impl Episode {
 
     /// The CPUs, the memory and the disk are each short for everybody. A lock has its own chain, and
     /// a leak its own client.
-    fn takes_in(&self, event: &Event, head: Option<&Head>) -> bool {
-        let pid_of = |head: Option<&Head>| head.map(|it| it.blocker.pid);
+    fn takes_in(&self, event: &Event, head: Option<&RecentHead>) -> bool {
+        let pid_of = |head: Option<&RecentHead>| head.map(|it| it.blocker.pid);
         match self.guard {
             GuardName::Locks => {
                 self.statements.contains_key(&event.pid)
@@ -209,21 +219,21 @@ impl Episode {
             Some(count) => count.2 += weight,
             None => self.counts.push((event.verb, is_enforced, weight)),
         }
-        let is_it = |it: &Suspect| {
+        let is_it = |it: &ActedOn| {
             it.is_client_of(event) && it.subject.query_id.unwrap_or(0) == event.query_id
         };
         match self.suspects.iter().position(is_it) {
             Some(at) => self.suspects[at].decisions += weight,
             None if self.suspects.len() < MOST_KEPT => {
-                let (pid, subject) = (event.pid, Subject::of_event(event));
-                self.suspects.push(Suspect { pid, subject, decisions: weight });
+                let (pid, subject) = (event.pid, ClientStatement::of_event(event));
+                self.suspects.push(ActedOn { pid, subject, decisions: weight });
             }
             None => {}
         }
     }
 
     /// Takes from a sample the figures that the summary will give.
-    fn follow(&mut self, sample: &Sample, heads: &HashMap<i32, Head>, elapsed: Nanos) {
+    fn follow(&mut self, sample: &ServerSample, heads: &HashMap<i32, RecentHead>, elapsed: Nanos) {
         if self.guard == GuardName::Locks && self.head.is_none() {
             let mut waiting =
                 sample.sessions.iter().filter(|it| self.statements.contains_key(&it.pid));
@@ -236,7 +246,7 @@ impl Episode {
         if self.guard != GuardName::Cpu {
             return;
         }
-        let paused = sample.sessions.iter().filter(|it| it.hold == Hold::PausedByCpuGuard);
+        let paused = sample.sessions.iter().filter(|it| it.hold == HeldBack::PausedByCpuGuard);
         self.paused += paused.count() as Nanos * elapsed;
         for news in sample.usage.iter().filter(|it| it.kind == Kind::QueryId) {
             self.cpu_total += news.load.cost.cpu;
@@ -249,16 +259,17 @@ impl Episode {
     }
 
     /// Whether the harm lasts, though the guard has decided nothing new.
-    fn goes_on(&self, sample: &Sample, around: &Surroundings) -> bool {
+    fn goes_on(&self, sample: &ServerSample, around: &Surroundings) -> bool {
         let sessions = || sample.sessions.iter();
         let was_acted_on =
-            |it: &Session| self.statements.get(&it.pid).is_some_and(|&at| it.since <= at);
+            |it: &SampledSession| self.statements.get(&it.pid).is_some_and(|&at| it.since <= at);
         match self.guard {
             GuardName::Cpu => {
                 let is_crowded =
                     sessions().filter(|it| it.is_on_cpu()).count() as f64 > around.cpus;
-                sessions()
-                    .any(|it| it.hold == Hold::PausedByCpuGuard || (is_crowded && was_acted_on(it)))
+                sessions().any(|it| {
+                    it.hold == HeldBack::PausedByCpuGuard || (is_crowded && was_acted_on(it))
+                })
             }
             GuardName::Locks => sessions().any(|it| {
                 let pids = it.blocker.as_ref().zip(self.head.as_ref());
@@ -266,12 +277,12 @@ impl Episode {
                     || (it.blocker.is_some() && was_acted_on(it))
             }),
             GuardName::Connections => {
-                let held = |it: &Suspect| (around.connections_of)(&it.subject) as f64;
+                let held = |it: &ActedOn| (around.connections_of)(&it.subject) as f64;
                 self.suspects.first().is_some_and(|it| held(it) > self.measured.1)
             }
             // A hog that is tried again belongs to the episode while it grows.
             _ => sessions().any(|session| {
-                let runs = |it: &Suspect| it.subject.query_id == session.subject.query_id;
+                let runs = |it: &ActedOn| it.subject.query_id == session.subject.query_id;
                 was_acted_on(session)
                     || (sample.date - session.since >= LONG_RUN
                         && !session.is_idle()
@@ -281,7 +292,7 @@ impl Episode {
     }
 }
 
-impl Suspect {
+impl ActedOn {
     fn is_client_of(&self, event: &Event) -> bool {
         self.subject.username == event.username.as_str()
             && self.subject.application_name == event.application_name.as_str()

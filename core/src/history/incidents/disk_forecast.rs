@@ -3,7 +3,7 @@
 //! Free space often falls fast for a moment. So the further off the end is, the longer the fall must
 //! have lasted, and its slowest quarter gives the rate.
 
-use super::Account;
+use super::IncidentText;
 use crate::base::size::{self, Bytes};
 use crate::base::time::{MINUTE, Nanos, SECOND, describe};
 use std::collections::VecDeque;
@@ -64,7 +64,7 @@ impl DiskWarning {
 
     /// `place` is the directory. `holders` are what takes space there and could give it back: each in
     /// words, with its size and its remedy.
-    pub fn account(&self, place: &str, holders: &[(String, Bytes, &str)]) -> Account {
+    pub fn account(&self, place: &str, holders: &[(String, Bytes, &str)]) -> IncidentText {
         let (free, rate) = (size::describe(self.free), size::describe(self.per_second as Bytes));
         let mut summary = format!(
             "The disk of {place} will be full in {}: {free} is free, and that falls by {rate} a second.",
@@ -82,13 +82,13 @@ impl DiskWarning {
             }
             None => summary += " Tables are growing, or another program is writing there.",
         }
-        Account {
+        IncidentText {
             kind: "disk".to_owned(),
             summary,
             action: "This is only a warning. On a full disk writes fail, and if it has the WAL, Postgres stops."
                 .to_owned(),
             advice: advice.to_owned(),
-            ..Account::default()
+            ..IncidentText::default()
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Warns when transaction ids, multixact ids or multixact members will run out within a day.
 
-use super::{Account, Culprit};
+use super::{IncidentText, NamedCulprit};
 use crate::base::time::{MINUTE, Nanos, SECOND, describe};
-use crate::history::session::Subject;
+use crate::history::session::ClientStatement;
 use std::collections::VecDeque;
 
 const DAY: Nanos = 24 * 60 * MINUTE;
@@ -12,14 +12,14 @@ const LONGEST_WINDOW: Nanos = 30 * MINUTE;
 const FEW: u64 = 40_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Counter {
+pub enum IdKind {
     Transactions,
     Multixacts,
     Members,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Position {
+pub struct IdSupply {
     /// The next one to be given out. It wraps around.
     pub next: u32,
     /// How many there are until Postgres refuses more.
@@ -31,10 +31,10 @@ pub struct Position {
 
 /// What keeps vacuum from freeing the oldest ids.
 #[derive(Clone, Debug)]
-pub enum Obstacle {
+pub enum VacuumObstacle {
     Session {
         pid: i32,
-        subject: Subject,
+        subject: ClientStatement,
     },
     PreparedTransaction,
     Slot(String),
@@ -44,13 +44,13 @@ pub enum Obstacle {
 
 #[derive(Clone, Copy, Debug)]
 pub struct IdWarning {
-    counter: Counter,
+    counter: IdKind,
     left: u64,
     per_second: f64,
 }
 
 pub struct IdForecast {
-    counter: Counter,
+    counter: IdKind,
     /// When each reading was taken, and how many had been given out since the first.
     readings: VecDeque<(Nanos, u64)>,
     next: u32,
@@ -58,11 +58,11 @@ pub struct IdForecast {
 }
 
 impl IdForecast {
-    pub fn new(counter: Counter) -> Self {
+    pub fn new(counter: IdKind) -> Self {
         Self { counter, readings: VecDeque::new(), next: 0, is_warning: false }
     }
 
-    pub fn add(&mut self, position: Position, now: Nanos) -> Option<IdWarning> {
+    pub fn add(&mut self, position: IdSupply, now: Nanos) -> Option<IdWarning> {
         let step = position.next.wrapping_sub(std::mem::replace(&mut self.next, position.next));
         let used = self.readings.back().map_or(0, |it| it.1 + u64::from(step));
         self.readings.retain(|it| now - it.0 <= LONGEST_WINDOW);
@@ -84,11 +84,11 @@ impl IdWarning {
         (self.left.max(1) as f64 / self.per_second * SECOND as f64) as Nanos
     }
 
-    pub fn account(&self, obstacle: &Obstacle) -> Account {
+    pub fn account(&self, obstacle: &VacuumObstacle) -> IncidentText {
         let (what, refused) = match self.counter {
-            Counter::Transactions => ("Transaction ids", "every write"),
-            Counter::Multixacts => ("Multixact ids", "to let transactions share a row's lock"),
-            Counter::Members => ("Multixact members", "to let transactions share a row's lock"),
+            IdKind::Transactions => ("Transaction ids", "every write"),
+            IdKind::Multixacts => ("Multixact ids", "to let transactions share a row's lock"),
+            IdKind::Members => ("Multixact members", "to let transactions share a row's lock"),
         };
         let (left, rate, time) = (self.left, self.per_second.ceil(), self.time_left());
         let outlook = match () {
@@ -99,10 +99,10 @@ impl IdWarning {
                 describe(time)
             ),
         };
-        let mut culprit = Culprit::default();
+        let mut culprit = NamedCulprit::default();
         let (cause, remedy) = match obstacle {
-            Obstacle::Session { pid, subject } => {
-                culprit = Culprit::new(*pid, subject, subject.rule_for_client());
+            VacuumObstacle::Session { pid, subject } => {
+                culprit = NamedCulprit::new(*pid, subject, subject.rule_for_client());
                 (
                     format!(
                         "An old transaction in process {pid} ({}) holds back vacuum.",
@@ -111,21 +111,21 @@ impl IdWarning {
                     format!("End it with pg_terminate_backend({pid}), and then run VACUUM."),
                 )
             }
-            Obstacle::PreparedTransaction => (
+            VacuumObstacle::PreparedTransaction => (
                 "An old prepared transaction holds back vacuum.".to_owned(),
                 "Commit or roll back the oldest in pg_prepared_xacts, and then run VACUUM."
                     .to_owned(),
             ),
-            Obstacle::Slot(name) => (
+            VacuumObstacle::Slot(name) => (
                 format!("Replication slot \"{name}\" holds back vacuum."),
                 "Let its consumer catch up, or drop the slot, and then run VACUUM.".to_owned(),
             ),
-            Obstacle::Database(name) => (
+            VacuumObstacle::Database(name) => (
                 format!("Vacuum has not frozen the oldest rows of database \"{name}\"."),
                 "Run VACUUM in that database, first on its oldest tables.".to_owned(),
             ),
         };
-        Account {
+        IncidentText {
             kind: "wraparound".to_owned(),
             summary: format!("{outlook} {cause}"),
             action: format!(

@@ -7,17 +7,19 @@ mod crash;
 mod decided;
 mod disk_forecast;
 mod id_forecast;
+mod reported;
 mod wording;
 
 pub use crash::crash;
 pub use decided::{Decided, Surroundings};
 pub use disk_forecast::{DiskForecast, DiskWarning};
-pub use id_forecast::{Counter, IdForecast, IdWarning, Obstacle, Position};
+pub use id_forecast::{IdForecast, IdKind, IdSupply, IdWarning, VacuumObstacle};
+pub use reported::Reported;
 
 use super::name::QueryText;
 use super::second_of;
-use super::session::Subject;
-use super::store::{Store, Stream};
+use super::session::ClientStatement;
+use super::store::{HistoryFiles, Stream};
 use crate::base::time::{MICROSECOND, Nanos, SECOND, UnixMicros, describe};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -30,7 +32,7 @@ const MOST_IN_MEMORY: usize = 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Culprit {
+pub struct NamedCulprit {
     pub rule: Option<serde_json::Value>,
     pub query: Option<QueryText>,
     pub pid: Option<i32>,
@@ -38,8 +40,8 @@ pub struct Culprit {
     pub application_name: Option<String>,
 }
 
-impl Culprit {
-    pub fn new(pid: i32, subject: &Subject, rule: Option<serde_json::Value>) -> Self {
+impl NamedCulprit {
+    pub fn new(pid: i32, subject: &ClientStatement, rule: Option<serde_json::Value>) -> Self {
         let unless_empty = |name: &String| Some(name.clone()).filter(|it| !it.is_empty());
         Self {
             rule,
@@ -54,12 +56,12 @@ impl Culprit {
 /// What there is to say about an incident.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Account {
+pub struct IncidentText {
     pub kind: String,
     pub summary: String,
     pub action: String,
     pub advice: String,
-    pub culprit: Culprit,
+    pub culprit: NamedCulprit,
 }
 
 /// Stored as JSON, which later releases must read.
@@ -70,7 +72,7 @@ pub struct Incident {
     /// When the harm was last reported.
     pub last_seen: UnixMicros,
     pub is_open: bool,
-    pub account: Account,
+    pub account: IncidentText,
 }
 
 impl Incident {
@@ -79,13 +81,13 @@ impl Incident {
     }
 
     /// Oldest first. `in_memory` must have been read before this call, or one could be missed.
-    pub fn all(store: &Store, in_memory: Vec<Self>) -> Vec<Self> {
+    pub fn all(store: &HistoryFiles, in_memory: Vec<Self>) -> Vec<Self> {
         let both = in_memory.into_iter().chain(store.records::<Self>(Stream::Incidents));
         both.map(|it| (it.id, it)).collect::<BTreeMap<_, _>>().into_values().collect()
     }
 
     fn log_line(&self) -> String {
-        let (id, Account { kind, summary, action, .. }) = (self.id, &self.account);
+        let (id, IncidentText { kind, summary, action, .. }) = (self.id, &self.account);
         let state = match self.ended() {
             None => "started".to_owned(),
             Some(ended) => {
@@ -99,16 +101,16 @@ impl Incident {
 
 /// One report of harm.
 #[derive(Clone, Debug)]
-pub struct Sighting {
+pub struct HarmSighting {
     /// Tells apart the episodes of one kind that overlap.
     pub key: u64,
     /// When the harm began, and when it was last seen.
     pub since: UnixMicros,
     pub at: UnixMicros,
-    pub account: Account,
+    pub account: IncidentText,
 }
 
-struct Open {
+struct OpenIncident {
     key: u64,
     reported_at: Nanos,
     incident: Incident,
@@ -117,7 +119,7 @@ struct Open {
 /// What the recorder keeps across a restart. Stored as JSON, which later releases must read.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct State {
+pub struct RecorderState {
     pub last_id: i64,
     /// Those that are not among the stored records yet.
     pub incidents: Vec<Incident>,
@@ -127,19 +129,19 @@ pub struct State {
     pub origin: Option<u64>,
 }
 
-impl State {
-    pub fn load(store: &Store) -> Self {
+impl RecorderState {
+    pub fn load(store: &HistoryFiles) -> Self {
         store.read_state().and_then(|it| serde_json::from_slice(&it).ok()).unwrap_or_default()
     }
 
-    pub fn save(&self, store: &Store) -> io::Result<()> {
+    pub fn save(&self, store: &HistoryFiles) -> io::Result<()> {
         store.write_state(&serde_json::to_vec(self)?)
     }
 }
 
 pub struct Incidents {
     last_id: i64,
-    open: Vec<Open>,
+    open: Vec<OpenIncident>,
     /// They have ended, and are not stored yet.
     unsaved: Vec<Incident>,
     log_lines: Vec<String>,
@@ -147,7 +149,11 @@ pub struct Incidents {
 
 impl Incidents {
     /// Ends the incidents that the last recorder left open, at `crashed_at` if the server crashed.
-    pub fn resume(store: &Store, state: &State, crashed_at: Option<UnixMicros>) -> Self {
+    pub fn resume(
+        store: &HistoryFiles,
+        state: &RecorderState,
+        crashed_at: Option<UnixMicros>,
+    ) -> Self {
         let stored = store.records::<Incident>(Stream::Incidents);
         let ids = stored.iter().chain(&state.incidents).map(|it| it.id);
         let last_id = ids.fold(state.last_id, i64::max);
@@ -167,19 +173,20 @@ impl Incidents {
         all
     }
 
-    pub fn report(&mut self, sighting: Sighting, now: Nanos) {
-        let Sighting { key, since, at, account } = sighting;
-        let is_it = |it: &&mut Open| it.key == key && it.incident.account.kind == account.kind;
+    pub fn report(&mut self, sighting: HarmSighting, now: Nanos) {
+        let HarmSighting { key, since, at, account } = sighting;
+        let is_it =
+            |it: &&mut OpenIncident| it.key == key && it.incident.account.kind == account.kind;
         if let Some(open) = self.open.iter_mut().find(is_it) {
             (open.reported_at, open.incident.last_seen, open.incident.account) = (now, at, account);
         } else if self.open.len() < MOST_IN_MEMORY {
             let incident = self.begin(since, at, account);
-            self.open.push(Open { key, reported_at: now, incident });
+            self.open.push(OpenIncident { key, reported_at: now, incident });
         }
     }
 
     /// For an incident that is over by the time it is known.
-    pub fn report_past(&mut self, since: UnixMicros, until: UnixMicros, account: Account) {
+    pub fn report_past(&mut self, since: UnixMicros, until: UnixMicros, account: IncidentText) {
         let incident = self.begin(since, until, account);
         self.end(incident);
     }
@@ -187,13 +194,13 @@ impl Incidents {
     /// Ends the incidents that have gone quiet. `Nanos::MAX` ends all.
     pub fn end_quiet(&mut self, now: Nanos) {
         let quiet = self.open.extract_if(.., |it| now.saturating_sub(it.reported_at) >= QUIET);
-        for Open { incident, .. } in quiet.collect::<Vec<_>>() {
+        for OpenIncident { incident, .. } in quiet.collect::<Vec<_>>() {
             self.end(incident);
         }
     }
 
     /// Stores those that have ended. After a failure they stay in memory, for the next call.
-    pub fn save(&mut self, store: &Store) -> io::Result<()> {
+    pub fn save(&mut self, store: &HistoryFiles) -> io::Result<()> {
         while let Some(incident) = self.unsaved.first() {
             let record = serde_json::to_vec(incident)?;
             store.append_record(Stream::Incidents, &record, second_of(incident.last_seen))?;
@@ -206,9 +213,9 @@ impl Incidents {
         self.open.iter().map(|it| &it.incident)
     }
 
-    pub fn state(&self) -> State {
+    pub fn state(&self) -> RecorderState {
         let incidents = self.open().chain(&self.unsaved).cloned().collect();
-        State { last_id: self.last_id, incidents, ..State::default() }
+        RecorderState { last_id: self.last_id, incidents, ..RecorderState::default() }
     }
 
     /// A line for each start and end since the last call.
@@ -216,7 +223,12 @@ impl Incidents {
         std::mem::take(&mut self.log_lines)
     }
 
-    fn begin(&mut self, started: UnixMicros, last_seen: UnixMicros, account: Account) -> Incident {
+    fn begin(
+        &mut self,
+        started: UnixMicros,
+        last_seen: UnixMicros,
+        account: IncidentText,
+    ) -> Incident {
         self.last_id = self.last_id.saturating_add(1);
         let incident = Incident { id: self.last_id, started, last_seen, is_open: true, account };
         self.log_lines.push(incident.log_line());

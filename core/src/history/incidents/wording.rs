@@ -1,20 +1,20 @@
 //! The sentences for an episode that is pieced together from a guard's decisions.
 
-use super::decided::{Episode, Suspect};
-use super::{Account, Culprit};
+use super::decided::{ActedOn, DecidedEpisode};
+use super::{IncidentText, NamedCulprit};
 use crate::base::size;
 use crate::base::time::{Nanos, describe};
 use crate::decisions::Verb;
 use crate::policy::GuardName;
 
-pub(super) fn account(episode: &Episode) -> Account {
-    let cpu_of = |it: &Suspect| {
+pub(super) fn account(episode: &DecidedEpisode) -> IncidentText {
+    let cpu_of = |it: &ActedOn| {
         it.subject.query_id.and_then(|id| episode.cpu_by_query.get(&id).copied()).unwrap_or(0)
     };
     // Of equals, the last is taken, and so after the reversal the earliest.
     let Some(suspect) = episode.suspects.iter().rev().max_by_key(|it| (cpu_of(it), it.decisions))
     else {
-        return Account::default();
+        return IncidentText::default();
     };
     let (summary, advice, culprit) = match episode.guard {
         GuardName::Cpu => cpu(episode, suspect, cpu_of(suspect)),
@@ -23,12 +23,12 @@ pub(super) fn account(episode: &Episode) -> Account {
         _ => memory_or_disk(episode, suspect),
     };
     let (kind, action) = (episode.guard.to_string(), action(episode));
-    Account { kind, summary, action, advice: advice.to_owned(), culprit }
+    IncidentText { kind, summary, action, advice: advice.to_owned(), culprit }
 }
 
-type Told = (String, &'static str, Culprit);
+type Told = (String, &'static str, NamedCulprit);
 
-fn cpu(episode: &Episode, Suspect { pid, subject, .. }: &Suspect, used: Nanos) -> Told {
+fn cpu(episode: &DecidedEpisode, ActedOn { pid, subject, .. }: &ActedOn, used: Nanos) -> Told {
     let (share, who) =
         (100 * i128::from(used) / i128::from(episode.cpu_total.max(1)), subject.in_words());
     let summary = match used {
@@ -43,22 +43,22 @@ fn cpu(episode: &Episode, Suspect { pid, subject, .. }: &Suspect, used: Nanos) -
     let rule = if share >= 25 { subject.rule_for_statement() } else { subject.rule_for_client() };
     let advice = "If this query used to be quick, look for a lost index or a new plan. Otherwise give \
                   its rule a budget with a low priority or a server_share.";
-    (summary, advice, Culprit::new(*pid, subject, rule))
+    (summary, advice, NamedCulprit::new(*pid, subject, rule))
 }
 
-fn locks(episode: &Episode, first: &Suspect) -> Told {
+fn locks(episode: &DecidedEpisode, first: &ActedOn) -> Told {
     const FOR_DDL: &str = "Let that transaction finish, or end it with pg_terminate_backend(). Run \
                            migrations while no long transaction uses their tables.";
     const FOR_IDLE: &str = "End that transaction, if need be with pg_terminate_backend(). Make the \
                             application commit before it waits for anything else.";
-    let ddl = |it: &Suspect| format!("DDL in process {} ({})", it.pid, it.subject.in_words());
+    let ddl = |it: &ActedOn| format!("DDL in process {} ({})", it.pid, it.subject.in_words());
     let Some(head) = &episode.head else {
         let summary =
             format!("{} waited for a lock, and kept queries waiting behind it.", ddl(first));
         return (
             summary,
             FOR_DDL,
-            Culprit::new(first.pid, &first.subject, first.subject.rule_for_client()),
+            NamedCulprit::new(first.pid, &first.subject, first.subject.rule_for_client()),
         );
     };
     let (pid, subject) = (head.blocker.pid, &*head.blocker.subject);
@@ -79,10 +79,10 @@ fn locks(episode: &Episode, first: &Suspect) -> Told {
         summary += &format!(" {} waited for it, and queries queued behind that.", ddl(migration));
     }
     let advice = if head.blocker.is_idle { FOR_IDLE } else { FOR_DDL };
-    (summary, advice, Culprit::new(pid, subject, subject.rule_for_client()))
+    (summary, advice, NamedCulprit::new(pid, subject, subject.rule_for_client()))
 }
 
-fn connections(episode: &Episode, Suspect { subject, .. }: &Suspect) -> Told {
+fn connections(episode: &DecidedEpisode, ActedOn { subject, .. }: &ActedOn) -> Told {
     let summary = format!(
         "Connection slots ran short. One client ({}) held {} connections, more than half of them.",
         subject.in_words(),
@@ -91,10 +91,10 @@ fn connections(episode: &Episode, Suspect { subject, .. }: &Suspect) -> Told {
     let advice = "Look for a connection leak in that application, or make its pool smaller. A budget \
                   with max_connections caps it.";
     // The process that was refused is not the one that leaks.
-    (summary, advice, Culprit::new(0, subject, subject.rule_for_client()))
+    (summary, advice, NamedCulprit::new(0, subject, subject.rule_for_client()))
 }
 
-fn memory_or_disk(episode: &Episode, Suspect { pid, subject, .. }: &Suspect) -> Told {
+fn memory_or_disk(episode: &DecidedEpisode, ActedOn { pid, subject, .. }: &ActedOn) -> Told {
     let (value, threshold) = episode.measured;
     let [amount, limit] = [value, threshold].map(|it| size::describe(it as i64));
     let (what, advice) = match episode.guard {
@@ -117,10 +117,10 @@ fn memory_or_disk(episode: &Episode, Suspect { pid, subject, .. }: &Suspect) -> 
         "The server ran short of {what}. {figures} This query ({}) held the most.",
         subject.in_words()
     );
-    (summary, advice, Culprit::new(*pid, subject, subject.rule_for_statement()))
+    (summary, advice, NamedCulprit::new(*pid, subject, subject.rule_for_statement()))
 }
 
-fn action(episode: &Episode) -> String {
+fn action(episode: &DecidedEpisode) -> String {
     let deeds = |is_enforced: bool| {
         let counts = episode.counts.iter().filter(|it| it.1 == is_enforced);
         let deeds = counts.map(|&(verb, _, count)| match verb {

@@ -84,10 +84,16 @@ impl<'a> Entry<'a> {
             Kind::Database => HashedName::unless_empty(&facts.database),
             Kind::Tag => None,
         });
-        let tags = (facts.tags.iter())
-            .filter(|(key, _)| key.len() <= KEY_BYTES && !TRACE_KEYS.contains(key))
-            .take(TAGS_PER_STATEMENT)
+        let tags = counted_tags(facts.tags.iter())
             .map(|(key, value)| (HashedName::new(key), HashedName::new(value)));
         Self { load, since, now, fixed, tags: tags.collect() }
     }
+}
+
+/// Those of a statement's tags that have rows.
+pub fn counted_tags<'a>(
+    tags: impl Iterator<Item = (&'a str, &'a str)>,
+) -> impl Iterator<Item = (&'a str, &'a str)> {
+    let is_counted = |(key, _): &(&str, &str)| key.len() <= KEY_BYTES && !TRACE_KEYS.contains(key);
+    tags.filter(is_counted).take(TAGS_PER_STATEMENT)
 }

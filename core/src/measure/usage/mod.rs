@@ -6,9 +6,11 @@
 mod entry;
 mod heaviest;
 mod history;
+mod news;
 mod report;
 
-pub use entry::Entry;
+pub use entry::{Entry, counted_tags};
+pub use news::News;
 pub use report::{Report, Row};
 
 use super::model::Cost;
@@ -21,7 +23,7 @@ use history::History;
 const TAG_KEYS: usize = 64;
 const VALUES_PER_KEY: usize = 32;
 const KEY_BYTES: usize = 64;
-const VALUE_BYTES: usize = 128;
+pub const VALUE_BYTES: usize = 128;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Zeroable)]
 pub struct Load {
@@ -79,6 +81,9 @@ struct KeyUsage {
     key: Text<KEY_BYTES>,
     places: Heaviest<VALUES_PER_KEY>,
     values: [ValueUsage; VALUES_PER_KEY],
+    /// What the recorder has not taken yet: for each place, and for what has no place.
+    unread: [Load; VALUES_PER_KEY],
+    unread_rest: Load,
 }
 
 impl KeyUsage {
@@ -86,12 +91,14 @@ impl KeyUsage {
     fn add(&mut self, name: &HashedName, entry: &Entry) -> (usize, bool) {
         let (at, is_new) = self.places.add(name.hash, entry.load.cost.cpu, entry.now);
         if is_new {
+            self.unread_rest += std::mem::take(&mut self.unread[at]);
             let text = name.text();
             let is_whole = text.len() <= VALUE_BYTES;
             self.values[at] =
                 ValueUsage { text: Text::new(&text), is_whole, ..ValueUsage::zeroed() };
         }
         self.values[at].history.add(entry.load, entry.since, entry.now);
+        self.unread[at] += entry.load;
         (at, is_new)
     }
 }
@@ -112,7 +119,10 @@ impl Usage {
         self.total.add(entry.load, entry.since, entry.now);
         let mut lacks_query = false;
         for (group, name) in entry.fixed.iter().enumerate() {
-            let Some(name) = name else { continue };
+            let Some(name) = name else {
+                self.fixed[group].unread_rest += entry.load;
+                continue;
+            };
             let (at, is_new) = self.fixed[group].add(name, entry);
             if group == QUERY_IDS {
                 if is_new {
@@ -126,6 +136,7 @@ impl Usage {
             let group = &mut self.tags[at];
             if is_new {
                 (group.key, group.places) = (Text::new(&key.text()), Heaviest::zeroed());
+                (group.unread, group.unread_rest) = Default::default();
             }
             group.add(value, entry);
         }

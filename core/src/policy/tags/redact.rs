@@ -3,19 +3,21 @@
 use super::Syntax;
 use super::fingerprint::number_end;
 use super::lexer::{Lexer, TokenKind, continues_name, is_space, skip, starts_name};
+use super::shorten::shorten_lists;
 
 /// Bounds the work. A literal or comment that is cut here still runs to the end.
 pub const MOST_READ: usize = 16 * 1024;
 const CUT: &str = "...";
 
-/// `sql` on one line of at most `limit` bytes, without its comments, and with `?` for each literal.
+/// `sql` on one line of at most `limit` bytes: without its comments, with `?` for each literal, and with
+/// long lists shortened.
 pub fn redact(sql: &[u8], syntax: Syntax, limit: usize) -> String {
-    let mut line = RedactedLine { bytes: Vec::with_capacity(limit), limit, clause: Clause::Start };
+    let mut line = RedactedLine { bytes: Vec::with_capacity(limit), clause: Clause::Start };
     let is_whole = line.read(&sql[..sql.len().min(MOST_READ)], syntax) && sql.len() <= MOST_READ;
-    let mut text = syntax.charset.decode(line.bytes.trim_ascii()).into_owned();
+    let mut text = syntax.charset.decode(&shorten_lists(line.bytes.trim_ascii())).into_owned();
     if !is_whole || text.len() > limit {
         text.truncate(text.floor_char_boundary(limit - CUT.len()));
-        text += CUT;
+        text += if text.ends_with(CUT) { "" } else { CUT };
     }
     text
 }
@@ -33,7 +35,6 @@ enum Clause {
 
 struct RedactedLine {
     bytes: Vec<u8>,
-    limit: usize,
     clause: Clause,
 }
 
@@ -42,9 +43,7 @@ impl RedactedLine {
     fn read(&mut self, sql: &[u8], syntax: Syntax) -> bool {
         let mut position = 0;
         for token in Lexer::new(sql, syntax) {
-            if !self.code(&sql[position..token.span.start]) {
-                return false;
-            }
+            self.code(&sql[position..token.span.start]);
             position = token.span.end;
             match token.kind {
                 TokenKind::Literal => {
@@ -59,14 +58,13 @@ impl RedactedLine {
                 }
             }
         }
-        self.code(&sql[position..])
+        self.code(&sql[position..]);
+        true
     }
 
-    fn code(&mut self, code: &[u8]) -> bool {
+    fn code(&mut self, code: &[u8]) {
         let mut position = 0;
-        while let Some(&byte) = code.get(position)
-            && self.bytes.len() <= self.limit
-        {
+        while let Some(&byte) = code.get(position) {
             let start = position;
             position += 1;
             match code[start..] {
@@ -89,7 +87,6 @@ impl RedactedLine {
                 }
             }
         }
-        self.bytes.len() <= self.limit
     }
 
     fn word(&mut self, word: &[u8]) {
