@@ -68,8 +68,8 @@ def measure_recorder(connections: int, seconds: int) -> None:
             shares[state] = recorder_cpu(cluster, seconds)
         report.heading(
             "The recorder",
-            f"Its CPU over {seconds} s, with {connections:,} connections and {BUSY_CLIENTS} more that "
-            "run pgbench -S. " + report.machine(cluster.major),
+            f"Its CPU over {seconds} s, with {connections:,} connections and {BUSY_CLIENTS} more "
+            "that run pgbench -S. " + report.machine(cluster.major),
         )
     report.table(
         ["The connections are", "% of a CPU", "Target"],

@@ -27,7 +27,8 @@ def test_statements_are_counted_in_every_dimension_without_a_rule(cluster):
     assert query["query"] == "INSERT INTO counted SELECT ? || n FROM generate_series(?, ?) n"
     assert (query["statements"], query["rule"]) == (3, {"query_id": query["value"]})
     assert history(cluster, "tags.job")["count'ed"]["rule"] == {"tags": {"job": "count'ed"}}
-    assert "job=count'ed" in history(cluster, "tag") and not history(cluster, "tags.request_id")
+    assert "job=count'ed" in history(cluster, "tag")
+    assert not history(cluster, "tags.request_id")
     for by, value in {
         "username": "app",
         "database": "postgres",
@@ -128,7 +129,8 @@ def test_who_may_read_it(cluster):
     cluster.sql("GRANT EXECUTE ON FUNCTION traffic_control.history TO granted")
     assert "private_name" in str(rows(cluster.connect("watcher"), texts))
     hidden = str(rows(cluster.connect("granted"), texts))
-    assert "private_name" not in hidden and "<insufficient privilege>" in hidden
+    assert "private_name" not in hidden
+    assert "<insufficient privilege>" in hidden
     for source in ("history()", "incidents", "changes"):
         rows(cluster.connect("watcher"), f"SELECT * FROM traffic_control.{source}")
         with pytest.raises(psycopg.errors.InsufficientPrivilege):

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from pg_test.harness import Background, scalar, scratch, wait_until
+from pg_test.harness import Background, notices, scalar, scratch, wait_until
 from pg_test.history.records import RECORDER, directory, history, incident, leave_a_mark, recorded
 
 OWN_MOUNTS = ["unshare", "--map-current-user", "--keep-caps", "--mount"]
@@ -23,9 +23,8 @@ def test_a_crash_is_an_incident_and_damage_loses_only_its_part(make_cluster):
     cluster.wait_for_log("ready to accept connections", mark)
     cluster.admin.close()
     crash = incident(cluster, "crash")
-    assert (
-        crash["query"] == "SELECT pg_sleep(?) AS last_words" and crash["ended"] >= crash["started"]
-    )
+    assert crash["query"] == "SELECT pg_sleep(?) AS last_words"
+    assert crash["ended"] >= crash["started"]
 
     cluster.sql(f"SELECT pg_terminate_backend(pid, 10000) FROM ({RECORDER}) recorder")
     wait_until(lambda: cluster.sql(RECORDER))
@@ -49,6 +48,13 @@ def test_a_standby_has_only_its_own_history(make_cluster):
     assert list(history(standby, "tags.mark")) == ["standby"]
     assert standby.view("incidents") == standby.view("changes") == []
     assert list(history(primary, "tags.mark")) == ["primary"]
+
+
+def test_a_recorder_without_a_slot_is_reported(make_cluster):
+    cluster = make_cluster({"max_worker_processes": 3})
+    warnings = notices(cluster.admin)
+    assert cluster.view("incidents") == cluster.sql(RECORDER) == []
+    assert [it["message_hint"] for it in warnings] == ["Raise max_worker_processes."]
 
 
 def test_size_zero_is_off(make_cluster):
@@ -83,4 +89,5 @@ def test_a_full_disk_loses_history_and_nothing_else(make_cluster):
     leave_a_mark(cluster, "after")
     size = "SELECT sum((pg_stat_file('traffic_control/' || name)).size) FROM pg_ls_dir(%s) name WHERE name LIKE 'incidents%%'"
     wait_until(lambda: cluster.scalar(size, ["traffic_control"]))
-    assert cluster.view("incidents") == [crash] and cluster.scalar(RECORDER) == recorder
+    assert cluster.view("incidents") == [crash]
+    assert cluster.scalar(RECORDER) == recorder

@@ -17,7 +17,8 @@ def outage_of_cpu(cluster):
     for _ in range(4):
         Background(cluster.connect(application_name="reports"), ENDLESS)
     row = incident(cluster, "cpu", "% of that of all statements")
-    assert "route=search" in row["summary"] and row["query"].endswith(") hog")
+    assert "route=search" in row["summary"]
+    assert row["query"].endswith(") hog")
     assert list(row["rule"]) == ["query_id"]
 
 
@@ -89,7 +90,8 @@ def test_an_outage_is_one_incident_after_a_crash(make_cluster, outage, mode):
     incident(cluster, "crash")
     row, _ = cluster.view("incidents")
     assert (row["kind"], row["username"], row["application_name"]) == (kind, "app", "reports")
-    assert row["started"] <= row["ended"] and row["advice"]
+    assert row["started"] <= row["ended"]
+    assert row["advice"]
     assert ("is in warn; it would have" in row["action"]) == (mode == "warn")
 
 
@@ -104,4 +106,5 @@ def test_an_incident_lasts_as_long_as_its_harm_and_logs_two_lines(make_cluster):
     assert incident(cluster, "locks", "kept 2 sessions waiting")["ended"] is None
     head.close()
     cluster.wait_for_log("incident 1 (locks) ended")
-    assert incident(cluster, "locks")["ended"] and cluster.log_since().count("incident 1") == 2
+    assert incident(cluster, "locks")["ended"]
+    assert cluster.log_since().count("incident 1") == 2

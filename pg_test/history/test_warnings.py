@@ -22,7 +22,8 @@ def test_transaction_ids_and_what_holds_them(make_cluster):
     cluster.write_file(f"pg_xact/{NEARLY_ALL // 2**20:04X}", bytes(PAGE))
     cluster.start()
     row = incident(cluster, "wraparound", 'slot "forgotten" holds back vacuum')
-    assert row["summary"].startswith("Transaction ids") and "drop the slot" in row["advice"]
+    assert row["summary"].startswith("Transaction ids")
+    assert "drop the slot" in row["advice"]
     assert row["ended"] is None
 
 
@@ -38,4 +39,5 @@ def test_multixact_members(make_cluster):
     cluster.start()
     row = wait_until(lambda: cluster.view("incidents", kind="wraparound"))[0]
     assert row["summary"].startswith("Multixact members are nearly used up")
-    assert "oldest rows of database" in row["summary"] and '""' not in row["summary"]
+    assert "oldest rows of database" in row["summary"]
+    assert '""' not in row["summary"]

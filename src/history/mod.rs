@@ -29,8 +29,13 @@ fn board() -> &'static HistoryBoard {
     BOARD.get().expect("it is made with the segment")
 }
 
+/// With fewer, the recorder would take the slot of a worker that a policy depends on.
+fn has_enough_worker_slots() -> bool {
+    global!(max_worker_processes) >= 4
+}
+
 pub fn install() {
-    if !global!(IsBinaryUpgrade) {
+    if !global!(IsBinaryUpgrade) && has_enough_worker_slots() {
         worker::describe("traffic_control recorder", "traffic_control_recorder")
             .set_restart_time(Some(Duration::from_secs(1)))
             .load();

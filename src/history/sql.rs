@@ -1,6 +1,6 @@
 //! `history()`, and the `incidents` and `changes` views.
 
-use super::{board, store};
+use super::{board, has_enough_worker_slots, store};
 use crate::call::{Call, Reader, export, row};
 use crate::pg::clock;
 use crate::pg::report::{Fallible, Report, check_for_interrupts};
@@ -9,7 +9,7 @@ use pgrx::pg_sys::Datum;
 use serde_json::Value;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::base::text::Query;
-use traffic_control_core::base::time::{SECOND, UnixMicros, iso_8601};
+use traffic_control_core::base::time::{Nanos, SECOND, UnixMicros, iso_8601};
 use traffic_control_core::history::changes::RecordedChange;
 use traffic_control_core::history::incidents::{Incident, IncidentText};
 use traffic_control_core::history::{
@@ -17,6 +17,7 @@ use traffic_control_core::history::{
 };
 
 const MICROS: i64 = 1_000_000;
+const TIME_TO_START: Nanos = 10 * SECOND;
 const DEFAULT_RANGE: i64 = 3600 * MICROS;
 
 export! {
@@ -33,6 +34,7 @@ fn history(call: &Call) -> Fallible<Datum> {
     if step.is_some_and(|step| step < SECOND || step % SECOND != 0) {
         return Err(invalid("the step must be a whole number of seconds, and at least one"));
     }
+    warn_if_unrecorded(call)?;
     let (store, now) = (store(), clock::date());
     let until = call.date(1).unwrap_or(now);
     let since = call.date(0).unwrap_or(until.min(now).saturating_sub(DEFAULT_RANGE));
@@ -85,6 +87,7 @@ fn history(call: &Call) -> Fallible<Datum> {
 }
 
 fn incidents(call: &Call) -> Fallible<Datum> {
+    warn_if_unrecorded(call)?;
     let (all, reader) = (Incident::all(&store(), board().shown()), Reader::new());
     call.return_rows(all.iter().map(|incident| {
         let IncidentText { kind, summary, action, advice, culprit } = &incident.account;
@@ -110,6 +113,16 @@ fn changes(call: &Call) -> Fallible<Datum> {
         let RecordedChange { time, username, what, detail } = change;
         row! { time: timestamp(*time), username: username, what: what, detail: detail }
     }))
+}
+
+/// An empty result must not pass for a quiet night.
+fn warn_if_unrecorded(call: &Call) -> Fallible<()> {
+    let is_late =
+        clock::now() - call.segment.created_at > TIME_TO_START || !has_enough_worker_slots();
+    if store().limit == 0 || board().recorded_until.load(Relaxed) != 0 || !is_late {
+        return Ok(());
+    }
+    Report::note("history is not being recorded").hint("Raise max_worker_processes.").warn()
 }
 
 /// Postgres does not read a year before 1 in this form.
