@@ -18,6 +18,7 @@ BENCHMARKS = {
     "tables": "the cost of a new tenant in a full bucket table",
     "lag": "an import held back by replication lag",
     "publish": "how soon a published policy is in force on replicas",
+    "history": "the CPU of the recorder, and the time to read 30 days",
     "micro": "tag scan, match, decision and eviction, without Postgres",
 }
 

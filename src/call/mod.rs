@@ -132,6 +132,11 @@ impl Call {
         Some(self.argument(position)?.value() != 0)
     }
 
+    /// A `timestamptz` argument, as microseconds since 1970.
+    pub fn date(&self, position: usize) -> Option<i64> {
+        Some(crate::pg::clock::date_of_timestamp(self.argument(position)?.value() as i64))
+    }
+
     pub fn jsonb(&self, position: usize) -> Option<String> {
         // SAFETY: see `new`; `jsonb_out` gives a C string.
         unsafe {

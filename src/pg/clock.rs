@@ -28,6 +28,11 @@ pub fn date_of(moment: Nanos) -> UnixMicros {
     date() + (moment - now()) / MICROSECOND
 }
 
+/// Infinities stay the smallest and the largest number.
+pub fn date_of_timestamp(timestamp: pgrx::pg_sys::TimestampTz) -> UnixMicros {
+    if timestamp == i64::MIN { timestamp } else { timestamp.saturating_add(POSTGRES_EPOCH) }
+}
+
 pub fn timestamp_in(delay: Nanos) -> pgrx::pg_sys::TimestampTz {
     date() - POSTGRES_EPOCH + delay / MICROSECOND
 }

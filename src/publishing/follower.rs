@@ -32,8 +32,15 @@ extern "C-unwind" fn traffic_control_follower(generation: pg_sys::Datum) {
     boundary(|| {
         guc::set_for_session(c"default_transaction_isolation", c"read committed");
         let in_force = policy::published().map_err(|error| Report::note(error).error())?;
-        Follower { segment, in_force, read: None, rejected: None, uncopied: None }
-            .follow(generation.value() as u32)
+        Follower {
+            segment,
+            in_force,
+            read: None,
+            published_by: None,
+            rejected: None,
+            uncopied: None,
+        }
+        .follow(generation.value() as u32)
     });
 }
 
@@ -60,7 +67,7 @@ fn report(segment: &Segment, trouble: &str) {
 
 enum Newest {
     Unchanged,
-    New(Stamp, Published),
+    New(Stamp, Published, Option<String>),
     None,
     Misshapen,
 }
@@ -70,6 +77,7 @@ struct Follower {
     in_force: Published,
     /// The row that was read last.
     read: Option<Stamp>,
+    published_by: Option<String>,
     /// Why that row is not wholly in force, and the version of the local policy that it was checked against.
     rejected: Option<(String, u64)>,
     /// Why the version in force could not be saved to the data directory, and when that was tried.
@@ -89,8 +97,8 @@ impl Follower {
                 table::read(false, |rows| self.newest(rows))
             }) {
                 Ok(Newest::Unchanged) => self.trouble()?,
-                Ok(Newest::New(stamp, offered)) => {
-                    self.read = Some(stamp);
+                Ok(Newest::New(stamp, offered, by)) => {
+                    (self.read, self.published_by) = (Some(stamp), by);
                     self.take(offered)?;
                     self.trouble()?
                 }
@@ -132,7 +140,9 @@ impl Follower {
         if self.read == Some(row.stamp()) && !may_suit_now {
             return Newest::Unchanged;
         }
-        table::contents(row).map_or(Newest::Misshapen, |offered| Newest::New(row.stamp(), offered))
+        table::contents(row).map_or(Newest::Misshapen, |offered| {
+            Newest::New(row.stamp(), offered, row.text(c"published_by"))
+        })
     }
 
     fn take(&mut self, offered: Published) -> Fallible<()> {
@@ -153,7 +163,9 @@ impl Follower {
     fn store(&mut self) -> Fallible<()> {
         // Otherwise a standby that crashed could open before replaying this version, and go back to an older one.
         wal::never_open_before_now();
-        let copied = worker::in_transaction(|| policy::set_published(&self.in_force))?;
+        let copied = worker::in_transaction(|| {
+            policy::set_published(&self.in_force, self.published_by.as_deref())
+        })?;
         self.uncopied = copied.err().map(|cause| (cause, clock::now()));
         Ok(())
     }

@@ -57,6 +57,8 @@ settings! {
         .checked_by::<FreeSpace>();
     LONG_STATEMENT: IntegerSetting = IntegerSetting::new(c"traffic_control.long_statement", 2, 1..=3_600_000,
         c"The CPU time after which a statement takes turns.").in_milliseconds();
+    HISTORY_SIZE: IntegerSetting = IntegerSetting::new(c"traffic_control.history_size", 128 * 1024, 0..=c_int::MAX,
+        c"The disk space for history, incidents and changes; 0 records nothing.").flags(GucFlags::UNIT_KB);
     TAGS: TextSetting = TextSetting::new(c"traffic_control.tags", c"",
         c"Tags for this connection's statements, such as job=report,tenant=7.")
         .changed(ByAnyone).checked_by::<TagsCheck>().on_change(Some(note_new_tags));
@@ -199,6 +201,11 @@ pub fn take_tags() -> Vec<u8> {
 /// `max_buckets` and `max_patterns`.
 pub fn table_sizes() -> (usize, usize) {
     (MAX_BUCKETS.get() as usize, MAX_PATTERNS.get() as usize)
+}
+
+/// In bytes.
+pub fn history_size() -> u64 {
+    u64::from(HISTORY_SIZE.get().cast_unsigned()) * 1024
 }
 
 pub fn metrics_database() -> CString {

@@ -11,6 +11,7 @@ mod lexer;
 mod pairs;
 mod redact;
 mod shapes;
+mod shorten;
 mod store;
 mod texts;
 mod words;
