@@ -1,14 +1,18 @@
 //! The reader of Postgres's shared lock table. Unlike `pg_locks`, it visits only the locks that are
 //! waited for. Whoever waits for a fast-path lock has moved it into that table first.
 
-use super::{clock, compat, global, locks, process};
+use super::{Local, cancel, clock, compat, global, locks, process, raw};
 use pgrx::pg_sys::LockTagType::*;
 use pgrx::pg_sys::{self, LOCK, LOCKTAG, PGPROC, PROCLOCK, dlist_node};
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::mem::offset_of;
 use traffic_control_core::base::ids::ProcessId;
 use traffic_control_core::base::time::{MICROSECOND, Nanos};
-use traffic_control_core::measure::lock_waits::{Holder, Kind, Lock, Session, Waiter, Waits};
+use traffic_control_core::measure::lock_waits::{
+    AwaitedLock, LockHolder, LockKind, LockSession, LockSource, LockWaiter, OwnLockState,
+    StepAsideState, Waits,
+};
 
 /// The first event of its class, in every version.
 const CLIENT_READ: u32 = pg_sys::PG_WAIT_CLIENT;
@@ -18,9 +22,40 @@ fn wait_start(entry: *const PGPROC) -> u64 {
     unsafe { (&raw const (*entry).waitStart.value).read_volatile() }
 }
 
-/// All waits if one is at least this old, or else none. Testing the age takes no lock.
-pub fn if_one_is_as_old_as(age: Nanos) -> Waits {
-    if has_one_as_old_as(age) { all() } else { Waits::default() }
+/// The `locks` guard sets this while DDL waits, and the `migrations` guard goes by it.
+pub static STEP_ASIDE: Local<Cell<StepAsideState>> = Local(Cell::new(StepAsideState::Unforeseen));
+
+pub struct SharedLockTable;
+
+impl LockSource for SharedLockTable {
+    fn waits(&self, age: Nanos) -> Waits {
+        if has_one_as_old_as(age) { all() } else { Waits::default() }
+    }
+
+    fn own_state(&self) -> OwnLockState {
+        let timeout = compat::find_setting(c"idle_in_transaction_session_timeout");
+        // SAFETY: only this process writes its settings. Another may end its wait, but a lock's entry
+        // is never freed.
+        unsafe {
+            let awaited = (&raw const (*global!(MyProc)).waitLock).read_volatile();
+            OwnLockState {
+                session: my_session(),
+                waits_for_a_table: !awaited.is_null() && kind_of(awaited) == LockKind::Table,
+                step_aside: STEP_ASIDE.get(),
+                is_committing: cancel::is_committing(),
+                is_making_a_slot: !global!(MyReplicationSlot).is_null(),
+                has_turned_idle_timeout_off: global!(IdleInTransactionSessionTimeout) == 0
+                    && timeout
+                        .as_ref()
+                        .is_some_and(|it| it.source >= pg_sys::GucSource::PGC_S_USER),
+                message_sent_at: raw::GetCurrentStatementStartTimestamp(),
+            }
+        }
+    }
+}
+
+pub fn my_session() -> LockSession {
+    session_of(global!(MyProc))
 }
 
 fn has_one_as_old_as(age: Nanos) -> bool {
@@ -102,7 +137,7 @@ fn used_partitions(holder: ProcessId) -> impl Iterator<Item = usize> {
 
 /// # Safety
 /// The caller holds the lock of its partition.
-unsafe fn read(lock: *const LOCK) -> Lock {
+unsafe fn read(lock: *const LOCK) -> AwaitedLock {
     // SAFETY: the caller's promise keeps both lists as they are. The method is a constant table, with an
     // entry for each mode.
     unsafe {
@@ -111,7 +146,7 @@ unsafe fn read(lock: *const LOCK) -> Lock {
             (&raw const (*lock).procLocks).cast(),
             offset_of!(PROCLOCK, lockLink),
         );
-        let holders = shares.map(|it| &*it).filter(|it| it.holdMask != 0).map(|share| Holder {
+        let holders = shares.map(|it| &*it).filter(|it| it.holdMask != 0).map(|share| LockHolder {
             session: session_of(share.groupLeader),
             process: process::id_of(share.tag.myProc),
             modes: share.holdMask.cast_unsigned(),
@@ -120,7 +155,7 @@ unsafe fn read(lock: *const LOCK) -> Lock {
         });
         let queue =
             members::<PGPROC>((&raw const (*lock).waitProcs).cast(), offset_of!(PGPROC, links));
-        let queue = queue.map(|waiter| Waiter {
+        let queue = queue.map(|waiter| LockWaiter {
             session: session_of((*(*waiter).waitProcLock).groupLeader),
             mode: 1 << (*waiter).waitLockMode,
             conflicts: (*conflicts.add((*waiter).waitLockMode as usize)).cast_unsigned(),
@@ -128,7 +163,7 @@ unsafe fn read(lock: *const LOCK) -> Lock {
         let (kind, table) = (kind_of(lock), (*lock).tag.locktag_field2);
         let is_here = (*lock).tag.locktag_field1 == global!(MyDatabaseId).to_u32();
         let table = if is_here { table } else { 0 };
-        Lock { kind, table, holders: holders.collect(), queue: queue.collect() }
+        AwaitedLock { kind, table, holders: holders.collect(), queue: queue.collect() }
     }
 }
 
@@ -147,22 +182,22 @@ unsafe fn members<T>(head: *const dlist_node, link_at: usize) -> impl Iterator<I
 
 /// # Safety
 /// `lock` is an entry of the lock table, which is never freed.
-unsafe fn kind_of(lock: *const LOCK) -> Kind {
+unsafe fn kind_of(lock: *const LOCK) -> LockKind {
     // SAFETY: the caller's promise.
     match u32::from(unsafe { (&raw const (*lock).tag.locktag_type).read_volatile() }) {
-        LOCKTAG_RELATION => Kind::Table,
-        LOCKTAG_TUPLE => Kind::Tuple,
-        LOCKTAG_TRANSACTION => Kind::Transaction,
-        LOCKTAG_ADVISORY => Kind::Advisory,
-        LOCKTAG_VIRTUALTRANSACTION | LOCKTAG_OBJECT => Kind::Other,
-        _ => Kind::Brief,
+        LOCKTAG_RELATION => LockKind::Table,
+        LOCKTAG_TUPLE => LockKind::Tuple,
+        LOCKTAG_TRANSACTION => LockKind::Transaction,
+        LOCKTAG_ADVISORY => LockKind::Advisory,
+        LOCKTAG_VIRTUALTRANSACTION | LOCKTAG_OBJECT => LockKind::Other,
+        _ => LockKind::Brief,
     }
 }
 
 /// The stand-ins for prepared transactions follow all other entries, and those of clients come first.
-fn session_of(entry: *mut PGPROC) -> Session {
+fn session_of(entry: *mut PGPROC) -> LockSession {
     let id = process::id_of(entry);
-    Session {
+    LockSession {
         process: id,
         pid: process::pid_of(id),
         is_client: id < global!(MaxConnections).cast_unsigned(),

@@ -3,7 +3,7 @@
 use super::{compat, global, lock_waits, process};
 use pgrx::pg_sys::{self, LWLock, LWLockMode, LockTagType};
 use traffic_control_core::base::ids::ProcessId;
-use traffic_control_core::measure::lock_waits::{Kind, Lock};
+use traffic_control_core::measure::lock_waits::{AwaitedLock, LockKind};
 
 /// Releases the lock, also when a panic unwinds.
 pub(super) struct Held(*mut LWLock);
@@ -52,12 +52,17 @@ pub fn blocks_others() -> bool {
 
 /// An advisory lock may be the session's, and then no abort releases it.
 pub fn blocks_by_an_advisory_lock(process: ProcessId) -> bool {
-    blocks_by(process, |lock| lock.kind == Kind::Advisory)
+    blocks_by(process, |lock| lock.kind == LockKind::Advisory)
 }
 
-fn blocks_by(process: ProcessId, counts: impl Fn(&&Lock) -> bool) -> bool {
+fn blocks_by(process: ProcessId, counts: impl Fn(&&AwaitedLock) -> bool) -> bool {
     let waits = lock_waits::in_partitions_of(process);
-    waits.0.iter().filter(counts).flat_map(Lock::holders_in_the_way).any(|it| it.process == process)
+    waits
+        .0
+        .iter()
+        .filter(counts)
+        .flat_map(AwaitedLock::holders_in_the_way)
+        .any(|it| it.process == process)
 }
 
 /// Whether this backend has any lock on a table that `vacuum` is vacuuming.
@@ -78,7 +83,7 @@ pub(super) fn lock_partition(partition: usize) -> Held {
 
 /// Gives `each` the processes whose locks are waited for, and the leaders of any parallel workers.
 pub fn for_each_blocker(mut each: impl FnMut(ProcessId)) {
-    for holder in lock_waits::all().0.iter().flat_map(Lock::holders_in_the_way) {
+    for holder in lock_waits::all().0.iter().flat_map(AwaitedLock::holders_in_the_way) {
         each(holder.process);
         if holder.session.process != holder.process {
             each(holder.session.process);

@@ -1,12 +1,17 @@
 //! Who is blamed for a lock wait, and when.
 
-mod server;
-
-use server::{MS, START, Server, budget};
+use crate::server::client::Machine;
+use crate::server::{Heap, MS, START, Server, budget};
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
+use traffic_control_core::base::memory::SharedMemory;
 use traffic_control_core::base::time::{Nanos, SECOND};
 use traffic_control_core::guards::locks::{
-    Deadlock, Holder, Kind, Lock, Membership, Round, Session, Timekeeper, Waiter, Waits, Witnesses,
+    LockingStatements, LocksGuard, Membership, Round, Timekeeper, Transaction, Witnesses,
+};
+use traffic_control_core::measure::lock_waits::{
+    AwaitedLock, Deadlock, LockHolder, LockKind, LockSession, LockSource, LockWaiter, OwnLockState,
+    Waits,
 };
 use traffic_control_core::policy::Protect;
 use traffic_control_core::policy::config::Mode;
@@ -16,24 +21,24 @@ const CONFLICTS: [u32; 9] = [0, 0x100, 0x180, 0x1e0, 0x1f0, 0x1d8, 0x1f8, 0x1fc,
 const SHARE: usize = 5;
 const EXCLUSIVE: usize = 7;
 
-fn session(process: u32) -> Session {
-    Session { process, pid: process as i32 + 100, is_client: true, transaction: 1, wait: 0 }
+fn session(process: u32) -> LockSession {
+    LockSession { process, pid: process as i32 + 100, is_client: true, transaction: 1, wait: 0 }
 }
 
-fn holder(process: u32, mode: usize) -> Holder {
-    Holder { session: session(process), process, modes: 1 << mode, waits_for_its_client: true }
+fn holder(process: u32, mode: usize) -> LockHolder {
+    LockHolder { session: session(process), process, modes: 1 << mode, waits_for_its_client: true }
 }
 
-fn waiter(process: u32, mode: usize) -> Waiter {
-    Waiter { session: session(process), mode: 1 << mode, conflicts: CONFLICTS[mode] }
+fn waiter(process: u32, mode: usize) -> LockWaiter {
+    LockWaiter { session: session(process), mode: 1 << mode, conflicts: CONFLICTS[mode] }
 }
 
 /// Process 1 waits for a row that this transaction of process 0 has.
 fn row_wait(transaction: u32) -> Waits {
     let mut holder = holder(0, EXCLUSIVE);
     holder.session.transaction = transaction;
-    Waits(vec![Lock {
-        kind: Kind::Transaction,
+    Waits(vec![AwaitedLock {
+        kind: LockKind::Transaction,
         table: 0,
         holders: vec![holder],
         queue: vec![waiter(1, SHARE)],
@@ -48,11 +53,20 @@ fn guarded() -> Server {
 
 /// Runs a timekeeper for a minute. Returns when it first finds process 0 overdue, in that transaction.
 fn overdue_at(server: &Server, transaction: u32, waits: impl Fn(Nanos) -> Waits) -> Option<Nanos> {
-    let (mut keeper, mut now, processes) = (Timekeeper::default(), START, server.shared.processes);
+    overdue_among(Heap.for_each_process(), server, transaction, waits)
+}
+
+fn overdue_among(
+    transactions: &[Transaction],
+    server: &Server,
+    transaction: u32,
+    waits: impl Fn(Nanos) -> Waits,
+) -> Option<Nanos> {
+    let (mut keeper, mut now) = (Timekeeper::default(), START);
     while now < START + 60 * SECOND {
-        let round = Round { policy: &server.policy, policy_version: 1, processes, now };
+        let round = Round { policy: &server.policy, policy_version: 1, transactions, now };
         let next = keeper.tend(&round, |_| waits(now - START), drop)?;
-        if !processes[0].transaction.take_overdue(transaction).is_empty() {
+        if !transactions[0].take_overdue(transaction).is_empty() {
             return Some(now - START);
         }
         now = next;
@@ -62,13 +76,17 @@ fn overdue_at(server: &Server, transaction: u32, waits: impl Fn(Nanos) -> Waits)
 
 #[test]
 fn the_guard_blames_what_a_search_from_each_query_reaches() {
-    let server = guarded();
     let witnesses =
-        Witnesses { processes: server.shared.processes, policy_version: 1, presume: true };
+        Witnesses { transactions: Heap.for_each_process(), policy_version: 1, presume: true };
     for seed in 0..500 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut locks: Vec<_> = (0..4)
-            .map(|table| Lock { kind: Kind::Table, table, holders: vec![], queue: vec![] })
+            .map(|table| AwaitedLock {
+                kind: LockKind::Table,
+                table,
+                holders: vec![],
+                queue: vec![],
+            })
             .collect();
         for process in 0..12 {
             for lock in &mut locks {
@@ -122,7 +140,7 @@ fn a_request_is_not_for_another_transaction() {
 #[test]
 fn only_a_client_is_blamed_and_only_for_a_lasting_lock() {
     let server = guarded();
-    let changed = |change: fn(&mut Lock)| {
+    let changed = |change: fn(&mut AwaitedLock)| {
         overdue_at(&server, 1, |_| {
             let mut waits = row_wait(1);
             change(&mut waits.0[0]);
@@ -132,7 +150,7 @@ fn only_a_client_is_blamed_and_only_for_a_lasting_lock() {
     assert_eq!(changed(|lock| lock.holders[0].session.is_client = false), None);
     assert_eq!(changed(|lock| lock.queue[0].session.is_client = false), None);
     assert_eq!(changed(|lock| lock.holders[0].waits_for_its_client = false), None);
-    assert_eq!(changed(|lock| lock.kind = Kind::Brief), None);
+    assert_eq!(changed(|lock| lock.kind = LockKind::Brief), None);
 }
 
 #[test]
@@ -140,15 +158,15 @@ fn a_budget_is_timed_against_outsiders_and_never_on_a_guess() {
     let keys = budget(r#""max_blocking": "130ms""#);
     let server = Server::new(64, &keys, r#"{"budget": "b"}"#);
     let bucket = Membership { budget: server.budget("b").id, key: 0 };
-    let join = |process: usize, is_guess| {
-        server.shared.processes[process].transaction.join(bucket, is_guess)
-    };
+    let transactions: &[Transaction] = Heap.for_each_process();
+    let join = |process: usize, is_guess| transactions[process].join(bucket, is_guess);
+    let overdue = || overdue_among(transactions, &server, 1, |_| row_wait(1));
     join(0, true);
-    assert_eq!(overdue_at(&server, 1, |_| row_wait(1)), None);
+    assert_eq!(overdue(), None);
     join(0, false);
-    assert!((130 * MS..=140 * MS).contains(&overdue_at(&server, 1, |_| row_wait(1)).unwrap()));
+    assert!((130 * MS..=140 * MS).contains(&overdue().unwrap()));
     join(1, true);
-    assert_eq!(overdue_at(&server, 1, |_| row_wait(1)), None);
+    assert_eq!(overdue(), None);
 }
 
 #[test]
@@ -158,8 +176,8 @@ fn nothing_is_looked_at_without_a_limit() {
 
 #[test]
 fn a_deadlock_is_avoidable_only_through_a_lock_that_was_just_taken() {
-    let lock = |table, held_by, wanted_by| Lock {
-        kind: Kind::Table,
+    let lock = |table, held_by, wanted_by| AwaitedLock {
+        kind: LockKind::Table,
         table,
         holders: vec![holder(held_by, EXCLUSIVE)],
         queue: vec![waiter(wanted_by, SHARE)],
@@ -172,4 +190,24 @@ fn a_deadlock_is_avoidable_only_through_a_lock_that_was_just_taken() {
     assert_eq!(deadlock(0, 3), Some(Deadlock::Avoidable));
     assert_eq!(deadlock(0, 9), Some(Deadlock::Unavoidable));
     assert_eq!(deadlock(5, 9), None);
+}
+
+#[test]
+fn a_connection_that_ends_while_it_steps_aside_leaves_nothing_behind() {
+    struct NoLocks;
+    impl LockSource for NoLocks {
+        fn waits(&self, _: Nanos) -> Waits {
+            Waits::default()
+        }
+        fn own_state(&self) -> OwnLockState {
+            OwnLockState::default()
+        }
+    }
+    let guard = |_: &Server| LocksGuard::new(&mut Heap, &NoLocks, || LockingStatements::NONE);
+    let machine = Machine::with_guards("locks", guard);
+    let (mut client, shown) = (machine.connect(), machine.guards.transaction(0));
+    shown.expect_to_step_aside(true);
+    shown.aside.begin(false);
+    client.0.exit();
+    assert_eq!((shown.will_step_aside.load(Relaxed), shown.aside.read()), (false, None));
 }

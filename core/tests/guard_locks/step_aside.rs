@@ -2,20 +2,21 @@
 
 use traffic_control_core::base::ids::BudgetId;
 use traffic_control_core::base::time::{MILLISECOND as MS, MINUTE, Nanos, SECOND};
-use traffic_control_core::guards::locks::Membership;
 use traffic_control_core::guards::locks::step_aside::{
-    Decision, GUARD_LIMIT, Holder, LOOK_EVERY, Limit, Obstacle, Sight, Step, Timeouts, Tries,
+    BlockingLimit, GUARD_LIMIT, HolderId, LOOK_EVERY, Sight, Timeouts, Tries, WaitStep,
 };
+use traffic_control_core::guards::locks::{DdlChoice, Membership, Obstacle};
 use traffic_control_core::policy::config::Mode;
 
-const GUARD: Limit = Limit { bucket: None, max_blocking: GUARD_LIMIT, mode: Mode::Enforce };
+const GUARD: BlockingLimit =
+    BlockingLimit { bucket: None, max_blocking: GUARD_LIMIT, mode: Mode::Enforce };
 const DEFAULTS: Timeouts = Timeouts { lock: None, deadlock: SECOND, has_deadline: false };
 
-fn budget(max_blocking: Nanos, mode: Mode) -> Limit {
-    Limit { bucket: Some(Membership { budget: BudgetId(1), key: 0 }), max_blocking, mode }
+fn budget(max_blocking: Nanos, mode: Mode) -> BlockingLimit {
+    BlockingLimit { bucket: Some(Membership { budget: BudgetId(1), key: 0 }), max_blocking, mode }
 }
 
-fn blocking(limits: &[Limit]) -> Sight {
+fn blocking(limits: &[BlockingLimit]) -> Sight {
     Sight { limits: limits.to_vec(), at_stake: limits.to_vec(), ..Sight::default() }
 }
 
@@ -37,9 +38,10 @@ impl Story {
 
 /// Each holder has a start and an end. Those that start during a try queue behind it.
 fn play(timeouts: Timeouts, sight: &Sight, holders: &[(Nanos, Nanos)]) -> Story {
-    let in_the_way = |since: Nanos, now: Nanos| -> Vec<Holder> {
-        let holds = |&at: &Holder| holders[at as usize].0 <= since && now < holders[at as usize].1;
-        (0..holders.len() as Holder).filter(holds).collect()
+    let in_the_way = |since: Nanos, now: Nanos| -> Vec<HolderId> {
+        let holds =
+            |&at: &HolderId| holders[at as usize].0 <= since && now < holders[at as usize].1;
+        (0..holders.len() as HolderId).filter(holds).collect()
     };
     let (mut tries, mut story, mut now, mut since) = (Tries::new(timeouts), Story::default(), 0, 0);
     tries.begin_waiting(1, now);
@@ -49,11 +51,11 @@ fn play(timeouts: Timeouts, sight: &Sight, holders: &[(Nanos, Nanos)]) -> Story 
         }
         now += LOOK_EVERY;
         match tries.look(sight, now) {
-            Step::Stay => {}
-            Step::TimeOut => return Story { timed_out: Some(now), ..story },
-            Step::CheckForDeadlock => story.checks.push(now),
-            Step::Tell(_) => story.warnings.push(now),
-            Step::Leave(_) => {
+            WaitStep::Stay => {}
+            WaitStep::TimeOut => return Story { timed_out: Some(now), ..story },
+            WaitStep::CheckForDeadlock => story.checks.push(now),
+            WaitStep::Tell(_) => story.warnings.push(now),
+            WaitStep::Leave(_) => {
                 story.tries.push((since, now - since));
                 since = tries.stepped_aside(in_the_way(since, now), now);
                 now = since;
@@ -113,10 +115,10 @@ fn blocking_counts_from_the_first_of_an_unbroken_run_of_waiters() {
     tries.begin_waiting(1, 0);
     let (some, none) = (blocking(&[GUARD]), blocking(&[]));
     for (sight, at) in [(&some, 10), (&none, 150), (&some, 160), (&some, 350)] {
-        assert_eq!(tries.look(sight, at * MS), Step::Stay);
+        assert_eq!(tries.look(sight, at * MS), WaitStep::Stay);
     }
     assert!(
-        matches!(tries.look(&some, 360 * MS), Step::Leave(Decision::StepAside(it)) if it.blocked_for == 200 * MS)
+        matches!(tries.look(&some, 360 * MS), WaitStep::Leave(DdlChoice::StepAside(it)) if it.blocked_for == 200 * MS)
     );
 }
 
@@ -168,8 +170,8 @@ fn each_table_has_a_lock_timeout_of_its_own() {
         tries.end_waiting(to * MS);
     }
     tries.begin_waiting(2, SECOND);
-    assert_eq!(tries.look(&blocking(&[]), 1890 * MS), Step::Stay);
-    assert_eq!(tries.look(&blocking(&[]), 1900 * MS), Step::TimeOut);
+    assert_eq!(tries.look(&blocking(&[]), 1890 * MS), WaitStep::Stay);
+    assert_eq!(tries.look(&blocking(&[]), 1900 * MS), WaitStep::TimeOut);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! What depends on an object of the database: what is dropped with it, and a table's foreign keys.
 
-use super::encoding;
-use super::table_catalog::{Table, scan, valid};
+use super::table_catalog::{Relation, scan, valid};
+use crate::pg::encoding;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
 use pgrx::pg_sys::{self, Oid, RelationRelationId, TriggerRelationId};
 use std::collections::{BTreeSet, HashSet};
@@ -24,7 +24,7 @@ const INTERNAL: u8 = b'i';
 
 #[repr(C)]
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Object {
+pub struct DbObject {
     catalog: Oid,
     oid: Oid,
     /// Zero for the whole object.
@@ -35,8 +35,8 @@ pub struct Object {
 #[repr(C, packed)]
 #[derive(Clone, Copy)]
 struct Dependency {
-    dependent: Object,
-    referenced: Object,
+    dependent: DbObject,
+    referenced: DbObject,
     kind: u8,
 }
 
@@ -49,16 +49,16 @@ pub enum Part {
     Policy,
 }
 
-impl Object {
-    pub fn table(table: Table) -> Self {
+impl DbObject {
+    pub fn table(table: Relation) -> Self {
         Self::column(table, 0)
     }
 
-    pub fn column(table: Table, column: i32) -> Self {
+    pub fn column(table: Relation, column: i32) -> Self {
         Self { catalog: RelationRelationId, oid: table.oid, column }
     }
 
-    pub fn part(table: Table, part: Part, name: &CStr) -> Option<Self> {
+    pub fn part(table: Relation, part: Part, name: &CStr) -> Option<Self> {
         let (table, name) = (table.oid, name.as_ptr());
         // SAFETY: catalog lookups by a C string.
         let (catalog, oid) = unsafe {
@@ -102,9 +102,9 @@ impl Object {
     }
 
     /// The table that dropping it locks. A foreign key has triggers on both of its tables.
-    fn locks(self) -> Option<Table> {
+    fn locks(self) -> Option<Relation> {
         let triggers = (TriggerRelationId, pg_sys::TriggerOidIndexId.into());
-        Table::get(match self.catalog {
+        Relation::get(match self.catalog {
             pg_sys::RelationRelationId => self.oid,
             pg_sys::TriggerRelationId => {
                 // SAFETY: a row of pg_trigger starts with the trigger and its table.
@@ -117,7 +117,7 @@ impl Object {
 
 /// The tables and views that dropping these locks, in `ACCESS EXCLUSIVE` mode. `None` if Postgres will
 /// refuse, because one is part of something else, or something else needs it.
-pub fn locked_by_dropping(named: &[Object], cascades: bool) -> Option<Vec<Table>> {
+pub fn locked_by_dropping(named: &[DbObject], cascades: bool) -> Option<Vec<Relation>> {
     let (mut going, mut needing, mut locked) = (HashSet::new(), Vec::new(), Vec::new());
     let mut pending: Vec<_> = named.iter().rev().copied().collect();
     while let Some(object) = pending.pop() {
@@ -138,14 +138,15 @@ pub fn locked_by_dropping(named: &[Object], cascades: bool) -> Option<Vec<Table>
     needing.extend(owners.map(|it| it.referenced));
     // Whoever uses the others has locked their table.
     locked.retain(|it| b"rpvmf".contains(&it.kind));
-    let is_going = |it: &Object| going.contains(it) || going.contains(&Object { column: 0, ..*it });
+    let is_going =
+        |it: &DbObject| going.contains(it) || going.contains(&DbObject { column: 0, ..*it });
     needing.iter().all(is_going).then_some(locked)
 }
 
 pub struct ForeignKey {
     oid: Oid,
-    pub from: Table,
-    pub to: Table,
+    pub from: Relation,
+    pub to: Relation,
     /// Postgres made it for a partition, from a key of the partitioned table.
     pub is_inherited: bool,
     parent: Oid,
@@ -154,18 +155,18 @@ pub struct ForeignKey {
 
 impl ForeignKey {
     /// The keys by which `table` refers to others.
-    pub fn outgoing(table: Table) -> Vec<Self> {
+    pub fn outgoing(table: Relation) -> Vec<Self> {
         Self::matching(table, |key| key.from)
     }
 
     /// The keys by which others refer to `table`.
-    pub fn incoming(table: Table) -> Vec<Self> {
+    pub fn incoming(table: Relation) -> Vec<Self> {
         Self::matching(table, |key| key.to)
     }
 
     /// Leaves out the copies that a key has for the partitions of its other table.
-    fn matching(table: Table, end: fn(&Self) -> Table) -> Vec<Self> {
-        let dependents = Object::table(table).dependents().map(|it| it.dependent);
+    fn matching(table: Relation, end: fn(&Self) -> Relation) -> Vec<Self> {
+        let dependents = DbObject::table(table).dependents().map(|it| it.dependent);
         let oids: BTreeSet<_> =
             dependents.filter(|it| it.catalog == CONSTRAINTS).map(|it| it.oid.to_u32()).collect();
         let keys = oids.iter().filter_map(|&oid| Self::get(oid.into()));
@@ -187,7 +188,7 @@ impl ForeignKey {
             pg_sys::ReleaseSysCache(tuple);
             values
         };
-        let (from, to) = (Table::get(from.into())?, Table::get(to.into())?);
+        let (from, to) = (Relation::get(from.into())?, Relation::get(to.into())?);
         let (is_inherited, is_valid) = (parent != 0, is_valid != 0);
         Some(Self { oid, from, to, is_inherited, parent: parent.into(), is_valid })
     }
@@ -199,10 +200,10 @@ impl ForeignKey {
     }
 
     fn columns(&self) -> BTreeSet<String> {
-        let key = Object { catalog: CONSTRAINTS, oid: self.oid, column: 0 };
+        let key = DbObject { catalog: CONSTRAINTS, oid: self.oid, column: 0 };
         let columns = key.dependencies().map(|it| it.referenced).filter(|it| it.column > 0);
         // SAFETY: a catalog lookup, which gives a C string or null.
-        let name = |it: Object| unsafe {
+        let name = |it: DbObject| unsafe {
             encoding::from_database(pg_sys::get_attname(it.oid, it.column as i16, true))
         };
         columns.map(name).collect()

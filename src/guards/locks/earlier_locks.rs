@@ -1,7 +1,7 @@
 //! The tables that this transaction has locked so far.
 
-use super::table_catalog::Table;
-use super::{encoding, global};
+use super::table_catalog::Relation;
+use crate::pg::{encoding, global};
 use pgrx::pg_sys::{self, LockTagType, Oid};
 use std::collections::BTreeMap;
 use traffic_control_core::guards::locks::LockedTable;
@@ -46,7 +46,7 @@ fn describe(oid: Oid, modes: u32) -> Option<LockedTable> {
             has_changed_rows: false,
         });
     };
-    let table = Table::get(oid).filter(|it| !is_new && !b"iI".contains(&it.kind))?;
+    let table = Relation::get(oid).filter(|it| !is_new && !b"iI".contains(&it.kind))?;
     let has_written = table.kind == b'r' && modes & 1 << pg_sys::RowExclusiveLock != 0;
     Some(LockedTable { name, modes, has_changed_rows: has_written && may_have_changed_rows(oid) })
 }

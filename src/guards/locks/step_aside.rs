@@ -3,25 +3,30 @@
 //! The statement has done nothing by then, so nothing is repeated. Postgres then runs it as usual,
 //! and finds that it already has the locks.
 
-use super::foresee::{Locks, Statement};
-use super::{Connection, obey, peek};
+use super::foresee::{DdlStatement, Locks};
+use super::table_locks::{self, TableLock, Taken, catalog_version};
+use super::{earlier_locks, with_client};
+use crate::pg::lock_waits::{self, STEP_ASIDE};
 use crate::pg::report::{Fallible, check_for_interrupts};
-use crate::pg::table_locks::{self, TableLock, Taken, catalog_version};
-use crate::pg::{
-    Local, checkpoint, clock, earlier_locks, lock_waits, process, sleep, subtransaction,
-};
+use crate::pg::{Local, checkpoint, clock, process, sleep, subtransaction};
+use crate::shmem;
 use std::cell::RefCell;
+use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::base::time::Nanos;
-use traffic_control_core::guards::locks::step_aside::{
-    Decision, LOOK_EVERY, LockWait, Obstacle, Sight, Step, Tries,
+use traffic_control_core::guards::Stage;
+use traffic_control_core::guards::locks::step_aside::{LOOK_EVERY, Sight, Tries, WaitStep};
+use traffic_control_core::guards::locks::{
+    DdlChoice, LockWait, LockedTable, Obstacle, Transaction,
 };
-use traffic_control_core::guards::locks::{Deadlock, LockedTable, Position, Session};
+use traffic_control_core::measure::lock_waits::{
+    Deadlock, LockSession, QueuePosition, StepAsideState,
+};
 
 /// Set only while the statement is in a lock's queue, for the checkpoints that come there.
-static WAITING: Local<RefCell<Option<Waiter>>> = Local(RefCell::new(None));
+static WAITING: Local<RefCell<Option<WaitingDdl>>> = Local(RefCell::new(None));
 
 #[derive(Default)]
-struct Waiter {
+struct WaitingDdl {
     tries: Tries,
     /// The locks of this try that the transaction did not have before.
     taken: Vec<TableLock>,
@@ -32,32 +37,34 @@ struct Waiter {
     /// The current or last wait.
     wait: LockWait,
     sight: Sight,
-    leaves_for: Option<Decision>,
+    leaves_for: Option<DdlChoice>,
 }
 
-/// Clears what other processes see of the stepping aside, however the statement ends.
-struct ClearOnDrop;
+/// Clears what others see of the stepping aside, however the statement ends.
+struct ClearOnDrop(&'static Transaction);
 
 impl Drop for ClearOnDrop {
     fn drop(&mut self) {
-        peek(|it| it.expect_to_step_aside(false));
+        self.0.expect_to_step_aside(false);
+        STEP_ASIDE.set(StepAsideState::Unforeseen);
     }
 }
 
-pub fn take_locks(statement: Statement) -> Fallible<()> {
-    if peek(Connection::may_step_aside) != Some(true) || !statement.locks_first() {
-        return Ok(());
+pub fn take_locks(statement: DdlStatement) -> Fallible<()> {
+    let shown = with_client(|guards, client| {
+        let has_limit = client.stage == Stage::Running && !guards.locks.limits(client).is_empty();
+        has_limit.then(|| guards.locks.transaction(client.process))
+    })?;
+    match shown.flatten() {
+        Some(shown) if statement.locks_first() && !take_at_once(statement)? => {
+            take_in_tries(statement, shown)
+        }
+        _ => Ok(()),
     }
-    if take_at_once(statement)? { Ok(()) } else { take_in_tries(statement) }
-}
-
-/// Whether this backend waits for a lock that `take_locks` foresaw.
-pub fn is_waiting() -> bool {
-    WAITING.try_borrow().map_or(true, |it| it.is_some())
 }
 
 /// Takes all the locks or none, without waiting and without a subtransaction.
-fn take_at_once(statement: Statement) -> Fallible<bool> {
+fn take_at_once(statement: DdlStatement) -> Fallible<bool> {
     let (version, locks) = (catalog_version(), statement.locks());
     let wanted = &locks.in_order;
     // Only the end of a subtransaction tells standbys that such a lock was given back.
@@ -77,15 +84,15 @@ fn take_at_once(statement: Statement) -> Fallible<bool> {
 }
 
 #[cold]
-fn take_in_tries(statement: Statement) -> Fallible<()> {
+fn take_in_tries(statement: DdlStatement, shown: &'static Transaction) -> Fallible<()> {
     let earlier = earlier_locks::tables().find(LockedTable::can_block_queries);
-    let mut waiter = Waiter {
+    let mut waiter = WaitingDdl {
         tries: Tries::new(table_locks::timeouts()),
         earlier_lock: earlier.map(|table| Obstacle::EarlierLock(table.name)),
-        ..Waiter::default()
+        ..WaitingDdl::default()
     };
     let mut has_told = false;
-    let _clear = ClearOnDrop;
+    let _clear = ClearOnDrop(shown);
     while let Some(checkpoints) = table_locks::Checkpoints::every(LOOK_EVERY) {
         let mut left = None;
         if subtransaction::attempt(|| waiter.try_once(statement, &mut left))? {
@@ -94,12 +101,12 @@ fn take_in_tries(statement: Statement) -> Fallible<()> {
         drop(checkpoints);
         check_for_interrupts()?;
         // If it left no queue, the catalogs have changed, and it starts again at once.
-        let Some((lock, decision)) = left else { continue };
+        let Some((lock, choice)) = left else { continue };
         if !std::mem::replace(&mut has_told, true) {
-            waiter.tell(&decision)?;
+            waiter.tell(&choice)?;
         }
-        peek(|it| it.show_stepped_aside(decision.limit(), &waiter.wait));
-        if let Decision::AvoidDeadlock(_) = decision {
+        shown.aside.begin(choice.limit().bucket.is_some());
+        if let DdlChoice::AvoidDeadlock(_) = choice {
             waiter.take_first.retain(|&it| it != lock);
             waiter.take_first.insert(0, lock);
             waiter.tries.end_waiting(clock::now());
@@ -113,7 +120,7 @@ fn take_in_tries(statement: Statement) -> Fallible<()> {
 }
 
 /// Returns early if one of `blockers` comes to wait for us, so that Postgres can find the deadlock.
-fn stay_aside(until: Nanos, blockers: &[Session]) -> Fallible<()> {
+fn stay_aside(until: Nanos, blockers: &[LockSession]) -> Fallible<()> {
     let is_deadlocked = || {
         let waits = lock_waits::all();
         blockers.iter().any(|it| {
@@ -121,10 +128,15 @@ fn stay_aside(until: Nanos, blockers: &[Session]) -> Fallible<()> {
                 && waits.blockers_of(it.process).contains(&process::me())
         })
     };
-    while clock::now() < until && !is_deadlocked() {
-        obey::held_back(|| sleep::whatever_the_client_does(until.min(clock::now() + LOOK_EVERY)))?;
+    // Meanwhile, `active_backends` does not count this backend.
+    let mark = |is| shmem::segment().map(|it| it.my_process().is_waiting.store(is, Relaxed));
+    let mut slept = Ok(());
+    mark(true);
+    while slept.is_ok() && clock::now() < until && !is_deadlocked() {
+        slept = sleep::whatever_the_client_does(until.min(clock::now() + LOOK_EVERY));
     }
-    Ok(())
+    mark(false);
+    slept
 }
 
 /// Runs at each checkpoint. An error is the only way out of a lock's queue.
@@ -134,35 +146,35 @@ pub fn look_at_queues() -> Fallible<()> {
         return Ok(());
     };
     let modes_taken = |table| TableLock::modes_on(table, &waiter.taken);
-    waiter.observe(lock_waits::all().position_of(process::me(), modes_taken));
+    waiter.observe(lock_waits::all().position_of(process::me(), modes_taken))?;
     match waiter.tries.look(&waiter.sight, clock::now()) {
-        Step::Stay => {}
-        Step::TimeOut => table_locks::time_out(),
-        Step::CheckForDeadlock => table_locks::check_for_deadlock(),
-        Step::Tell(decision) => waiter.tell(&decision)?,
-        Step::Leave(decision) => {
-            waiter.leaves_for = Some(decision);
+        WaitStep::Stay => {}
+        WaitStep::TimeOut => table_locks::time_out(),
+        WaitStep::CheckForDeadlock => table_locks::check_for_deadlock(),
+        WaitStep::Tell(choice) => waiter.tell(&choice)?,
+        WaitStep::Leave(choice) => {
+            waiter.leaves_for = Some(choice);
             return Err(table_locks::leave_queue());
         }
     }
     Ok(())
 }
 
-impl Waiter {
+impl WaitingDdl {
     /// Returns whether it has all the locks. `left` is set if it left a lock's queue.
     fn try_once(
         &mut self,
-        statement: Statement,
-        left: &mut Option<(TableLock, Decision)>,
+        statement: DdlStatement,
+        left: &mut Option<(TableLock, DdlChoice)>,
     ) -> Fallible<bool> {
         let (mut version, mut locks, mut count) = (catalog_version(), self.foresee(statement), 0);
         self.taken.clear();
         while let Some(&lock) = locks.in_order.get(count) {
             let at_once = lock.take(false)?;
             if at_once.is_none()
-                && let Some(decision) = self.wait_for(lock)?
+                && let Some(choice) = self.wait_for(lock)?
             {
-                *left = Some((lock, decision));
+                *left = Some((lock, choice));
                 return Ok(false);
             }
             self.taken.extend((at_once != Some(Taken::Again)).then_some(lock));
@@ -183,7 +195,7 @@ impl Waiter {
     }
 
     /// After a deadlock, the other order is the one in which the application takes the locks.
-    fn foresee(&self, statement: Statement) -> Locks {
+    fn foresee(&self, statement: DdlStatement) -> Locks {
         let mut locks = statement.locks();
         let rank = |lock: &TableLock| self.take_first.iter().position(|it| it == lock);
         locks.in_order.sort_by_key(|lock| rank(lock).unwrap_or(usize::MAX));
@@ -191,10 +203,10 @@ impl Waiter {
     }
 
     /// Waits in the lock's queue until it has the lock, or has decided to leave.
-    fn wait_for(&mut self, lock: TableLock) -> Fallible<Option<Decision>> {
+    fn wait_for(&mut self, lock: TableLock) -> Fallible<Option<DdlChoice>> {
         self.wait = LockWait { wanted: lock.describe(), ..LockWait::default() };
         self.tries.begin_waiting(lock.table.to_u32(), clock::now());
-        self.observe(Position::default());
+        self.observe(QueuePosition::default())?;
         WAITING.replace(Some(std::mem::take(self)));
         // This wait may close a cycle, and the other side's check for deadlocks may be due soon.
         table_locks::request_checkpoint();
@@ -204,23 +216,23 @@ impl Waiter {
             self.tries.end_waiting(clock::now());
             return Ok(None);
         };
-        let decision = self.leaves_for.take().or_else(|| {
+        let choice = self.leaves_for.take().or_else(|| {
             // Postgres found a deadlock that had formed since the last look.
             let may_be_avoidable = table_locks::is_deadlock(&error) && !self.taken.is_empty();
             self.sight.avoid_deadlock().filter(|_| may_be_avoidable)
         });
-        if decision.is_none() {
+        if choice.is_none() {
             return Err(error);
         }
         error.discard();
         // The error cut short the serving of interrupts.
         checkpoint::request();
-        Ok(decision)
+        Ok(choice)
     }
 
     /// Updates `sight` and `wait`, and what other processes see.
-    fn observe(&mut self, position: Position) {
-        let Position { blockers, mut held_up, behind_earlier_locks, deadlock } = position;
+    fn observe(&mut self, position: QueuePosition) -> Fallible<()> {
+        let QueuePosition { blockers, mut held_up, behind_earlier_locks, deadlock } = position;
         let obstacle = match deadlock {
             Some(Deadlock::Unavoidable) => Some(Obstacle::Deadlock),
             _ if held_up.iter().any(table_locks::runs_concurrently) => Some(Obstacle::Concurrently),
@@ -229,22 +241,28 @@ impl Waiter {
         if self.earlier_lock.is_some() {
             held_up.extend(behind_earlier_locks);
         }
-        self.sight = Sight {
-            limits: peek(|it| it.blocking_limits().collect()).unwrap_or_default(),
-            at_stake: peek(|it| it.limits_that_protect(&held_up)).unwrap_or_default(),
-            obstacle,
-            deadlock,
-            is_behind_autovacuum: blockers.iter().any(table_locks::is_cancellable_autovacuum),
-        };
         self.wait.held_up = held_up.first().map_or(0, |it| it.session.pid);
-        peek(|it| it.expect_to_step_aside(self.tries.will_step_aside(&self.sight)));
-        if !blockers.is_empty() {
-            self.wait.blockers = blockers;
-            peek(|it| it.update_blocked_by(&self.wait));
-        }
+        let is_behind_autovacuum = blockers.iter().any(table_locks::is_cancellable_autovacuum);
+        let is_urged = STEP_ASIDE.get() == StepAsideState::Urged;
+        with_client(|guards, client| {
+            let (guard, limits) = (&guards.locks, guards.locks.limits(client));
+            let mut at_stake = limits.clone();
+            at_stake.retain(|limit| held_up.iter().any(|it| guard.protects(limit, it)));
+            self.sight =
+                Sight { limits, at_stake, obstacle, deadlock, is_behind_autovacuum, is_urged };
+            let (shown, will) =
+                (guard.transaction(client.process), self.tries.will_step_aside(&self.sight));
+            shown.expect_to_step_aside(will);
+            STEP_ASIDE.set(if will { StepAsideState::Willing } else { StepAsideState::Stays });
+            if !blockers.is_empty() {
+                shown.aside.set_blockers(blockers.iter().map(|it| it.pid));
+                self.wait.blockers = blockers;
+            }
+        })
+        .map(drop)
     }
 
-    fn tell(&self, decision: &Decision) -> Fallible<()> {
-        obey::event(|it| it.tell_of_stepping_aside(decision, &self.wait))
+    fn tell(&self, choice: &DdlChoice) -> Fallible<()> {
+        with_client(|guards, client| guards.locks.announce(client, choice, &self.wait)).map(drop)
     }
 }

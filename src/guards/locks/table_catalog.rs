@@ -1,8 +1,8 @@
 //! What the catalogs say of tables, read without locking them. So any of them may have gone.
 
-use super::node::Node;
-use super::owners::{self, look_up};
-use super::{bytes, compat, global};
+use crate::pg::node::Node;
+use crate::pg::owners;
+use crate::pg::{bytes, compat, global};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
 use pgrx::pg_sys::{self, AclMode, AclResult, InvalidOid, List, Oid, RangeVar, SysCacheIdentifier};
 use std::ffi::{CStr, c_int};
@@ -18,7 +18,7 @@ const INHERITS: (Oid, Oid) = (Oid::from_u32(2611), Oid::from_u32(2680));
 
 /// A table, view or index that other sessions can use, and that is not one of Postgres's own.
 #[derive(Clone, Copy)]
-pub struct Table {
+pub struct Relation {
     pub oid: Oid,
     pub kind: u8,
     pub schema: Oid,
@@ -66,13 +66,13 @@ impl<'a> Name<'a> {
     }
 
     /// `None` too where Postgres would raise an error.
-    pub fn find(self) -> Option<Table> {
+    pub fn find(self) -> Option<Relation> {
         let table = match self.schema {
             Some(schema) => self.look_in(schema_allowing(schema, pg_sys::ACL_USAGE)?),
             // SAFETY: takes a C string.
             None => unsafe { pg_sys::RelnameGetRelid(self.table.as_ptr()) },
         };
-        Table::get(table).filter(|_| self.is_in_this_database())
+        Relation::get(table).filter(|_| self.is_in_this_database())
     }
 
     /// Whether `IF EXISTS` would pass over it.
@@ -123,21 +123,25 @@ pub fn valid(oid: Oid) -> Option<Oid> {
     (oid != InvalidOid).then_some(oid)
 }
 
-impl Table {
+impl Relation {
     pub fn get(oid: Oid) -> Option<Self> {
-        let found = look_up!(RELOID, oid, |row: FormData_pg_class| {
-            let is_shared = row.relpersistence as u8 != pg_sys::RELPERSISTENCE_TEMP
-                && !pg_sys::IsSystemClass(oid, std::ptr::from_ref(row).cast_mut());
-            is_shared.then_some(Self {
+        // SAFETY: the tuple is a row of pg_class, and is held while it is read.
+        unsafe {
+            let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as c_int, oid.into());
+            let row = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(tuple.as_mut()?);
+            let is_shared = (*row).relpersistence as u8 != pg_sys::RELPERSISTENCE_TEMP
+                && !pg_sys::IsSystemClass(oid, row);
+            let found = is_shared.then_some(Self {
                 oid,
-                kind: row.relkind as u8,
-                schema: row.relnamespace,
-                owner: row.relowner,
-                is_partition: row.relispartition,
-                may_have_children: row.relhassubclass,
-            })
-        });
-        found.flatten()
+                kind: (*row).relkind as u8,
+                schema: (*row).relnamespace,
+                owner: (*row).relowner,
+                is_partition: (*row).relispartition,
+                may_have_children: (*row).relhassubclass,
+            });
+            pg_sys::ReleaseSysCache(tuple);
+            found
+        }
     }
 
     pub fn is_partitioned(self) -> bool {
@@ -247,8 +251,8 @@ impl Table {
     }
 }
 
-fn all(oids: &[Oid]) -> Vec<Table> {
-    oids.iter().copied().filter_map(Table::get).collect()
+fn all(oids: &[Oid]) -> Vec<Relation> {
+    oids.iter().copied().filter_map(Relation::get).collect()
 }
 
 /// # Safety

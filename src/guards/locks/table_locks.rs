@@ -1,15 +1,15 @@
 //! Takes and gives back locks on tables, and steers a wait for one.
 
-use super::report::{Fallible, Report, Thrown, catch};
-use super::timer::{Timer, keeping_errno};
-use super::{Local, bytes, checkpoint, clock, encoding, global, process, raw};
+use crate::pg::report::{Fallible, Report, Thrown, catch};
+use crate::pg::timer::{Timer, keeping_errno};
+use crate::pg::{Local, bytes, checkpoint, clock, encoding, global, process, raw};
 use pgrx::PgSqlErrorCode::ERRCODE_T_R_DEADLOCK_DETECTED;
 use pgrx::pg_sys::{self, LOCKTAG, LockAcquireResult, Oid};
 use std::cell::LazyCell;
 use std::ffi::c_int;
 use traffic_control_core::base::time::{MILLISECOND, Nanos};
-use traffic_control_core::guards::locks::step_aside::{Holder, Timeouts};
-use traffic_control_core::guards::locks::{Session, Waiter};
+use traffic_control_core::guards::locks::step_aside::{HolderId, Timeouts};
+use traffic_control_core::measure::lock_waits::{LockSession, LockWaiter};
 
 pub type LockMode = u32;
 
@@ -74,12 +74,12 @@ impl TableLock {
     }
 
     /// The other transactions that hold the table in a conflicting mode.
-    pub fn holders(self) -> Vec<Holder> {
+    pub fn holders(self) -> Vec<HolderId> {
         let mut count = 0;
         // SAFETY: gives an array of that many virtual transaction ids, which are two words each.
         unsafe {
             let ids = pg_sys::GetLockConflicts(&self.tag(), self.mode as c_int, &raw mut count);
-            let read = |at| ids.add(at).cast::<Holder>().read_unaligned();
+            let read = |at| ids.add(at).cast::<HolderId>().read_unaligned();
             let holders = (0..count as usize).map(read).collect();
             pg_sys::pfree(ids.cast());
             holders
@@ -179,7 +179,7 @@ impl Drop for Checkpoints {
     }
 }
 
-pub fn is_cancellable_autovacuum(session: &Session) -> bool {
+pub fn is_cancellable_autovacuum(session: &LockSession) -> bool {
     let entry = process::entry(session.process);
     // SAFETY: reads one byte of an entry that is never freed.
     let flags = u32::from(unsafe { (&raw const (*entry).statusFlags).read_volatile() });
@@ -188,7 +188,7 @@ pub fn is_cancellable_autovacuum(session: &Session) -> bool {
 
 /// Whether the waiter runs a command such as `CREATE INDEX CONCURRENTLY`. Only its text tells that
 /// from `VACUUM` and `ANALYZE`, which want the same lock.
-pub fn runs_concurrently(waiter: &Waiter) -> bool {
+pub fn runs_concurrently(waiter: &LockWaiter) -> bool {
     const WORD: &[u8] = b"concurrently";
     waiter.mode == 1 << pg_sys::ShareUpdateExclusiveLock && {
         let mut scratch = pgrx::PgMemoryContexts::new("traffic_control waiter");

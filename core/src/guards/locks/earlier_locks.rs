@@ -3,24 +3,11 @@
 //! A query that is let through gets the table that the DDL wants. If that query then waits for an
 //! earlier lock, the two deadlock. So DDL stays in the queue if queries can wait for any such lock.
 
-use super::waits::Modes;
+use crate::measure::lock_waits::{Modes, is_table_of_a_migration_tool};
 
 const ROW_SHARE: Modes = 1 << 2;
 /// From `SHARE` to `ACCESS EXCLUSIVE`.
 const BLOCKS_WRITERS: Modes = 0b1_1110_0000;
-
-/// Only migration tools use the tables in which they record their progress.
-const TOOL_TABLES: [&str; 7] = [
-    "version",
-    "versions",
-    "versioninfo",
-    "alembic_version",
-    "goose_db_version",
-    "sequelizemeta",
-    "atlas_schema_revisions",
-];
-const PARTS_OF_TOOL_TABLES: [&str; 4] =
-    ["migrat", "schema_history", "schema_version", "databasechangelog"];
 
 /// A table that other sessions can see, and that the transaction has locked.
 pub struct LockedTable {
@@ -32,9 +19,7 @@ pub struct LockedTable {
 
 impl LockedTable {
     pub fn can_block_queries(&self) -> bool {
-        let name = self.name.to_lowercase();
-        let is_of_a_tool = TOOL_TABLES.contains(&name.as_str())
-            || PARTS_OF_TOOL_TABLES.iter().any(|part| name.contains(part));
-        !is_of_a_tool && (self.has_changed_rows || self.modes & (ROW_SHARE | BLOCKS_WRITERS) != 0)
+        !is_table_of_a_migration_tool(&self.name)
+            && (self.has_changed_rows || self.modes & (ROW_SHARE | BLOCKS_WRITERS) != 0)
     }
 }

@@ -4,9 +4,9 @@
 //! from the last try is still there. Otherwise each try is twice as long as the last, so that a table
 //! whose readers overlap still gets its migration.
 
-use super::{Deadlock, Membership};
-pub use super::{Decision, LockWait, Obstacle};
+use super::{DdlChoice, Membership, Obstacle};
 use crate::base::time::{MILLISECOND, Nanos, SECOND};
+use crate::measure::lock_waits::Deadlock;
 use crate::policy::config::Mode;
 use std::collections::HashMap;
 
@@ -20,19 +20,19 @@ const LONGEST_TRY: Nanos = 2 * SECOND;
 const SHORT_TRY: Nanos = 50 * MILLISECOND;
 
 /// A table's oid.
-pub type Table = u32;
+pub type TableOid = u32;
 /// A transaction that holds a lock.
-pub type Holder = u64;
+pub type HolderId = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Limit {
+pub struct BlockingLimit {
     /// `None` for the guard.
     pub bucket: Option<Membership>,
     pub max_blocking: Nanos,
     pub mode: Mode,
 }
 
-impl Limit {
+impl BlockingLimit {
     pub fn is_enforced(&self) -> bool {
         self.mode == Mode::Enforce
     }
@@ -51,38 +51,40 @@ pub struct Timeouts {
 #[derive(Clone, Debug, Default)]
 pub struct Sight {
     /// All the limits that apply to it.
-    pub limits: Vec<Limit>,
+    pub limits: Vec<BlockingLimit>,
     /// Those of `limits` that protect a session which it keeps waiting.
-    pub at_stake: Vec<Limit>,
+    pub at_stake: Vec<BlockingLimit>,
     pub obstacle: Option<Obstacle>,
     pub deadlock: Option<Deadlock>,
     pub is_behind_autovacuum: bool,
+    /// Another guard allows it no more time in the queue.
+    pub is_urged: bool,
 }
 
 impl Sight {
     /// `None` if no limit is enforced, or if giving locks back would not end the deadlock.
-    pub fn avoid_deadlock(&self) -> Option<Decision> {
+    pub fn avoid_deadlock(&self) -> Option<DdlChoice> {
         let limit = self.limits.iter().find(|limit| limit.is_enforced())?;
-        (self.deadlock != Some(Deadlock::Unavoidable)).then_some(Decision::AvoidDeadlock(*limit))
+        (self.deadlock != Some(Deadlock::Unavoidable)).then_some(DdlChoice::AvoidDeadlock(*limit))
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Breach {
-    pub limit: Limit,
+    pub limit: BlockingLimit,
     pub blocked_for: Nanos,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Step {
+pub enum WaitStep {
     Stay,
     /// Do what `lock_timeout` does.
     TimeOut,
     /// Do what `deadlock_timeout` does, which also logs the wait and cancels an autovacuum.
     CheckForDeadlock,
     /// Report this, and stay in the queue.
-    Tell(Decision),
-    Leave(Decision),
+    Tell(DdlChoice),
+    Leave(DdlChoice),
 }
 
 /// The waits of one statement. Each try starts from its first lock.
@@ -91,13 +93,13 @@ pub struct Tries {
     timeouts: Timeouts,
     /// For each table: the time spent in its queue or aside from it, and whether Postgres has
     /// checked that wait for a deadlock.
-    waited: HashMap<Table, (Nanos, bool)>,
+    waited: HashMap<TableOid, (Nanos, bool)>,
     wait: Wait,
     blocking_since: Vec<(Option<Membership>, Nanos)>,
     /// How many tries have failed behind holders that were gone by the next try.
     doublings: u32,
     /// The holders that it stepped aside for and that are still there, and when it did.
-    holders: (Vec<Holder>, Nanos),
+    holders: (Vec<HolderId>, Nanos),
     stays_until: Nanos,
     has_told: bool,
 }
@@ -105,7 +107,7 @@ pub struct Tries {
 /// The current wait, or the one that it stepped aside from.
 #[derive(Clone, Copy, Default)]
 struct Wait {
-    table: Table,
+    table: TableOid,
     since: Nanos,
     /// How long earlier tries waited for this table.
     before: Nanos,
@@ -118,7 +120,7 @@ impl Tries {
         Self { timeouts, ..Self::default() }
     }
 
-    pub fn begin_waiting(&mut self, table: Table, now: Nanos) {
+    pub fn begin_waiting(&mut self, table: TableOid, now: Nanos) {
         let (before, was_ever_checked) = self.waited.get(&table).copied().unwrap_or_default();
         self.wait = Wait { table, since: now, before, was_ever_checked, has_checked: false };
     }
@@ -132,8 +134,8 @@ impl Tries {
         self.wait.before + (now - self.wait.since)
     }
 
-    pub fn look(&mut self, sight: &Sight, now: Nanos) -> Step {
-        let since = |limit: &Limit| {
+    pub fn look(&mut self, sight: &Sight, now: Nanos) -> WaitStep {
+        let since = |limit: &BlockingLimit| {
             let known = self.blocking_since.iter().find(|(bucket, _)| *bucket == limit.bucket);
             (limit.bucket, known.map_or(now, |&(_, since)| since))
         };
@@ -142,33 +144,33 @@ impl Tries {
         if sight.deadlock.is_some()
             && let Some(decision) = sight.avoid_deadlock()
         {
-            return Step::Leave(decision);
+            return WaitStep::Leave(decision);
         }
         // In the first wait for a table, Postgres's own timers are right.
         let is_retry = self.wait.before > 0;
         self.wait.was_ever_checked |= now - self.wait.since >= self.timeouts.deadlock;
         if is_retry && self.timeouts.lock.is_some_and(|limit| self.total_wait(now) >= limit) {
-            return Step::TimeOut;
+            return WaitStep::TimeOut;
         }
         if is_retry && self.is_check_due(sight, now) {
             (self.wait.has_checked, self.wait.was_ever_checked) = (true, true);
             self.stays_until = now + SHORT_TRY;
-            return Step::CheckForDeadlock;
+            return WaitStep::CheckForDeadlock;
         }
         if now < self.stays_until {
-            return Step::Stay;
+            return WaitStep::Stay;
         }
         let breaches = (sight.at_stake.iter().zip(&self.blocking_since))
             .map(|(&limit, (_, since))| Breach { limit, blocked_for: now - since })
-            .filter(|it| it.blocked_for >= self.patience(it.limit));
+            .filter(|it| sight.is_urged || it.blocked_for >= self.patience(it.limit));
         let Some(breach) = breaches.min_by_key(|it| !self.steps_aside_for(it.limit, sight)) else {
-            return Step::Stay;
+            return WaitStep::Stay;
         };
         match self.obstacle(breach.limit, sight) {
-            None if breach.limit.is_enforced() => Step::Leave(Decision::StepAside(breach)),
-            _ if std::mem::replace(&mut self.has_told, true) => Step::Stay,
-            None => Step::Tell(Decision::StepAside(breach)),
-            Some(obstacle) => Step::Tell(Decision::Decline(breach, obstacle)),
+            None if breach.limit.is_enforced() => WaitStep::Leave(DdlChoice::StepAside(breach)),
+            _ if std::mem::replace(&mut self.has_told, true) => WaitStep::Stay,
+            None => WaitStep::Tell(DdlChoice::StepAside(breach)),
+            Some(obstacle) => WaitStep::Tell(DdlChoice::Decline(breach, obstacle)),
         }
     }
 
@@ -177,13 +179,13 @@ impl Tries {
         sight.limits.iter().any(|&limit| self.steps_aside_for(limit, sight))
     }
 
-    fn steps_aside_for(&self, limit: Limit, sight: &Sight) -> bool {
+    fn steps_aside_for(&self, limit: BlockingLimit, sight: &Sight) -> bool {
         limit.is_enforced() && self.obstacle(limit, sight).is_none()
     }
 
     /// The guard must not make a statement time out. A budget's limit is the operator's choice, and
     /// holds whatever timeout the client sets.
-    fn obstacle(&self, limit: Limit, sight: &Sight) -> Option<Obstacle> {
+    fn obstacle(&self, limit: BlockingLimit, sight: &Sight) -> Option<Obstacle> {
         let has_timeout = self.timeouts.lock.is_some() || self.timeouts.has_deadline;
         let timeout = (has_timeout && limit.bucket.is_none()).then_some(Obstacle::Timeout);
         sight.obstacle.clone().or(timeout)
@@ -197,7 +199,7 @@ impl Tries {
             && (!self.wait.was_ever_checked || is_for_autovacuum)
     }
 
-    fn patience(&self, limit: Limit) -> Nanos {
+    fn patience(&self, limit: BlockingLimit) -> Nanos {
         let first = limit.max_blocking;
         match limit.mode {
             Mode::Enforce if !self.holders.0.is_empty() => first.min(SHORT_TRY),
@@ -207,7 +209,7 @@ impl Tries {
     }
 
     /// It has given its locks back. Returns when to try again, which is in time for either timeout.
-    pub fn stepped_aside(&mut self, holders: Vec<Holder>, now: Nanos) -> Nanos {
+    pub fn stepped_aside(&mut self, holders: Vec<HolderId>, now: Nanos) -> Nanos {
         self.blocking_since.clear();
         if self.holders.0.is_empty() {
             self.holders = (holders, now);
@@ -219,7 +221,7 @@ impl Tries {
     }
 
     /// `holders` are those that are now in the way of the lock that it stepped aside from.
-    pub fn try_again(&mut self, holders: &[Holder], now: Nanos) {
+    pub fn try_again(&mut self, holders: &[HolderId], now: Nanos) {
         self.end_waiting(now);
         let (known, since) = &mut self.holders;
         known.retain(|holder| holders.contains(holder));

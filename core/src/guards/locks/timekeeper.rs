@@ -1,10 +1,10 @@
-//! Times the transactions that are in the way, from the sampler.
+//! Times the transactions that are in the way, from the watch.
 
 use super::step_aside::GUARD_LIMIT;
-use super::{Membership, Session, Waits, Witnesses, limit_of};
+use super::{Membership, Transaction, Witnesses, limit_of};
 use crate::base::ids::ProcessId;
 use crate::base::time::{MILLISECOND, Nanos};
-use crate::measure::process::Process;
+use crate::measure::lock_waits::{LockSession, Waits};
 use crate::policy::config::Mode;
 use crate::policy::{GuardName, Policy};
 use ahash::HashMap;
@@ -12,7 +12,7 @@ use ahash::HashMap;
 const SHORTEST_PERIOD: Nanos = 10 * MILLISECOND;
 const LONGEST_PERIOD: Nanos = 100 * MILLISECOND;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Timekeeper {
     /// The policy from which `period` and `has_budgets` were derived.
     policy_version: Option<u64>,
@@ -23,14 +23,14 @@ pub struct Timekeeper {
     /// Since when a pid's transaction has been in the way at every look, by a bucket or the guard.
     since: HashMap<(i32, u32, Option<Membership>), Nanos>,
     /// Since when DDL has been queued ahead of a query. `None` once it has been told so.
-    queued_since: HashMap<Session, Option<Nanos>>,
+    queued_since: HashMap<LockSession, Option<Nanos>>,
 }
 
 /// The inputs of one look at the locks.
 pub struct Round<'a> {
     pub policy: &'a Policy,
     pub policy_version: u64,
-    pub processes: &'a [Process],
+    pub transactions: &'a [Transaction],
     pub now: Nanos,
 }
 
@@ -41,7 +41,7 @@ impl Timekeeper {
         &mut self,
         round: &Round,
         look: impl FnOnce(Nanos) -> Waits,
-        prod: impl FnMut(ProcessId),
+        ask: impl FnMut(ProcessId),
     ) -> Option<Nanos> {
         if self.policy_version.replace(round.policy_version) != Some(round.policy_version) {
             self.follow(round.policy);
@@ -51,11 +51,11 @@ impl Timekeeper {
             self.next_look = round.now + period;
             // With a `lock_timeout`, waiters come and go while their blocker stays.
             let waits = look(if self.since.is_empty() { period } else { 0 });
-            let mut to_prod = self.judge(&waits, round);
-            to_prod.extend(self.time_queued_ddl(&waits, round));
-            to_prod.sort_unstable();
-            to_prod.dedup();
-            to_prod.into_iter().for_each(prod);
+            let mut to_ask = self.judge(&waits, round);
+            to_ask.extend(self.time_queued_ddl(&waits, round));
+            to_ask.sort_unstable();
+            to_ask.dedup();
+            to_ask.into_iter().for_each(ask);
         }
         Some(self.next_look)
     }
@@ -74,11 +74,11 @@ impl Timekeeper {
     }
 
     /// Tells DDL that has been queued ahead of a query for too long, so that it can report a lock
-    /// that it did not foresee. Returns the processes to prod.
+    /// that it did not foresee. Returns the processes to ask.
     fn time_queued_ddl(&mut self, waits: &Waits, round: &Round) -> Vec<ProcessId> {
-        let &Round { policy, policy_version, processes, now } = round;
-        let witnesses = Witnesses { processes, policy_version, presume: true };
-        let (earlier, mut to_prod) = (std::mem::take(&mut self.queued_since), Vec::new());
+        let &Round { policy, policy_version, transactions, now } = round;
+        let witnesses = Witnesses { transactions, policy_version, presume: true };
+        let (earlier, mut to_ask) = (std::mem::take(&mut self.queued_since), Vec::new());
         for session in waits.queued_ahead_of_queries(witnesses) {
             let mut since = earlier.get(&session).copied().unwrap_or(Some(now));
             if let Some(transaction) = witnesses.transaction_of(&session)
@@ -86,20 +86,19 @@ impl Timekeeper {
                 && is_guard_on(policy)
             {
                 transaction.set_overdue(None, session.transaction, now - since);
-                transaction.ask();
-                to_prod.push(session.process);
+                to_ask.push(session.process);
             }
             self.queued_since.insert(session, since);
         }
-        to_prod
+        to_ask
     }
 
-    /// Times the holders that are in the way. Returns the processes to prod.
+    /// Times the holders that are in the way. Returns the processes to ask.
     fn judge(&mut self, waits: &Waits, round: &Round) -> Vec<ProcessId> {
-        let &Round { policy, policy_version, processes, now } = round;
-        let witnesses = Witnesses { processes, policy_version, presume: true };
-        let (mut blockers, mut to_ask) = (Vec::new(), Vec::<Session>::new());
-        let is_silent = |session: &&Session| !witnesses.has_answered(session);
+        let &Round { policy, policy_version, transactions, now } = round;
+        let witnesses = Witnesses { transactions, policy_version, presume: true };
+        let (mut blockers, mut to_ask) = (Vec::new(), Vec::<LockSession>::new());
+        let is_silent = |session: &&LockSession| !witnesses.has_answered(session);
         if self.has_budgets {
             blockers = waits.blockers_in_budgets(witnesses);
             // The policy may be newer than their last statement.
@@ -130,11 +129,7 @@ impl Timekeeper {
         if needs_witnesses {
             to_ask.extend(waits.waiters().filter(is_silent));
         }
-        let ask = |session: &Session| {
-            witnesses.transaction_of(session)?.ask();
-            Some(session.process)
-        };
-        to_ask.iter().filter_map(ask).collect()
+        to_ask.iter().filter(|it| it.is_client).map(|it| it.process).collect()
     }
 }
 

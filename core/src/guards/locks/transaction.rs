@@ -5,7 +5,7 @@ use crate::base::ids::BudgetId;
 use crate::base::time::{MILLISECOND, Nanos};
 use crate::policy::config::Mode;
 use crate::policy::rules::Matches;
-use crate::policy::{GuardName, LiveBudget, Policy};
+use crate::policy::{GuardName, Policy};
 use bytemuck::Zeroable;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
@@ -30,7 +30,9 @@ pub fn limit_of(by: Option<Membership>, policy: &Policy) -> Option<(Mode, Nanos)
             (policy.settings.protect.mode(GuardName::Locks), policy.settings.blocker_timeout);
         return (mode != Mode::Off && limit > 0).then_some((mode, limit));
     };
-    bucket.limit(policy).map(|(budget, limit)| (budget.spec.mode, limit))
+    let spec = &policy.budget_with_id(bucket.budget)?.spec;
+    let is_on = policy.settings.enabled && spec.mode != Mode::Off;
+    Some((spec.mode, spec.max_blocking.filter(|_| is_on)?))
 }
 
 impl Membership {
@@ -44,13 +46,6 @@ impl Membership {
             budget.spec.max_blocking?;
             Some((Self { budget: budget.id, key: stable_hash(&matched.key) }, matched.key))
         })
-    }
-
-    /// Its budget and `max_blocking`, unless a reload has lifted that.
-    pub fn limit(self, policy: &Policy) -> Option<(&LiveBudget, Nanos)> {
-        let budget = policy.budget_with_id(self.budget)?;
-        let is_on = policy.settings.enabled && budget.spec.mode != Mode::Off;
-        Some((budget, budget.spec.max_blocking.filter(|_| is_on)?))
     }
 }
 
@@ -73,7 +68,7 @@ impl Overdue {
 }
 
 #[derive(Zeroable)]
-struct Entry {
+struct JoinedBucket {
     budget: AtomicU64,
     key: AtomicU64,
     /// It was matched before its statement was fully known. Nothing is stopped on a guess.
@@ -81,24 +76,22 @@ struct Entry {
     overdue: Overdue,
 }
 
-impl Entry {
+impl JoinedBucket {
     fn bucket(&self) -> Membership {
         Membership { budget: BudgetId(self.budget.load(Relaxed)), key: self.key.load(Relaxed) }
     }
 }
 
-/// The timekeeper sets `is_asked` and each `overdue`. The backend writes the rest.
+/// The timekeeper sets each `overdue`. The backend writes the rest.
 #[derive(Zeroable)]
-#[repr(C)]
 pub struct Transaction {
     count: AtomicUsize,
-    is_asked: AtomicBool,
     runs_a_query: AtomicBool,
     /// The stamp of the session when it last answered.
     answered: AtomicU64,
     /// For the guard.
     overdue: Overdue,
-    entries: [Entry; MOST_BUCKETS],
+    entries: [JoinedBucket; MOST_BUCKETS],
     /// The fingerprint of the `SELECT ... FOR UPDATE` that it ran when it last answered, or zero.
     locking_statement: AtomicU64,
     /// Its DDL is still taking its locks, and has stepped aside or will once it keeps others waiting.
@@ -122,10 +115,6 @@ impl Aside {
         self.is_aside.store(true, Release);
     }
 
-    pub fn end(&self) {
-        self.is_aside.store(false, Relaxed);
-    }
-
     pub fn set_blockers(&self, pids: impl Iterator<Item = i32>) {
         let stored = self.blockers.iter().zip(pids).map(|(place, pid)| place.store(pid, Relaxed));
         self.count.store(stored.count(), Release);
@@ -142,13 +131,13 @@ impl Aside {
 }
 
 impl Transaction {
-    fn entries(&self) -> impl Iterator<Item = &Entry> {
+    fn entries(&self) -> impl Iterator<Item = &JoinedBucket> {
         self.entries.iter().take(self.count.load(Acquire))
     }
 
     /// The buckets of all its statements so far, without guesses.
     pub fn buckets(&self) -> impl Iterator<Item = Membership> {
-        self.entries().filter(|it| !it.is_guess.load(Relaxed)).map(Entry::bucket)
+        self.entries().filter(|it| !it.is_guess.load(Relaxed)).map(JoinedBucket::bucket)
     }
 
     /// A guess counts here.
@@ -160,35 +149,29 @@ impl Transaction {
         self.entries().position(|it| it.bucket() == bucket)
     }
 
-    /// Returns the bucket's position, if it is new.
-    pub fn join(&self, bucket: Membership, is_guess: bool) -> Option<usize> {
+    /// Returns whether the bucket is new.
+    pub fn join(&self, bucket: Membership, is_guess: bool) -> bool {
         if let Some(known) = self.position_of(bucket) {
             let was_guess = &self.entries[known].is_guess;
             was_guess.store(is_guess && was_guess.load(Relaxed), Relaxed);
-            return None;
+            return false;
         }
         let count = self.count.load(Relaxed);
-        let entry = self.entries.get(count)?;
+        let Some(entry) = self.entries.get(count) else { return false };
         entry.budget.store(bucket.budget.0, Relaxed);
         entry.key.store(bucket.key, Relaxed);
         entry.is_guess.store(is_guess, Relaxed);
         self.count.store(count + 1, Release);
-        Some(count)
+        true
     }
 
-    #[inline]
     pub fn end(&self) {
         self.count.store(0, Relaxed);
     }
 
-    /// The caller must then prod the backend.
-    pub(super) fn ask(&self) {
-        self.is_asked.store(true, Release);
-    }
-
-    #[inline]
-    pub fn take_question(&self) -> bool {
-        self.is_asked.load(Relaxed) && self.is_asked.swap(false, Acquire)
+    pub fn expect_to_step_aside(&self, will: bool) {
+        self.will_step_aside.store(will, Relaxed);
+        self.aside.is_aside.fetch_and(will, Relaxed);
     }
 
     pub fn answer(&self, stamp: u64, runs_a_query: bool, locking_statement: Option<u64>) {

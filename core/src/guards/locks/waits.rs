@@ -1,26 +1,16 @@
-//! The locks that are waited for at one moment, and who is to blame.
+//! Who is to blame for the locks that are waited for.
 
 use super::{Membership, Transaction};
-use crate::base::hash::stable_hash;
 use crate::base::ids::ProcessId;
-use crate::measure::process::Process;
+use crate::measure::lock_waits::{
+    AwaitedLock, LockHolder, LockKind, LockSession, LockWaiter, MODES_OF_QUERIES, Modes, Waits,
+};
 use ahash::{HashMap, HashSet};
 use std::sync::atomic::Ordering::Relaxed;
 
-
-/// The modes in which queries and DML lock a table: up to `ROW EXCLUSIVE`.
-const MODES_OF_QUERIES: Modes = 0b1110;
-
-
-
-
-
-
-
-
 #[derive(Clone, Copy, Debug)]
 pub struct Blocker {
-    pub holder: Holder,
+    pub holder: LockHolder,
     /// `None` for the guard.
     pub bucket: Option<Membership>,
     /// The pid of one that it keeps waiting.
@@ -31,34 +21,33 @@ pub struct Blocker {
 /// their statement is classified.
 #[derive(Clone, Copy)]
 pub struct Witnesses<'a> {
-    pub processes: &'a [Process],
+    pub transactions: &'a [Transaction],
     pub policy_version: u64,
     /// Whether a waiter that has not answered yet counts as harmed.
     pub presume: bool,
 }
 
 impl<'a> Witnesses<'a> {
-    pub fn transaction_of(&self, session: &Session) -> Option<&'a Transaction> {
-        let process = self.processes.get(session.process as usize).filter(|_| session.is_client)?;
-        Some(&process.transaction)
+    pub fn transaction_of(&self, session: &LockSession) -> Option<&'a Transaction> {
+        self.transactions.get(session.process as usize).filter(|_| session.is_client)
     }
 
-    pub fn has_answered(&self, session: &Session) -> bool {
+    pub fn has_answered(&self, session: &LockSession) -> bool {
         let stamp = session.stamp(self.policy_version);
         self.transaction_of(session).is_some_and(|it| it.has_answered(stamp))
     }
 
     /// DDL that steps aside counts as a blocker only once it has all its locks.
-    fn steps_aside(&self, session: &Session) -> bool {
+    fn steps_aside(&self, session: &LockSession) -> bool {
         self.transaction_of(session).is_some_and(|it| it.will_step_aside.load(Relaxed))
     }
 
-    fn is_outside(&self, session: &Session, bucket: Membership) -> bool {
+    fn is_outside(&self, session: &LockSession, bucket: Membership) -> bool {
         (self.presume || self.has_answered(session))
             && self.transaction_of(session).is_some_and(|it| !it.is_in(bucket))
     }
 
-    fn runs_a_query(&self, session: &Session, except: &[u64]) -> bool {
+    fn runs_a_query(&self, session: &LockSession, except: &[u64]) -> bool {
         let Some(transaction) = self.transaction_of(session) else {
             return false;
         };
@@ -69,26 +58,26 @@ impl<'a> Witnesses<'a> {
     }
 }
 
-impl Holder {
+impl LockHolder {
     fn can_be_ended(&self) -> bool {
         self.session.is_client && self.session.transaction != 0
     }
 }
 
 impl Waits {
-    pub fn waiters(&self) -> impl Iterator<Item = &Session> {
+    pub fn waiters(&self) -> impl Iterator<Item = &LockSession> {
         self.0.iter().flat_map(|lock| &lock.queue).map(|waiter| &waiter.session)
     }
 
-    pub fn holders(&self) -> impl Iterator<Item = &Session> {
+    pub fn holders(&self) -> impl Iterator<Item = &LockSession> {
         let holders = self.0.iter().flat_map(|lock| &lock.holders);
         holders.filter(|it| it.can_be_ended()).map(|holder| &holder.session)
     }
 
     /// The sessions whose place in a table's queue keeps a query waiting, and that do not step aside.
-    pub fn queued_ahead_of_queries(&self, witnesses: Witnesses) -> Vec<Session> {
+    pub fn queued_ahead_of_queries(&self, witnesses: Witnesses) -> Vec<LockSession> {
         let mut found = Vec::new();
-        for lock in self.0.iter().filter(|lock| lock.kind == Kind::Table) {
+        for lock in self.0.iter().filter(|lock| lock.kind == LockKind::Table) {
             let mut conflicts_behind = 0;
             for waiter in lock.queue.iter().rev() {
                 if waiter.mode & MODES_OF_QUERIES != 0 {
@@ -109,9 +98,9 @@ impl Waits {
         let mut in_the_way = HashMap::<ProcessId, i32>::default();
         for lock in &self.0 {
             let queries = lock.queue.iter().filter(|waiter| match lock.kind {
-                Kind::Table => waiter.mode & MODES_OF_QUERIES != 0,
-                Kind::Tuple | Kind::Transaction => true,
-                Kind::Advisory | Kind::Other | Kind::Brief => false,
+                LockKind::Table => waiter.mode & MODES_OF_QUERIES != 0,
+                LockKind::Tuple | LockKind::Transaction => true,
+                LockKind::Advisory | LockKind::Other | LockKind::Brief => false,
             });
             let queries =
                 queries.map(|it| it.session).filter(|it| witnesses.runs_a_query(it, except));
@@ -134,14 +123,16 @@ impl Waits {
 
     /// The holders of a lock for which a session outside one of their buckets waits.
     pub fn blockers_in_budgets(&self, witnesses: Witnesses) -> Vec<Blocker> {
-        let mut next_in_line = HashMap::<ProcessId, Vec<&Waiter>>::default();
-        for lock in self.0.iter().filter(|lock| lock.kind == Kind::Tuple) {
+        let mut next_in_line = HashMap::<ProcessId, Vec<&LockWaiter>>::default();
+        for lock in self.0.iter().filter(|lock| lock.kind == LockKind::Tuple) {
             for holder in &lock.holders {
                 next_in_line.entry(holder.session.process).or_default().extend(&lock.queue);
             }
         }
         let (mut blockers, mut found) = (Vec::new(), HashSet::default());
-        for lock in self.0.iter().filter(|lock| !matches!(lock.kind, Kind::Tuple | Kind::Brief)) {
+        for lock in
+            self.0.iter().filter(|lock| !matches!(lock.kind, LockKind::Tuple | LockKind::Brief))
+        {
             let mut outsiders = HashMap::default();
             let find_outsider = |modes: Modes, bucket| {
                 let direct = lock.queue.iter().filter(|waiter| waiter.conflicts & modes != 0);
@@ -151,9 +142,10 @@ impl Waits {
                 });
                 all.find(|it| witnesses.is_outside(it, bucket))
             };
-            let counts = |it: &&Holder| it.can_be_ended() && !witnesses.steps_aside(&it.session);
+            let counts =
+                |it: &&LockHolder| it.can_be_ended() && !witnesses.steps_aside(&it.session);
             for &holder in lock.holders.iter().filter(counts) {
-                let (Holder { session, modes, .. }, me) = (holder, holder.session.process);
+                let (LockHolder { session, modes, .. }, me) = (holder, holder.session.process);
                 for bucket in
                     witnesses.transaction_of(&session).into_iter().flat_map(Transaction::buckets)
                 {
@@ -172,12 +164,12 @@ impl Waits {
     }
 }
 
-impl Lock {
+impl AwaitedLock {
     /// Blames the holders, and the waiters further ahead, whose modes conflict with a blamed waiter's.
     fn pass_on_blame(
         &self,
         in_the_way: &mut HashMap<ProcessId, i32>,
-        mut blame: impl FnMut(&Holder, i32),
+        mut blame: impl FnMut(&LockHolder, i32),
     ) {
         // For each mode that is wanted further back: what it conflicts with, and the query's pid.
         let mut behind: Vec<(Modes, i32)> = Vec::new();

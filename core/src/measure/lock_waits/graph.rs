@@ -1,7 +1,7 @@
 //! Who waits for whom, and what one waiting statement does to the others.
 
 use super::Modes;
-use super::{Holder, Kind, Lock, Session, Waiter, Waits};
+use super::{AwaitedLock, LockHolder, LockKind, LockSession, LockWaiter, Waits};
 use crate::base::ids::ProcessId;
 use ahash::{HashMap, HashSet};
 
@@ -16,25 +16,28 @@ pub enum Deadlock {
 
 /// The position of a statement that waits for a table lock.
 #[derive(Debug, Default)]
-pub struct Position {
+pub struct QueuePosition {
     /// The holders of the lock that it waits for.
-    pub blockers: Vec<Session>,
+    pub blockers: Vec<LockSession>,
     /// The waiters that could go on if it stepped aside.
-    pub held_up: Vec<Waiter>,
+    pub held_up: Vec<LockWaiter>,
     /// The waiters for locks from earlier in its transaction.
-    pub behind_earlier_locks: Vec<Waiter>,
+    pub behind_earlier_locks: Vec<LockWaiter>,
     pub deadlock: Option<Deadlock>,
 }
 
-impl Lock {
-    fn holders_blocking<'a>(&'a self, waiter: &'a Waiter) -> impl Iterator<Item = &'a Holder> {
+impl AwaitedLock {
+    fn holders_blocking<'a>(
+        &'a self,
+        waiter: &'a LockWaiter,
+    ) -> impl Iterator<Item = &'a LockHolder> {
         self.holders.iter().filter(|holder| {
             holder.modes & waiter.conflicts != 0 && holder.session.process != waiter.session.process
         })
     }
 
     /// The holders whose mode conflicts with that of any waiter.
-    pub fn holders_in_the_way(&self) -> impl Iterator<Item = &Holder> {
+    pub fn holders_in_the_way(&self) -> impl Iterator<Item = &LockHolder> {
         let conflicts = self.queue.iter().fold(0, |all, waiter| all | waiter.conflicts);
         self.holders.iter().filter(move |holder| holder.modes & conflicts != 0)
     }
@@ -48,7 +51,7 @@ impl Waits {
     }
 
     fn search(&self, from: ProcessId, follows_queues: bool) -> HashSet<ProcessId> {
-        let mut places = HashMap::<ProcessId, Vec<(&Lock, usize)>>::default();
+        let mut places = HashMap::<ProcessId, Vec<(&AwaitedLock, usize)>>::default();
         for lock in &self.0 {
             for (place, waiter) in lock.queue.iter().enumerate() {
                 places.entry(waiter.session.process).or_default().push((lock, place));
@@ -69,14 +72,14 @@ impl Waits {
     }
 
     /// `just_taken` gives the modes in which the statement of `me` has newly locked a table.
-    pub fn position_of(&self, me: ProcessId, just_taken: impl Fn(u32) -> Modes) -> Position {
+    pub fn position_of(&self, me: ProcessId, just_taken: impl Fn(u32) -> Modes) -> QueuePosition {
         // Postgres resolves a cycle that depends on the order of a queue by reordering it.
         let awaited_by_me = self.search(me, false);
-        let mut position = Position::default();
+        let mut position = QueuePosition::default();
         for lock in &self.0 {
             let mine = lock.holders.iter().filter(|it| it.session.process == me);
             let held = mine.fold(0, |all, it| all | it.modes);
-            let new = if lock.kind == Kind::Table { just_taken(lock.table) } else { 0 };
+            let new = if lock.kind == LockKind::Table { just_taken(lock.table) } else { 0 };
             let mut given_up = new;
             for waiter in &lock.queue {
                 let mut others = lock.holders_blocking(waiter).map(|it| it.session);

@@ -3,11 +3,11 @@
 
 use super::drop::add_dependents;
 use super::{Locks, TABLES, find, find_mine, kinds_altered_as, partitions};
+use crate::guards::locks::dependencies::{DbObject, Part};
+use crate::guards::locks::table_catalog::Relation;
+use crate::guards::locks::table_locks::LockMode;
 use crate::pg::commands;
-use crate::pg::dependencies::{Object, Part};
 use crate::pg::node::Node;
-use crate::pg::table_catalog::Table;
-use crate::pg::table_locks::LockMode;
 use pgrx::pg_sys::AlterTableType::*;
 use pgrx::pg_sys::ConstrType::*;
 use pgrx::pg_sys::{
@@ -16,7 +16,7 @@ use pgrx::pg_sys::{
 };
 
 struct Alter {
-    table: Table,
+    table: Relation,
     mode: LockMode,
     /// There is no `ONLY`.
     recurses: bool,
@@ -58,7 +58,7 @@ fn needs_a_new_index(constraint: Node<Constraint>) -> bool {
 }
 
 /// The table that a new foreign key refers to, and its partitions.
-fn referenced_by(key: Node<Constraint>) -> Option<impl Iterator<Item = Table>> {
+fn referenced_by(key: Node<Constraint>) -> Option<impl Iterator<Item = Relation>> {
     let table = find(key.child(|it| it.pktable)?, TABLES).filter(|it| {
         it.allows(pg_sys::ACL_REFERENCES) || it.allows_on_a_column(pg_sys::ACL_REFERENCES)
     })?;
@@ -93,16 +93,16 @@ impl Alter {
             AT_DropColumn => {
                 let Some(column) = column() else { return if_skipped };
                 self.add_children(locks);
-                add_dependents(locks, &[Object::column(table, column.number)], action.behavior)?;
+                add_dependents(locks, &[DbObject::column(table, column.number)], action.behavior)?;
             }
             AT_AlterColumnType => {
-                let constraints = Object::column(table, column()?.number).constraints()?;
+                let constraints = DbObject::column(table, column()?.number).constraints()?;
                 self.add_children(locks);
                 add_dependents(locks, &constraints, DropBehavior::DROP_RESTRICT)?;
             }
             AT_DropConstraint => {
                 locks.add(table.partitions(), mode);
-                let Some(constraint) = Object::part(table, Part::Constraint, name?) else {
+                let Some(constraint) = DbObject::part(table, Part::Constraint, name?) else {
                     return if_skipped;
                 };
                 add_dependents(locks, &[constraint], action.behavior)?;

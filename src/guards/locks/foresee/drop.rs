@@ -1,9 +1,9 @@
 //! The locks of `DROP`, for tables, views, indexes and what belongs to a table.
 
 use super::{Locks, TABLES_AND_VIEWS};
-use crate::pg::dependencies::{Object, Part, locked_by_dropping};
+use crate::guards::locks::dependencies::{DbObject, Part, locked_by_dropping};
+use crate::guards::locks::table_catalog::Name;
 use crate::pg::node::Node;
-use crate::pg::table_catalog::Name;
 use pgrx::pg_sys::ObjectType::*;
 use pgrx::pg_sys::{self, AccessExclusiveLock, DropBehavior, DropStmt, List};
 use std::ffi::CStr;
@@ -27,7 +27,7 @@ pub fn foresee(locks: &mut Locks, statement: Node) -> Option<()> {
 
 pub fn add_dependents(
     locks: &mut Locks,
-    named: &[Object],
+    named: &[DbObject],
     behavior: DropBehavior::Type,
 ) -> Option<()> {
     locks.add(
@@ -44,7 +44,7 @@ fn names(statement: Node<'_, DropStmt>) -> impl Iterator<Item = Vec<&CStr>> {
     })
 }
 
-fn relations(locks: &mut Locks, statement: Node<DropStmt>, kinds: &[u8]) -> Option<Vec<Object>> {
+fn relations(locks: &mut Locks, statement: Node<DropStmt>, kinds: &[u8]) -> Option<Vec<DbObject>> {
     let mut named = Vec::new();
     for parts in names(statement) {
         let name = Name::from_parts(&parts)?;
@@ -58,7 +58,7 @@ fn relations(locks: &mut Locks, statement: Node<DropStmt>, kinds: &[u8]) -> Opti
         locks.add(indexed.iter().flat_map(|table| table.partitions()), AccessExclusiveLock);
         named.push((it, parent));
     }
-    let objects: Vec<_> = named.iter().map(|&(it, _)| Object::table(it)).collect();
+    let objects: Vec<_> = named.iter().map(|&(it, _)| DbObject::table(it)).collect();
     let defaults: Vec<_> =
         named.iter().filter_map(|(_, parent)| (*parent)?.default_partition()).collect();
     if !defaults.is_empty() {
@@ -75,7 +75,7 @@ fn part(locks: &mut Locks, statement: Node<DropStmt>, part: Part) -> Option<()> 
     let table = Name::from_parts(table)?.find()?;
     (table.is_mine() && TABLES_AND_VIEWS.contains(&table.kind)).then_some(())?;
     let cascades = statement.behavior == DropBehavior::DROP_CASCADE;
-    let others = locked_by_dropping(&[Object::part(table, part, name)?], cascades)?;
+    let others = locked_by_dropping(&[DbObject::part(table, part, name)?], cascades)?;
     locks.add([table].into_iter().chain(others), AccessExclusiveLock);
     Some(())
 }

@@ -8,9 +8,9 @@ mod alter_table;
 mod drop;
 mod partitions;
 
+use crate::guards::locks::table_catalog::{self, Name, Relation};
+use crate::guards::locks::table_locks::{LockMode, TableLock};
 use crate::pg::node::Node;
-use crate::pg::table_catalog::{self, Name, Table};
-use crate::pg::table_locks::{LockMode, TableLock};
 use crate::pg::{commands, compat, global, process};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::ObjectType::{self, *};
@@ -28,13 +28,13 @@ type Foresight = fn(&mut Locks, Node) -> Option<()>;
 
 /// A statement of a kind that can keep queries or DML waiting.
 #[derive(Clone, Copy)]
-pub struct Statement<'a> {
+pub struct DdlStatement<'a> {
     node: Node<'a>,
     foresight: Foresight,
     is_top_level: bool,
 }
 
-impl<'a> Statement<'a> {
+impl<'a> DdlStatement<'a> {
     pub fn new(node: Node<'a>, context: pg_sys::ProcessUtilityContext::Type) -> Option<Self> {
         let foresight: Foresight = match node.tag() {
             T_AlterTableStmt => alter_table::foresee,
@@ -91,19 +91,23 @@ pub struct Locks {
 }
 
 impl Locks {
-    fn add(&mut self, tables: impl IntoIterator<Item = Table>, mode: LockMode) {
+    fn add(&mut self, tables: impl IntoIterator<Item = Relation>, mode: LockMode) {
         let locks = tables.into_iter().map(|table| TableLock { table: table.oid, mode });
         self.in_order.extend(locks.filter(|&lock| self.known.insert(lock)));
     }
 
-    fn add_after_index_build(&mut self, tables: impl IntoIterator<Item = Table>, mode: LockMode) {
+    fn add_after_index_build(
+        &mut self,
+        tables: impl IntoIterator<Item = Relation>,
+        mode: LockMode,
+    ) {
         let before = self.in_order.len();
         self.add(tables, mode);
         self.needed_later.extend(&self.in_order[before..]);
     }
 
     /// With its children, unless the statement says `ONLY`.
-    fn add_tree(&mut self, table: Table, name: Node<RangeVar>, mode: LockMode) {
+    fn add_tree(&mut self, table: Relation, name: Node<RangeVar>, mode: LockMode) {
         self.add([table], mode);
         if name.inh {
             self.add(table.descendants(), mode);
@@ -111,11 +115,11 @@ impl Locks {
     }
 }
 
-fn find(name: Node<RangeVar>, kinds: &[u8]) -> Option<Table> {
+fn find(name: Node<RangeVar>, kinds: &[u8]) -> Option<Relation> {
     Name::of(name)?.find().filter(|table| kinds.contains(&table.kind))
 }
 
-fn find_mine(name: Node<RangeVar>, kinds: &[u8]) -> Option<Table> {
+fn find_mine(name: Node<RangeVar>, kinds: &[u8]) -> Option<Relation> {
     find(name, kinds).filter(|table| table.is_mine())
 }
 
@@ -158,8 +162,9 @@ fn truncate(locks: &mut Locks, statement: Node) -> Option<()> {
     }
     (statement.behavior == DropBehavior::DROP_CASCADE).then_some(())?;
     loop {
-        let so_far: Vec<_> = locks.in_order.iter().filter_map(|it| Table::get(it.table)).collect();
-        let more = Some(Table::referring_to(&so_far)).filter(|more| !more.is_empty())?;
+        let so_far: Vec<_> =
+            locks.in_order.iter().filter_map(|it| Relation::get(it.table)).collect();
+        let more = Some(Relation::referring_to(&so_far)).filter(|more| !more.is_empty())?;
         let before = locks.in_order.len();
         for table in more {
             locks.add([table.allows(pg_sys::ACL_TRUNCATE).then_some(table)?], AccessExclusiveLock);
@@ -198,7 +203,7 @@ fn replace_view(locks: &mut Locks, statement: Node) -> Option<()> {
     // A view of a temporary table would be a new, temporary view.
     let name = Name::of(statement.child(|it| it.view)?)
         .filter(|_| !table_catalog::has_temporary_schema())?;
-    let view = Table::get(name.find_for_creation()?).filter(|it| it.kind == b'v')?;
+    let view = Relation::get(name.find_for_creation()?).filter(|it| it.kind == b'v')?;
     view.is_mine().then(|| locks.add([view], AccessExclusiveLock))
 }
 

@@ -1,22 +1,22 @@
 //! The locks that adding or removing a partition takes on the other tables of its foreign keys.
 
 use super::Locks;
-use crate::pg::dependencies::ForeignKey;
-use crate::pg::table_catalog::Table;
+use crate::guards::locks::dependencies::ForeignKey;
+use crate::guards::locks::table_catalog::Relation;
 use pgrx::pg_sys::{AccessExclusiveLock, ShareLock, ShareRowExclusiveLock};
 
 /// The tables on which a new partition of `parent` gets triggers for foreign keys.
-pub fn linked_to(parent: Table) -> Vec<Table> {
+pub fn linked_to(parent: Relation) -> Vec<Relation> {
     let referenced =
         ForeignKey::outgoing(parent).into_iter().flat_map(|key| with_partitions(key.to));
     referenced.chain(ForeignKey::incoming(parent).iter().map(|key| key.from)).collect()
 }
 
-fn with_partitions(table: Table) -> impl Iterator<Item = Table> {
+fn with_partitions(table: Relation) -> impl Iterator<Item = Relation> {
     [table].into_iter().chain(table.partitions())
 }
 
-pub fn attach(locks: &mut Locks, parent: Table, partition: Table) {
+pub fn attach(locks: &mut Locks, parent: Relation, partition: Relation) {
     if partition.indexes().len() < parent.indexes().len() {
         return locks.add_after_index_build(linked_to(parent), ShareRowExclusiveLock);
     }
@@ -28,7 +28,7 @@ pub fn attach(locks: &mut Locks, parent: Table, partition: Table) {
     locks.add(merged.flat_map(|key| with_partitions(key.to)), AccessExclusiveLock);
 }
 
-pub fn detach(locks: &mut Locks, partition: Table) {
+pub fn detach(locks: &mut Locks, partition: Relation) {
     let inherited = |key: &ForeignKey| key.is_inherited;
     let referring: Vec<_> =
         ForeignKey::incoming(partition).into_iter().filter(inherited).map(|key| key.from).collect();

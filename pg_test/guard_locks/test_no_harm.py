@@ -3,7 +3,7 @@
 import pytest
 
 from pg_test.harness import Background, notices, wait_until
-from pg_test.migrations.scenes import (
+from pg_test.guard_locks.scenes import (
     ALTER,
     awaited,
     declined,

@@ -1,8 +1,8 @@
 //! What DDL decides while it waits for a table lock, and how that is put into words.
 
-use super::Session;
-use super::step_aside::{Breach, Limit};
+use super::step_aside::{BlockingLimit, Breach};
 use crate::base::time::describe;
+use crate::measure::lock_waits::{LockSession, name_processes};
 
 /// Why DDL stays in a lock's queue although it keeps others waiting.
 #[derive(Clone, Debug, PartialEq)]
@@ -18,11 +18,11 @@ pub enum Obstacle {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Decision {
+pub enum DdlChoice {
     /// In warn mode, it only says so.
     StepAside(Breach),
     /// Give the locks back, and take them again at once in another order.
-    AvoidDeadlock(Limit),
+    AvoidDeadlock(BlockingLimit),
     Decline(Breach, Obstacle),
 }
 
@@ -31,30 +31,21 @@ pub enum Decision {
 pub struct LockWait {
     /// The lock, in words.
     pub wanted: String,
-    pub blockers: Vec<Session>,
+    pub blockers: Vec<LockSession>,
     /// The pid of one process that it keeps waiting.
     pub held_up: i32,
 }
 
 impl LockWait {
-    /// Such as "processes 12, 15 and 3 more".
     fn name_blockers(&self) -> String {
-        const MOST_NAMED: usize = 5;
-        let name = |it: &Session| match it.pid {
-            0 => "0 (a prepared transaction)".to_owned(),
-            pid => pid.to_string(),
-        };
-        let named = self.blockers.iter().take(MOST_NAMED).map(name).collect::<Vec<_>>().join(", ");
-        match self.blockers.len() {
-            0 => "the statements ahead of it".to_owned(),
-            1 => format!("process {named}"),
-            2..=MOST_NAMED => format!("processes {named}"),
-            count => format!("processes {named} and {} more", count - MOST_NAMED),
+        match self.blockers.is_empty() {
+            true => "the statements ahead of it".to_owned(),
+            false => name_processes(&self.blockers),
         }
     }
 }
 
-impl Decision {
+impl DdlChoice {
     pub fn breach(&self) -> Breach {
         match *self {
             Self::StepAside(breach) | Self::Decline(breach, _) => breach,
@@ -62,7 +53,7 @@ impl Decision {
         }
     }
 
-    pub fn limit(&self) -> Limit {
+    pub fn limit(&self) -> BlockingLimit {
         self.breach().limit
     }
 

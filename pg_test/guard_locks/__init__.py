@@ -1,0 +1,1 @@
+"""The `locks` guard and `max_blocking`."""

@@ -1,1 +1,0 @@
-"""DDL that steps aside for the traffic behind it."""
