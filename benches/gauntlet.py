@@ -1,18 +1,19 @@
 """The common outages of an application with one pool: on stock, with timeouts, and with guards."""
 
 import argparse
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from statistics import median
 
 from pg_test.harness import installation
 
-from . import outages
+from . import harmless_loads, outages
 from .common import cases, kernel, report, rounds, scenario, shop, verdict
-from .common.cases import Figures
+from .common.cases import Figures, Target
 from .common.pooled import DEADLINE, Pool
-from .common.scenario import STOCK, TIMEOUTS, Outage, Timing
+from .common.scenario import STOCK, TIMEOUTS, Outage, Scenario, Timing
 from .common.stage import CPUS
+from .harmless_loads import HarmlessLoad
 
 #: For each arm, the figures of each round.
 Results = Mapping[str, list[Figures]]
@@ -72,19 +73,24 @@ def summarise(results: Mapping[type[Outage], Results], arms: Sequence[str]) -> N
         report.table(["Outage", "Also measured", *map(title, arms)], headlines)
 
 
-def run_outages(kinds: Sequence[type[Outage]], options: argparse.Namespace) -> list[str]:
-    """Returns what missed its target in the last arm, if that has the extension."""
-    timing, missed = Timing(options.before, options.seconds, options.after), []
-    results: dict[type[Outage], Results] = {}
-    for kind in kinds:
-        report.say(f"### {kind.name}\n\n{kind.story}. The guard for it is `{kind.guard}`.\n")
-        play = partial(measure, kind, timing=timing)
-        results[kind] = rounds.interleave(options.arms, options.rounds, play)
-        targets = {} if options.arms[-1] in (STOCK, TIMEOUTS) else verdict.targets(kind)
-        columns = {title(arm): turns for arm, turns in results[kind].items()}
-        missed += [f"{kind.name} ({it})" for it in cases.show(columns, targets)]
-    summarise(results, options.arms)
-    return missed
+def measure_harmless(kind: type[HarmlessLoad], arm: str, timing: Timing) -> Figures:
+    with scenario.staged(kind, arm) as load:
+        scenario.play(load, timing)
+        return load.figures()
+
+
+def compare(
+    kind: type[Scenario],
+    measure_arm: Callable[[str], Figures],
+    targets: Mapping[str, Target],
+    options: argparse.Namespace,
+) -> tuple[Results, list[str]]:
+    """Shows every arm's figures. Also returns what the last missed, if it has the extension."""
+    report.say(f"### {kind.name}\n\n{kind.story}.\n")
+    results = rounds.interleave(options.arms, options.rounds, measure_arm)
+    columns = {title(arm): turns for arm, turns in results.items()}
+    missed = cases.show(columns, {} if options.arms[-1] in (STOCK, TIMEOUTS) else targets)
+    return results, [f"{kind.name} ({figure})" for figure in missed]
 
 
 def _longer_than_onset(text: str) -> float:
@@ -105,7 +111,9 @@ def add_timing(parser: argparse.ArgumentParser, default: Timing) -> None:
 def main(argv: list[str]) -> None:
     known = outages.by_name()
     parser = rounds.parser("gauntlet", __doc__, rounds=1)
-    rounds.add_cases(parser, known)
+    loads = {load.name: load for load in harmless_loads.LOADS}
+    rounds.add_parts(parser, "outages", "harmless")
+    rounds.add_cases(parser, [*known, *loads])
     parser.add_argument(
         "--arms",
         nargs="+",
@@ -115,8 +123,23 @@ def main(argv: list[str]) -> None:
     )
     add_timing(parser, Timing())
     options = parser.parse_args(argv)
+    timing = Timing(options.before, options.seconds, options.after)
+    kinds = [known[it] for it in options.cases if it in known and "outages" in options.only]
+    harmless = [loads[it] for it in options.cases if it in loads and "harmless" in options.only]
+    if not kinds and not harmless:
+        parser.error("these options leave no case to run")
     kernel.confine(CPUS)
-    report.heading("The gauntlet", method(Timing(options.before, options.seconds, options.after)))
-    missed = run_outages([known[name] for name in options.cases], options)
+    report.heading("The gauntlet", method(timing))
+
+    results, missed = {}, []
+    for kind in kinds:
+        measure_arm = partial(measure, kind, timing=timing)
+        results[kind], misses = compare(kind, measure_arm, verdict.targets(kind), options)
+        missed += misses
+    for load in harmless:
+        measure_arm = partial(measure_harmless, load, timing=timing)
+        missed += compare(load, measure_arm, harmless_loads.TARGETS, options)[1]
+    if results:
+        summarise(results, options.arms)
     if options.arms[-1] not in (STOCK, TIMEOUTS):
         cases.conclude(missed)

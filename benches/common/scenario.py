@@ -186,10 +186,12 @@ def play(scenario: Scenario, timing: Timing) -> None:
 
 
 def _settings(kind: type[Scenario], arm: str) -> Settings:
+    # JIT is on, as it is by default.
+    common = {"jit": True, **kind.settings}
     if arm in (STOCK, TIMEOUTS):
-        return {**kind.settings, **workload.STOCK}
+        return {**common, **workload.STOCK}
     ours = {"protect": arm, **kind.our_settings}
-    return {**kind.settings, **{f"traffic_control.{name}": it for name, it in ours.items()}}
+    return {**common, **{f"traffic_control.{name}": it for name, it in ours.items()}}
 
 
 def _set_timeouts(cluster: Cluster) -> None:

@@ -111,7 +111,6 @@ class LostIndex(Outage):
     story = "A frequent query loses its index"
     guard = "pool"
     culprit = Culprit(query="lower(email)", routes=("login",))
-    settings = {"jit": True}
     users = 300_000
     routes = (
         *shop.ROUTES,
