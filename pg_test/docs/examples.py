@@ -34,16 +34,28 @@ def blocks(page: str) -> list[Block]:
     return found
 
 
-class Reader:
-    """Goes through a page, or one section of it. Leaving a block unrun is a failure."""
+def refusal_middleware() -> str:
+    """The manual's module for Django, refusals.py."""
+    [module] = (
+        it.text for it in blocks("docs/retrying.md") if "class RefusalMiddleware" in it.text
+    )
+    return module
 
-    def __init__(self, cluster: Cluster, page: str, section: str | None = None) -> None:
+
+class Reader:
+    """Goes through a page, or some of its sections. Leaving a block unrun is a failure."""
+
+    def __init__(
+        self, cluster: Cluster, page: str, section: str | None = None, *, without: str | None = None
+    ) -> None:
         self._cluster = cluster
         self._settings = ""
         self._left = [
             block
             for block in blocks(page)
-            if block.language in RUNNABLE and section in (None, block.section)
+            if block.language in RUNNABLE
+            and section in (None, block.section)
+            and block.section != without
         ]
 
     def __enter__(self) -> "Reader":

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from pg_test.docs.examples import blocks
+from pg_test.docs.examples import blocks, refusal_middleware
 from pg_test.harness import DATABASE, PROJECT_ROOT, USER
 from pg_test.jobs import CLOSED
 
@@ -42,13 +42,22 @@ def other_database(request):
 def stream(request):
     return StreamingHttpResponse(attempt() for _ in range(1))
 
+def unguarded(request):
+    connections["default"].cursor().execute(request.GET["sql"])
+    return HttpResponse()
+
 urlpatterns = [
+    path("unguarded/", unguarded),
     path("orders/<int:id>/", order, name="order"),
     path("unnamed/<int:id>/", order),
     path("free/<int:id>/", order, name="free"),
     path("other/", other_database, name="other"),
     path("stream/", stream, name="stream"),
 ]
+
+def answer(sql):
+    response = Client(raise_request_exception=False).get("/unguarded/", dict(sql=sql))
+    return "%s/%s" % (response.status_code, response.get("Retry-After"))
 
 def get(url):
     return Client().get(url).getvalue().decode()
@@ -120,3 +129,16 @@ def test_a_worker_is_tagged_and_keeps_its_other_options(cluster, django):
     refuse(cluster, {"tags": {"job": "worker"}, "application_name": "shop"})
     disk_full = """attempt("DO $$BEGIN RAISE disk_full; END$$", None, "other")"""
     assert django(worker, "attempt()", disk_full) == ["refused", "failed"]
+
+
+@pytest.mark.parametrize("is_atomic", [False, True])
+def test_a_refusal_becomes_a_503(cluster, django, tmp_path, is_atomic):
+    (tmp_path / "refusals.py").write_text(refusal_middleware())
+    settings = (
+        'MIDDLEWARE += ["refusals.RefusalMiddleware"]\n'
+        f'DATABASES["default"] = {{**DATABASES["default"], "ATOMIC_REQUESTS": {is_atomic}}}'
+    )
+    refuse(cluster, {"tags": {"job": "closed"}})
+    statements = ("SELECT 1", "SELECT 1 /*job=closed*/", "DO $$BEGIN RAISE disk_full; END$$")
+    answers = django(settings, *(f"answer({it!r})" for it in statements))
+    assert answers == ["200/None", "503/2", "500/None"]

@@ -7,6 +7,7 @@ import psycopg
 import pytest
 
 from pg_test.docs.examples import Reader, blocks
+from pg_test.docs.test_full_pool import SECTION as FULL_POOL
 from pg_test.harness import PROJECT_ROOT, Background, hold_slot, refusal, scalar, wait_until
 from pg_test.jobs import CLOSED
 
@@ -84,7 +85,7 @@ def test_the_off_switch(cluster, app):
 def test_an_incident(make_cluster):
     cluster, tag = make_cluster(), "/*job='export'*/"
     app = cluster.connect()
-    with Reader(cluster, "docs/incident.md") as reader:
+    with Reader(cluster, "docs/incident.md", without=FULL_POOL) as reader:
         reader.psql()
         reader.psql()
         with hogging(cluster, cluster.connect(), tag) as hog:
@@ -164,7 +165,7 @@ def test_tagging(cluster):
 
 
 def test_retrying(cluster, app):
-    [example] = blocks("docs/retrying.md")
+    [example] = (it for it in blocks("docs/retrying.md") if it.section == "In a job")
     defined = {}
     exec(example.text, defined)
     with_retries = defined["with_retries"]

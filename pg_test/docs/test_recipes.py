@@ -5,7 +5,9 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from benches.common.pooled import Application, Pool, Route
 from pg_test.docs.examples import Reader, blocks
+from pg_test.guard_pool.shop import BEHIND_PGBOUNCER, POOL_OF_20, QUICK, Shop
 from pg_test.harness import Background, hold_slot, refusal, wait_until
 from pg_test.metrics import wait_for_value
 
@@ -38,6 +40,36 @@ def create_orders(cluster, count=5000):
 def test_every_recipe_has_a_test():
     assert SECTIONS
     assert [name for name in SECTIONS if name not in globals()] == []
+
+
+def test_a_slow_route(cluster, recipe):
+    with recipe(cluster) as reader:
+        reader.apply_policy()
+    with Shop(cluster, POOL_OF_20) as shop:
+        shop.flood(f"{shop.slow_query} /*controller='exports'*/")
+        shop.wait_until_protected()
+        assert "exports" in shop.flooded().errors[0].message
+
+
+@pytest.mark.parametrize("pool", [POOL_OF_20, BEHIND_PGBOUNCER], ids=["direct", "pgbouncer"])
+def test_tenants_that_flood_leave_the_pool_to_the_others(cluster, pool):
+    with Reader(cluster, PAGE, "Per-tenant fairness") as reader:
+        reader.apply_policy()
+        reader.take("sql")
+    with Shop(cluster, pool) as shop:
+        shop.application.change(QUICK, sql=f"{shop.lookup} /*tenant=:id*/")
+        shop.flood(f"{shop.slow_query} /*tenant=:tenant*/", rate=150, tenant=["big", "acme"])
+        shop.wait_until_protected()
+
+
+def test_queued_jobs_in_their_own_pool_leave_the_application_alone(cluster):
+    with Reader(cluster, PAGE, "Background jobs") as reader:
+        reader.apply_policy()
+    with Shop(cluster, POOL_OF_20) as shop, Application(cluster, Pool("worker", 10)) as worker:
+        worker.serve(Route("job", shop.slow_query, clients=10))
+        cluster.wait_for_budget("jobs", running=4, waiting=6)
+        shop.wait_until_served()
+        assert worker.requests().errors == []
 
 
 def test_background_jobs(cluster, app, recipe):
