@@ -4,8 +4,10 @@
 //! `#[pg_extern]` fills them by position, and turns errors into panics, which lose most of their fields.
 
 mod reader;
+mod reports;
 
 pub use reader::Reader;
+pub use reports::ask_for_reports;
 
 use crate::pg::encoding::{from_database, to_database};
 use crate::pg::report::{Fallible, Report, check_for_interrupts};

@@ -6,14 +6,13 @@ use super::{obey, session, state};
 use crate::guards::{self, Guards};
 use crate::pg::prod::{self, Target};
 use crate::pg::report::{Fallible, Thrown};
-use crate::pg::{Local, checkpoint, clock, global, message, process, sleep};
-use crate::shmem::{self, Segment};
-use crate::{policy, settings};
+use crate::pg::{Local, checkpoint, clock, global, message, process};
+use crate::{policy, settings, shmem};
 use pgrx::pg_sys::Datum;
 use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::base::ids::ProcessId;
-use traffic_control_core::base::time::{MICROSECOND, MILLISECOND, Nanos};
+use traffic_control_core::base::time::{MICROSECOND, Nanos};
 use traffic_control_core::statement::{Fault, Next, ParallelWorker};
 
 const BETWEEN_FORCED_CHECKPOINTS: Nanos = 100 * MICROSECOND;
@@ -34,25 +33,6 @@ fn describe(other: ProcessId) -> Option<Target> {
         is_out_of_date: other.since.load(Relaxed) != 0 && !is_up_to_date,
         declines_prods: other.quiet.declines_prods(),
     })
-}
-
-/// With no rule and no guard, a statement has no checkpoints until somebody wants to see it. This asks
-/// the others that have had none to report their use, which they then keep doing.
-pub fn ask_for_reports(segment: &Segment) -> Fallible<()> {
-    const TRIES: usize = 20;
-    let all = (0..).zip(segment.shared.processes);
-    let mut silent: Vec<_> = all.map(|(id, it)| (id, it, it.since.load(Relaxed))).collect();
-    for _ in 0..TRIES {
-        silent.retain(|&(_, it, since)| {
-            since != 0 && it.since.load(Relaxed) == since && it.open_activity().is_none()
-        });
-        if silent.is_empty() {
-            break;
-        }
-        silent.iter().for_each(|&(id, ..)| checkpoint::prod(id));
-        sleep::until(clock::now() + MILLISECOND)?;
-    }
-    Ok(())
 }
 
 fn on_checkpoint() {

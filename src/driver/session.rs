@@ -32,7 +32,7 @@ fn look_up((role, standard_strings): (Oid, bool)) {
     let superuser = session::is_superuser(login);
     let member_of = super::rule_facts::roles_of(login);
     state::with(|it| {
-        it.classifier().change_session(|known| {
+        it.change_session(|known| {
             let (facts, syntax) = (&mut known.facts, &mut known.syntax);
             if let Some(connection) = connection {
                 (facts.database, facts.address, syntax.charset) = connection;
@@ -52,7 +52,7 @@ fn look_up((role, standard_strings): (Oid, bool)) {
 /// Reads only the settings. Use it during a wait, where the catalogs must not be read.
 pub fn refresh_without_catalogs() {
     if session::has_changed() || settings::tags_changed() {
-        state::with(|it| it.classifier().change_session(read_settings));
+        state::with(|it| it.change_session(read_settings));
     }
 }
 

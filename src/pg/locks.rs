@@ -50,6 +50,11 @@ pub fn blocks_others() -> bool {
     group.any(|member| blocks_by(member, |_| true))
 }
 
+/// Like `blocks_others`, but the first in line for a row does not hold up those behind it.
+pub fn holds_a_wanted_lock() -> bool {
+    blocks_by(process::me(), |lock| !matches!(lock.kind, Kind::Tuple | Kind::Brief))
+}
+
 /// An advisory lock may be the session's, and then no abort releases it.
 pub fn blocks_by_an_advisory_lock(process: ProcessId) -> bool {
     blocks_by(process, |lock| lock.kind == LockKind::Advisory)

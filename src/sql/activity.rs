@@ -1,7 +1,7 @@
 //! The `activity` view.
 
+use crate::call::ask_for_reports;
 use crate::call::{Call, row};
-use crate::driver::checkpoint::ask_for_reports;
 use crate::pg::process;
 use crate::pg::report::Fallible;
 use pgrx::pg_sys::Datum;

@@ -9,7 +9,7 @@ use traffic_control_core::base::time::as_millis;
 use traffic_control_core::measure::usage::UsageReport;
 
 pub fn usage(call: &Call) -> Fallible<Datum> {
-    crate::driver::checkpoint::ask_for_reports(call.segment)?;
+    crate::call::ask_for_reports(call.segment)?;
     let (cpus, started) = (call.policy().settings.cpus, call.segment.created_at);
     let table = &call.segment.shared.usage;
     let report =

@@ -24,6 +24,9 @@ pub trait Guard {
         Needs::default()
     }
 
+    /// The client has logged in, or has changed its role, application name or tags.
+    fn at_session_change(&mut self, process: ProcessId, facts: &Facts) {}
+
     /// A statement is about to ask its budgets. Called only if `Claims::is_unusual`, or while some
     /// guard's alert is on (`Header::set_alert`). A refusal here costs the statement nothing.
     fn at_admission(&mut self, client: &mut Client) {}
@@ -215,6 +218,8 @@ pub struct Finished<'a> {
     pub subject: &'a Subject,
     /// Planning and execution, without queues and pauses.
     pub wall: Nanos,
+    /// With them.
+    pub total: Nanos,
     /// `None` for a cheap statement, whose CPU is not measured alone.
     pub cpu: Option<Nanos>,
     pub has_failed: bool,

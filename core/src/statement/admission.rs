@@ -6,7 +6,7 @@ use super::{Alarm, Backend, Connection, Fault, Next, Phase};
 use crate::base::ids::PortalId;
 use crate::base::time::{MILLISECOND, Nanos};
 use crate::budgets::gate::{Attempt, Request, Step};
-use crate::decisions::{Decision, Level, Verb};
+use crate::decisions::{Decision, Verb};
 use crate::guards::{GuardSet, Stage};
 use crate::measure::activity::State;
 use crate::measure::description::Description;
@@ -57,6 +57,7 @@ impl<B: Backend, G: GuardSet> Connection<B, G> {
         };
         let Elapsed { wall: planning, intake: parsing } = std::mem::take(&mut self.preparing);
         let binding = (now - bound_at.max(self.billing.ended_at) - planning).max(0);
+        current.arrived = now - planning;
         current.before = Elapsed { wall: planning, intake: parsing + binding };
         (current.may_defer, current.may_stop, current.cursor) = (true, true, None);
         self.grant.clear();
@@ -101,8 +102,8 @@ impl<B: Backend, G: GuardSet> Connection<B, G> {
         self.visit_guards(Stage::Admission, now, |guards, client| {
             guards.each(|it| it.at_admission(client))
         });
-        if let Some(refusal) = self.notices.iter().position(|it| it.level >= Level::Error) {
-            return self.notices.remove(refusal).map_or(Next::Run, |it| Next::Tell(Box::new(it)));
+        if let Some(refusal) = self.take_refusal() {
+            return refusal;
         }
         if !self.current.claims().has_session_throttle {
             let next = self.arrive(now);
@@ -233,6 +234,12 @@ impl<B: Backend, G: GuardSet> Connection<B, G> {
     #[cold]
     pub fn wake(&mut self) -> Next {
         let now = self.server.backend.now();
+        if self.phase.stage() == Stage::Admission
+            && let Some(refusal) = self.take_refusal()
+        {
+            self.abandon();
+            return refusal;
+        }
         let needs_matching = match self.phase {
             Phase::Idle => return self.next_notice().unwrap_or(Next::Run),
             Phase::Planning | Phase::PausedInPlanning(_) => return self.govern(true, false, now),

@@ -24,6 +24,8 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 pub(super) struct Current<T> {
     pub description: Description<T>,
     pub subject: Subject,
+    /// When the statement asked to start, less its planning.
+    pub arrived: Nanos,
     /// Moves on by the length of each pause.
     pub started: Nanos,
     /// The time that the statement had taken when it asked to start.

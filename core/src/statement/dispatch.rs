@@ -1,13 +1,14 @@
 //! Shows the guards a connection, and carries out what they decide.
 
+use super::classifier::Session;
 use super::{Alarm, Backend, Connection, Next};
 use crate::base::time::Nanos;
 use crate::decisions::{Level, Notice, Verb};
 use crate::guards::{Client, GuardSet, Question, Stage, StopOrder};
-use crate::measure::description::Identity;
-use crate::measure::description::Source;
+use crate::measure::description::{Identity, Source};
 use crate::policy::config::Mode;
 use crate::policy::rules::Matches;
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 
 impl<B: Backend, G: GuardSet> Connection<B, G> {
@@ -71,6 +72,18 @@ impl<B: Backend, G: GuardSet> Connection<B, G> {
                 Level::Log | Level::Fatal => self.notices.push_back(notice),
             }
         }
+    }
+
+    /// A guard's refusal of a statement that has not been admitted.
+    pub(super) fn take_refusal(&mut self) -> Option<Next> {
+        let refusal = self.notices.iter().position(|it| it.level >= Level::Error)?;
+        self.notices.remove(refusal).map(|it| Next::Tell(Box::new(it)))
+    }
+
+    pub fn change_session(&mut self, change: impl FnOnce(&mut Session)) {
+        self.current.classifier.change_session(change);
+        let facts = &self.current.classifier.session().facts;
+        self.guards.each(|guard| guard.at_session_change(self.server.process, facts));
     }
 
     /// The next warning of an admission, or else whatever else is still to be told.
@@ -143,6 +156,12 @@ impl<B: Backend, G: GuardSet> Connection<B, G> {
         if self.phase.has_checkpoints() {
             self.postpone_notices(now);
         }
-        self.notices.drain(..).collect()
+        // The prod has woken a statement that waits for admission, and it then finds its refusal.
+        let (later, now): (VecDeque<_>, _) = self
+            .notices
+            .drain(..)
+            .partition(|it| it.level == Level::Error && stage == Stage::Admission);
+        self.notices = later;
+        now.into()
     }
 }

@@ -52,7 +52,15 @@ impl<B: Backend, G: GuardSet> Connection<B, G> {
         if self.needs.every_finish {
             let (shared, subject, has_failed) =
                 (self.server.shared, &self.current.subject, end == End::Failed);
-            let finished = Finished { shared, subject, wall: elapsed.wall, cpu, has_failed, now };
+            let finished = Finished {
+                shared,
+                subject,
+                wall: elapsed.wall,
+                total: now - self.current.arrived,
+                cpu,
+                has_failed,
+                now,
+            };
             self.guards.each(
                 #[inline(always)]
                 |guard| guard.at_finish(&finished),
