@@ -12,7 +12,7 @@ use traffic_control_core::decisions::{Outcome, Verb};
 use traffic_control_core::history::incidents::Reported;
 use traffic_control_core::history::incidents::{
     Decided, DiskForecast, IdForecast, IdKind, IdSupply, Incident, Incidents, RecorderState,
-    Surroundings, VacuumObstacle,
+    VacuumObstacle,
 };
 use traffic_control_core::history::lock_chains::{self, QueuedProcess};
 use traffic_control_core::history::{
@@ -96,7 +96,7 @@ fn costly_samples_are_taken_less_often_and_one_ends_each_second() {
     }
 }
 
-/// Feeds samples, one for each 100 ms, to the incidents of the five guards that only decide.
+/// Feeds samples, one for each 100 ms, to the incidents of the guards that only decide.
 struct Night {
     store: HistoryFiles,
     decided: Decided,
@@ -133,9 +133,8 @@ impl Night {
                 events,
                 ..ServerSample::default()
             };
-            let around = Surroundings { now, cpus: 2.0, connections_of: &|_| 0 };
             self.decided
-                .add(&sample, &around)
+                .add(&sample, 2.0, now)
                 .into_iter()
                 .for_each(|it| self.incidents.report(it, now));
             self.incidents.end_quiet(now);

@@ -87,7 +87,7 @@ def test_a_full_disk_loses_history_and_nothing_else(make_cluster):
 
     cluster.sql(f"COPY (SELECT WHERE false) TO '{directory(cluster)}/filler'")
     leave_a_mark(cluster, "after")
-    size = "SELECT sum((pg_stat_file('traffic_control/' || name)).size) FROM pg_ls_dir(%s) name WHERE name LIKE 'incidents%%'"
-    wait_until(lambda: cluster.scalar(size, ["traffic_control"]))
+    names = "SELECT 1 FROM pg_ls_dir('traffic_control') name WHERE name ^@ 'incidents'"
+    wait_until(lambda: cluster.sql(f"{names} AND (pg_stat_file('traffic_control/' || name)).size > 0"))
     assert cluster.view("incidents") == [crash]
     assert cluster.scalar(RECORDER) == recorder

@@ -92,7 +92,7 @@ def test_an_outage_is_one_incident_after_a_crash(make_cluster, outage, mode):
     assert (row["kind"], row["username"], row["application_name"]) == (kind, "app", "reports")
     assert row["started"] <= row["ended"]
     assert row["advice"]
-    assert ("is in warn; it would have" in row["action"]) == (mode == "warn")
+    assert ("would have" in row["action"].lower()) == (mode == "warn")
 
 
 def test_an_incident_lasts_as_long_as_its_harm_and_logs_two_lines(make_cluster):

@@ -2,19 +2,41 @@
 
 use crate::pg::{clock, process};
 use pgrx::{PgMemoryContexts, pg_sys};
+use std::collections::HashMap;
 use traffic_control_core::base::ids::ProcessId;
+use traffic_control_core::guards::locks::LocksGuard;
 use traffic_control_core::history::lock_chains::{self, QueuedProcess};
 
 /// Chains are followed only if some wait is this old, in microseconds, which spares a healthy server.
 const WAIT_WORTH_TRACING: i64 = 20_000;
 
 /// For the pid of each process that waits for a lock, the pid at the head of its chain.
-pub fn heads() -> impl Fn(i32) -> Option<i32> {
-    let waiters = Vec::from_iter((0..process::count() as ProcessId).filter_map(waiter));
+pub fn heads(locks: Option<&LocksGuard>) -> impl Fn(i32) -> Option<i32> + use<> {
+    let (mut waiters, mut aside) = (Vec::new(), HashMap::new());
+    for id in 0..process::count() as ProcessId {
+        if let Some(blockers) = stepped_aside_for(locks, id) {
+            // No lock has so low an address, so each such statement is a queue of its own.
+            waiters.push(QueuedProcess { pid: process::pid_of(id), queue: id.into(), since: 0 });
+            aside.insert(process::pid_of(id), blockers);
+        } else {
+            waiters.extend(waiter(id));
+        }
+    }
     let oldest_traced = clock::date() - WAIT_WORTH_TRACING;
-    let is_worth_it = waiters.iter().any(|it| it.since <= oldest_traced);
-    let heads = lock_chains::heads(if is_worth_it { &waiters } else { &[] }, blocking_pids);
+    if waiters.iter().all(|it| it.since > oldest_traced) {
+        waiters.clear();
+    }
+    let heads = lock_chains::heads(&waiters, |pid| {
+        aside.remove(&pid).unwrap_or_else(|| blocking_pids(pid))
+    });
     move |pid| heads.get(&pid).copied()
+}
+
+/// The pids that DDL waits for while it is out of the lock's queue.
+pub fn stepped_aside_for(locks: Option<&LocksGuard>, id: ProcessId) -> Option<Vec<i32>> {
+    // A sleep is the cheaper test, and rules out nearly every process.
+    let sleeps = process::wait_event_of(id) & 0xFF00_0000 == pg_sys::PG_WAIT_EXTENSION;
+    Some(locks.filter(|_| sleeps)?.transaction(id).aside.read()?.1)
 }
 
 fn waiter(id: ProcessId) -> Option<QueuedProcess> {

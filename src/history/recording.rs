@@ -8,14 +8,13 @@ use crate::pg::report::Report;
 use crate::pg::{clock, guc};
 use crate::policy;
 use crate::shmem::Segment;
-use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::base::time::{MINUTE, Nanos, SECOND, UnixMicros};
 use traffic_control_core::history::changes::{self, RecordedChange};
 use traffic_control_core::history::incidents::{
-    self, Decided, HarmSighting, Incidents, RecorderState, Reported, Surroundings,
+    self, Decided, HarmSighting, Incidents, RecorderState, Reported,
 };
 use traffic_control_core::history::{
     FiguresWriter, HistoryFiles, Recorder, SamplingPace, ServerSample, second_of, start,
@@ -163,10 +162,7 @@ impl Recording {
     }
 
     fn look_for_harm(&mut self, sample: &ServerSample, now: Nanos) {
-        let sessions = RefCell::new(&mut self.sessions);
-        let connections_of = &|client: &_| sessions.borrow_mut().connections_of(client);
-        let around = Surroundings { now, cpus: self.policy.settings.cpus, connections_of };
-        let mut sightings = self.decided.add(sample, &around);
+        let mut sightings = self.decided.add(sample, self.policy.settings.cpus, now);
         let harm = self.segment.shared.decisions.harm.with(|it| Reported::recent(it, sample.date));
         sightings.extend(self.reported.add(&harm));
         if sightings.iter().any(|it| ["disk", "wal"].contains(&it.account.kind.as_str())) {

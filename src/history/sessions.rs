@@ -3,6 +3,7 @@
 use super::blockers;
 use super::names::CatalogNames;
 use super::status::{self, StatusEntry};
+use crate::guards;
 use crate::pg::{clock, process};
 use pgrx::pg_sys::{self, BackendState};
 use std::collections::HashMap;
@@ -11,6 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::base::ids::ProcessId;
 use traffic_control_core::base::text::QUERY_BYTES;
 use traffic_control_core::base::time::Nanos;
+use traffic_control_core::guards::locks::LocksGuard;
 use traffic_control_core::history::{
     ChainHead, ClientStatement, HeldBack, QueryNames, QueryText, RowName, SampledSession, waits,
 };
@@ -34,6 +36,7 @@ pub struct Sessions {
     wait_events: HashMap<u32, RowName>,
     own_waits: HashMap<&'static str, RowName>,
     tags: Tags,
+    locks: Option<LocksGuard>,
     pub names: CatalogNames,
 }
 
@@ -41,30 +44,20 @@ impl Sessions {
     pub fn new(processes: &'static [Process]) -> Self {
         let described = processes.iter().map(|_| None).collect();
         let (wait_events, own_waits, tags, names) = Default::default();
-        Self { processes, described, wait_events, own_waits, tags, names }
+        let locks = guards::fresh().map(|it| it.locks);
+        Self { processes, described, wait_events, own_waits, tags, locks, names }
     }
 
     pub fn sample(&mut self, queries: &mut QueryNames) -> Vec<SampledSession> {
         let ids = 0..self.processes.len() as ProcessId;
         let mut sessions = Vec::from_iter(ids.filter_map(|id| self.session(id, queries)));
-        let (head_of, mut heads) = (blockers::heads(), HashMap::new());
+        let (head_of, mut heads) = (blockers::heads(self.locks.as_ref()), HashMap::new());
         for session in &mut sessions {
             session.blocker = head_of(session.pid).map(|head| {
                 Rc::clone(heads.entry(head).or_insert_with(|| self.blocker(head, queries)))
             });
         }
         sessions
-    }
-
-    /// The client connections of one user and application, idle ones too.
-    pub fn connections_of(&mut self, client: &ClientStatement) -> usize {
-        let is_its = |&id: &ProcessId| {
-            status::of(id)
-                .is_some_and(|it| it.is_client && self.names.user(it.user) == client.username)
-                && status::application_name_of(id)
-                    .is_some_and(|it| it == client.application_name.as_bytes())
-        };
-        (0..process::count() as ProcessId).filter(is_its).count()
     }
 
     /// Any process, be it a client or not.
@@ -94,6 +87,11 @@ impl Sessions {
             _ if !is_busy => self.own_wait(waits::IDLE_IN_TRANSACTION),
             (HeldBack::Queued, _) => self.own_wait(waits::QUEUED),
             (HeldBack::Paused | HeldBack::PausedByCpuGuard, _) => self.own_wait(waits::PAUSED),
+            (HeldBack::None, _)
+                if blockers::stepped_aside_for(self.locks.as_ref(), id).is_some() =>
+            {
+                self.own_wait(waits::STEPPED_ASIDE)
+            }
             (HeldBack::None, 0) => self.own_wait(waits::CPU),
             (HeldBack::None, event) => {
                 let name = || RowName::of_wait(&status::wait_name(event));

@@ -93,10 +93,6 @@ pub fn texts_of(process: ProcessId, status: &StatusEntry) -> Option<StatusTexts>
     texts.filter(|_| of(process).is_some_and(|now| now == *status))
 }
 
-pub fn application_name_of(process: ProcessId) -> Option<Vec<u8>> {
-    consistently(process, |entry| copy(field!(entry, st_appname), pg_sys::NAMEDATALEN as usize))
-}
-
 /// Copies a C string out of an entry's buffer of this size, which its backend may be rewriting.
 fn copy(text: *const c_char, size: usize) -> Vec<u8> {
     // SAFETY: the postmaster gives each entry its buffers, which are never freed.

@@ -14,6 +14,7 @@ pub mod waits {
     pub const CPU: &str = "CPU";
     pub const IDLE_IN_TRANSACTION: &str = "idle in transaction";
     pub const PAUSED: &str = "TrafficControl:paused";
+    pub const STEPPED_ASIDE: &str = "TrafficControl:stepped_aside";
     pub const QUEUED: &str = "TrafficControl:queued";
 }
 

@@ -1,5 +1,5 @@
-//! The episodes of the `cpu`, `locks`, `memory`, `disk` and `connections` guards. Those guards report no
-//! harm themselves, so an episode is pieced together from their decisions and from the samples.
+//! The episodes of the guards that act from inside a backend, and so see only moments of their harm. An
+//! episode is pieced together from their decisions and from the samples.
 
 use super::{HarmSighting, QUIET, wording};
 use crate::base::time::{MILLISECOND, Nanos, SECOND, UnixMicros};
@@ -12,8 +12,9 @@ use crate::policy::GuardName;
 use ahash::HashMap;
 use std::rc::Rc;
 
-const GUARDS: [GuardName; 5] =
-    [GuardName::Cpu, GuardName::Locks, GuardName::Memory, GuardName::Disk, GuardName::Connections];
+/// Every other guard reports its harm itself.
+pub(super) const PIECED_TOGETHER: [GuardName; 4] =
+    [GuardName::Cpu, GuardName::Locks, GuardName::Memory, GuardName::Disk];
 /// A shorter shortage of CPU is routine, and no incident.
 const SHORTEST_CPU_EPISODE: Nanos = 500 * MILLISECOND;
 /// How long a step aside waits for a sample to show what is in its way.
@@ -22,14 +23,6 @@ const PATIENCE_FOR_A_BLOCKER: Nanos = SECOND;
 const LONG_RUN: i64 = 200_000;
 /// Bounds each of an episode's lists, and the list of episodes.
 const MOST_KEPT: usize = 256;
-
-/// What an episode needs to know besides the sample.
-pub struct Surroundings<'a> {
-    pub now: Nanos,
-    pub cpus: f64,
-    /// How many connections this user and application have.
-    pub connections_of: &'a dyn Fn(&ClientStatement) -> usize,
-}
 
 /// A client whose statement the guard acted on.
 pub(super) struct ActedOn {
@@ -79,8 +72,7 @@ pub struct Decided {
 
 impl Decided {
     /// Returns a sighting for each episode that the sample shows to be going on.
-    pub fn add(&mut self, sample: &ServerSample, around: &Surroundings) -> Vec<HarmSighting> {
-        let now = around.now;
+    pub fn add(&mut self, sample: &ServerSample, cpus: f64, now: Nanos) -> Vec<HarmSighting> {
         let elapsed = now - std::mem::replace(&mut self.sampled_at, now);
         self.episodes.retain(|it| now - it.seen_at < QUIET);
         self.note_heads(&sample.sessions, now);
@@ -88,14 +80,15 @@ impl Decided {
             self.add_decision(GuardName::Locks, &event, read_at, sample, now);
         }
         for event in sample.events.iter().filter(|it| it.budget.as_str().is_empty()) {
-            let guard = GUARDS.into_iter().find(|&it| event.reason.as_str() == <&str>::from(it));
+            let guard =
+                PIECED_TOGETHER.into_iter().find(|&it| event.reason.as_str() == <&str>::from(it));
             guard.inspect(|&guard| self.add_decision(guard, event, now, sample, now));
         }
 
         let mut sightings = Vec::new();
         for episode in &mut self.episodes {
             episode.follow(sample, &self.heads, elapsed.min(QUIET));
-            if episode.seen_at < now && !episode.goes_on(sample, around) {
+            if episode.seen_at < now && !episode.goes_on(sample, cpus) {
                 continue;
             }
             episode.seen_at = now;
@@ -151,16 +144,16 @@ impl Decided {
         }
     }
 
-    /// A session that is closed for being idle heads its chain. DDL that steps aside does not.
+    /// A session that is idle in a transaction heads its chain. DDL that waits does not.
     fn head_for(
         &self,
         event: &Event,
         sessions: &[SampledSession],
         now: Nanos,
     ) -> Option<RecentHead> {
-        if event.verb == Verb::StepAside {
-            let blocker = sessions.iter().find(|it| it.pid == event.pid)?.blocker.as_ref()?;
-            return self.heads.get(&blocker.pid).cloned();
+        let session = sessions.iter().find(|it| it.pid == event.pid);
+        if event.verb != Verb::Close && !session.is_some_and(SampledSession::is_idle) {
+            return self.heads.get(&session?.blocker.as_ref()?.pid).cloned();
         }
         let blocker = ChainHead {
             pid: event.pid,
@@ -193,8 +186,7 @@ impl DecidedEpisode {
         }
     }
 
-    /// The CPUs, the memory and the disk are each short for everybody. A lock has its own chain, and
-    /// a leak its own client.
+    /// The CPUs, the memory and the disk are each short for everybody. A lock has its own chain.
     fn takes_in(&self, event: &Event, head: Option<&RecentHead>) -> bool {
         let pid_of = |head: Option<&RecentHead>| head.map(|it| it.blocker.pid);
         match self.guard {
@@ -202,7 +194,6 @@ impl DecidedEpisode {
                 self.statements.contains_key(&event.pid)
                     || (head.is_some() && pid_of(head) == pid_of(self.head.as_ref()))
             }
-            GuardName::Connections => self.suspects.iter().any(|it| it.is_client_of(event)),
             _ => true,
         }
     }
@@ -214,13 +205,15 @@ impl DecidedEpisode {
         }
         self.statements.insert(event.pid, event.at);
 
-        let is_enforced = event.outcome != Outcome::Warned;
+        let is_enforced = event.outcome != Outcome::Warned || event.verb == Verb::Report;
         match self.counts.iter_mut().find(|it| (it.0, it.1) == (event.verb, is_enforced)) {
             Some(count) => count.2 += weight,
             None => self.counts.push((event.verb, is_enforced, weight)),
         }
         let is_it = |it: &ActedOn| {
-            it.is_client_of(event) && it.subject.query_id.unwrap_or(0) == event.query_id
+            it.subject.username == event.username.as_str()
+                && it.subject.application_name == event.application_name.as_str()
+                && it.subject.query_id.unwrap_or(0) == event.query_id
         };
         match self.suspects.iter().position(is_it) {
             Some(at) => self.suspects[at].decisions += weight,
@@ -259,14 +252,13 @@ impl DecidedEpisode {
     }
 
     /// Whether the harm lasts, though the guard has decided nothing new.
-    fn goes_on(&self, sample: &ServerSample, around: &Surroundings) -> bool {
+    fn goes_on(&self, sample: &ServerSample, cpus: f64) -> bool {
         let sessions = || sample.sessions.iter();
         let was_acted_on =
             |it: &SampledSession| self.statements.get(&it.pid).is_some_and(|&at| it.since <= at);
         match self.guard {
             GuardName::Cpu => {
-                let is_crowded =
-                    sessions().filter(|it| it.is_on_cpu()).count() as f64 > around.cpus;
+                let is_crowded = sessions().filter(|it| it.is_on_cpu()).count() as f64 > cpus;
                 sessions().any(|it| {
                     it.hold == HeldBack::PausedByCpuGuard || (is_crowded && was_acted_on(it))
                 })
@@ -276,10 +268,6 @@ impl DecidedEpisode {
                 pids.is_some_and(|(its, head)| its.pid == head.blocker.pid)
                     || (it.blocker.is_some() && was_acted_on(it))
             }),
-            GuardName::Connections => {
-                let held = |it: &ActedOn| (around.connections_of)(&it.subject) as f64;
-                self.suspects.first().is_some_and(|it| held(it) > self.measured.1)
-            }
             // A hog that is tried again belongs to the episode while it grows.
             _ => sessions().any(|session| {
                 let runs = |it: &ActedOn| it.subject.query_id == session.subject.query_id;
@@ -289,12 +277,5 @@ impl DecidedEpisode {
                         && self.suspects.iter().any(runs))
             }),
         }
-    }
-}
-
-impl ActedOn {
-    fn is_client_of(&self, event: &Event) -> bool {
-        self.subject.username == event.username.as_str()
-            && self.subject.application_name == event.application_name.as_str()
     }
 }

@@ -11,7 +11,7 @@ mod reported;
 mod wording;
 
 pub use crash::crash;
-pub use decided::{Decided, Surroundings};
+pub use decided::Decided;
 pub use disk_forecast::{DiskForecast, DiskWarning};
 pub use id_forecast::{IdForecast, IdKind, IdSupply, IdWarning, VacuumObstacle};
 pub use reported::Reported;

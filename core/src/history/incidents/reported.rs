@@ -1,5 +1,6 @@
 //! The episodes of the guards that report their harm themselves.
 
+use super::decided::PIECED_TOGETHER;
 use super::{HarmSighting, IncidentText, NamedCulprit};
 use crate::base::time::UnixMicros;
 use crate::decisions::harm::{Harm, HarmTable};
@@ -23,7 +24,9 @@ impl Reported {
     pub fn add(&mut self, recent: &[Harm]) -> Vec<HarmSighting> {
         let stamp = |it: &Harm| (it.guard, it.key, it.at);
         let known = std::mem::replace(&mut self.0, recent.iter().map(stamp).collect());
-        recent.iter().filter(|it| !known.contains(&stamp(it))).map(sighting).collect()
+        let is_new =
+            |it: &&Harm| !known.contains(&stamp(it)) && !PIECED_TOGETHER.contains(&it.guard);
+        recent.iter().filter(is_new).map(sighting).collect()
     }
 }
 

@@ -19,7 +19,6 @@ pub(super) fn account(episode: &DecidedEpisode) -> IncidentText {
     let (summary, advice, culprit) = match episode.guard {
         GuardName::Cpu => cpu(episode, suspect, cpu_of(suspect)),
         GuardName::Locks => locks(episode, suspect),
-        GuardName::Connections => connections(episode, suspect),
         _ => memory_or_disk(episode, suspect),
     };
     let (kind, action) = (episode.guard.to_string(), action(episode));
@@ -82,18 +81,6 @@ fn locks(episode: &DecidedEpisode, first: &ActedOn) -> Told {
     (summary, advice, NamedCulprit::new(pid, subject, subject.rule_for_client()))
 }
 
-fn connections(episode: &DecidedEpisode, ActedOn { subject, .. }: &ActedOn) -> Told {
-    let summary = format!(
-        "Connection slots ran short. One client ({}) held {} connections, more than half of them.",
-        subject.in_words(),
-        episode.measured.0
-    );
-    let advice = "Look for a connection leak in that application, or make its pool smaller. A budget \
-                  with max_connections caps it.";
-    // The process that was refused is not the one that leaks.
-    (summary, advice, NamedCulprit::new(0, subject, subject.rule_for_client()))
-}
-
 fn memory_or_disk(episode: &DecidedEpisode, ActedOn { pid, subject, .. }: &ActedOn) -> Told {
     let (value, threshold) = episode.measured;
     let [amount, limit] = [value, threshold].map(|it| size::describe(it as i64));
@@ -133,7 +120,7 @@ fn action(episode: &DecidedEpisode) -> String {
             Verb::Stop => format!("stopped {}", counted(count, "statement")),
             Verb::RefuseConnection => format!("refused {}", counted(count, "connection")),
             Verb::Close => format!("closed {}", counted(count, "connection")),
-            Verb::Report => "reported it".to_owned(),
+            Verb::Report => "could not safely act, so it only reported this".to_owned(),
         });
         deeds.reduce(|all, one| format!("{all} and {one}"))
     };
