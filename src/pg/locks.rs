@@ -52,7 +52,7 @@ pub fn blocks_others() -> bool {
 
 /// Like `blocks_others`, but the first in line for a row does not hold up those behind it.
 pub fn holds_a_wanted_lock() -> bool {
-    blocks_by(process::me(), |lock| !matches!(lock.kind, Kind::Tuple | Kind::Brief))
+    blocks_by(process::me(), |lock| !matches!(lock.kind, LockKind::Tuple | LockKind::Brief))
 }
 
 /// An advisory lock may be the session's, and then no abort releases it.
