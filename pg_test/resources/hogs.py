@@ -2,12 +2,15 @@
 
 import contextlib
 import re
+import subprocess
+from collections.abc import Callable
 from pathlib import Path
 
 import psycopg
+import pytest
 from psycopg.errors import Diagnostic
 
-from pg_test.harness import Connection
+from pg_test.harness import Cluster, Connection, scratch
 from pg_test.one_budget import TAG
 
 MEGABYTE = 2**20
@@ -62,3 +65,19 @@ def values(rows: int) -> str:
     """Its parsing takes over a kilobyte for each row."""
     listed = ",".join(f"({n},'a',1.5)" for n in range(rows))
     return f"SELECT count(*) FROM (VALUES {listed}) listed"
+
+
+OWN_MOUNTS = ["unshare", "--map-current-user", "--keep-caps", "--mount"]
+
+
+def tally(cluster: Cluster, guard: str) -> tuple[int, int]:
+    [row] = cluster.view("guards", guard=guard)
+    return row["actions"], row["warned"]
+
+
+def with_own_mounts(make_cluster: Callable[..., Cluster], mount: str) -> Cluster:
+    """A server that alone sees what this command mounts."""
+    wrapper = [*OWN_MOUNTS, "sh", "-c", f'{mount} && exec "$0" "$@"']
+    if subprocess.run([*wrapper, "true"], check=False, **scratch.run_as_owner()).returncode:
+        pytest.skip("this system lets no user mount anything")
+    return make_cluster(wrapper=wrapper)

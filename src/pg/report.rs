@@ -181,23 +181,6 @@ impl Report {
         unsafe { pg_sys::InterruptHoldoffCount = held };
     }
 
-    /// Gives these words to the error that Postgres is raising.
-    ///
-    /// # Safety
-    /// The caller is an error context callback.
-    pub unsafe fn reword_current_error(self) -> Fallible<()> {
-        let [text, detail, hint] = [Some(self.text), self.detail, self.hint]
-            .map(|part| encoding::for_message(&part.unwrap_or_default()));
-        // SAFETY: the caller's promise. The closure only borrows.
-        unsafe {
-            catch(|| {
-                raw::errmsg_internal(c"%s".as_ptr(), text.as_ptr());
-                raw::errdetail_internal(c"%s".as_ptr(), detail.as_ptr());
-                raw::errhint(c"%s".as_ptr(), hint.as_ptr());
-            })
-        }
-    }
-
     fn emit(self, level: u32) -> Fallible<()> {
         let [text, detail, in_log, hint] =
             [Some(self.text), self.detail, self.detail_in_log, self.hint]

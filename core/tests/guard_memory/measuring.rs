@@ -1,10 +1,11 @@
-//! Reading what the kernel says of memory and temporary files.
+//! Reading what the kernel says of memory.
 
 use std::fs;
 use std::path::Path;
 use traffic_control_core::base::size::{GIGABYTE, MEGABYTE};
+use traffic_control_core::guards::holdings::Room;
+use traffic_control_core::guards::memory::machine_memory;
 use traffic_control_core::guards::memory::process_memory::{ProcessMemory, segments};
-use traffic_control_core::guards::memory::{Room, machine_memory, temp_files};
 
 const MEMINFO: (&str, &str) =
     ("/proc/meminfo", "MemTotal:  67108864 kB\nMemFree:  1024 kB\nMemAvailable:  8388608 kB\n");
@@ -119,26 +120,4 @@ fn only_dynamic_shared_memory_is_a_segment() {
     let wanted =
         [("/dev/shm/PostgreSQL.3141", MEGABYTE), ("/my data/pg_dynshmem/mmap.59", 2 * MEGABYTE)];
     assert_eq!(Vec::from_iter(segments(maps)), wanted);
-}
-
-#[test]
-fn files_are_found_in_every_tablespace_and_file_set() {
-    let data = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("data{}", std::process::id()));
-    assert_eq!(temp_files::list(&data), []);
-    for (path, size) in [
-        ("base/pgsql_tmp/pgsql_tmp7.0", 1),
-        ("base/pgsql_tmp/pgsql_tmp71.3.fileset/i1of8.p0.0", 2),
-        ("base/pgsql_tmp/pgsql_tmp71.3.fileset/i2of8.p1.0", 3),
-        ("base/pgsql_tmp/notes.txt", 4),
-        ("elsewhere/PG_15_202209061/pgsql_tmp/pgsql_tmp7.1", 5),
-        ("pg_tblspc/16390/PG_15_202209061/5/16400", 6),
-    ] {
-        fs::create_dir_all(data.join(path).parent().unwrap()).unwrap();
-        fs::write(data.join(path), vec![0; size]).unwrap();
-    }
-    std::os::unix::fs::symlink(data.join("elsewhere"), data.join("pg_tblspc/16384")).unwrap();
-    let mut found = Vec::from_iter(temp_files::list(&data).iter().map(|it| (it.size, it.pid)));
-    fs::remove_dir_all(data).unwrap();
-    found.sort_unstable();
-    assert_eq!(found, [(1, 7), (2, 71), (3, 71), (5, 7)]);
 }

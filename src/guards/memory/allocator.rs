@@ -5,7 +5,7 @@
 //! Postgres answers a failure with an ordinary `53200`. Unlike a resource limit, this leaves out
 //! every library that would abort on a failure (LLVM, PL/Perl, our own code), and child programs.
 
-use super::{Local, bytes, cancel, global};
+use crate::pg::{Local, bytes, cancel, global};
 use libc::{Elf64_Phdr, Elf64_Sym, dl_phdr_info};
 use pgrx::pg_sys::{self, ErrorContextCallback};
 use std::cell::Cell;

@@ -43,25 +43,46 @@ impl Objection {
     /// `key` is the bucket's value for the budget's `each`.
     pub fn decide(&self, policy: &Policy, key: Option<&str>, mode: Mode, verb: Verb) -> Decision {
         let budget = &policy.budgets[self.budget];
-        let Explanation { reason, value, threshold, mut detail, retry } =
-            self.cause.explain(budget);
-        let is_near = self.circumstance == Circumstance::Near;
-        let near = if is_near { "warning_threshold of " } else { "" };
-        detail += &self.circumstance.in_words(budget);
+        let mut why = self.cause.explain(budget);
+        why.detail += &self.circumstance.in_words(budget);
+        let mut decision = why.decide(policy, self.budget, key, mode, verb);
+        if self.circumstance == Circumstance::Near {
+            let (name, reason, message) =
+                (&budget.spec.name, &decision.reason, &mut decision.message);
+            message.text = format!(
+                "Traffic Control: budget \"{name}\" exceeded warning_threshold of {reason}"
+            );
+            "The statement runs. Past the limit, it would not.".clone_into(&mut message.hint);
+        }
+        decision
+    }
+}
+
+impl Explanation<'_> {
+    /// The decision of the budget at this position in the policy.
+    pub fn decide(
+        self,
+        policy: &Policy,
+        budget: usize,
+        key: Option<&str>,
+        mode: Mode,
+        verb: Verb,
+    ) -> Decision {
+        let (Self { reason, value, threshold, mut detail, retry }, budget) =
+            (self, &policy.budgets[budget]);
         if let Some(key) = key {
             let shown = &key[..key.floor_char_boundary(100)];
             detail += &format!(" The bucket is that of {shown:?}.");
         }
         let retry_in = |wait: Nanos| format!("Retry in {}.", describe(wait.max(MILLISECOND)));
         let hint = match retry {
-            _ if is_near => "The statement runs. Past the limit, it would not.".to_owned(),
             Retry::After(0) => "Retry at once.".to_owned(),
             Retry::After(wait) => retry_in(wait),
             Retry::AtNextSample => retry_in(policy.settings.sample_interval),
             Retry::Later(advice) | Retry::Useless(advice) => advice.to_owned(),
         };
         let name = &budget.spec.name;
-        let text = format!("Traffic Control: budget \"{name}\" exceeded {near}{reason}");
+        let text = format!("Traffic Control: budget \"{name}\" exceeded {reason}");
         let by = Decider::Budget { id: budget.id, name: name.clone(), key: key.map(str::to_owned) };
         Decision {
             value,

@@ -4,109 +4,146 @@
 //! keeps more than any statement holds, the guard closes that connection. Under a `memory_limit` it
 //! only reports one that keeps more than the limit.
 
-use super::choice::{Bound, Candidate, PATIENCE};
-use super::holding::SharedKeptMemory;
-use super::look::{Finding, Limit, LimitCheck};
-use super::{Resource, System, Verdict, statements};
-use crate::base::size::{Bytes, MEGABYTE};
-use crate::base::time::{MILLISECOND, Nanos};
-use crate::guards::Action;
-use crate::measure::process::Process;
+use super::{MemoryGuard, MemoryKernel, Ram};
+use crate::base::ids::ProcessId;
+use crate::base::size::{Bytes, MEGABYTE, describe};
+use crate::base::time::{MILLISECOND, Nanos, SECOND};
+use crate::decisions::{Decision, Verb};
+use crate::guards::Client;
+use crate::guards::holdings::choice::{Bound, Contender, PATIENCE};
+use crate::guards::holdings::{Breach, Finding, HoldingLimit, LimitCheck, SharedBreach, Sharers};
+use crate::policy::GuardName;
 use crate::policy::config::Mode;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use bytemuck::Zeroable;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicI64};
 
 /// Any connection's caches may be this large, and a new one would soon have them again.
 const ORDINARY: Bytes = 4 * MEGABYTE;
 /// From a process's last callback until the kernel has its memory back.
 const EXIT_TAKES: Nanos = 100 * MILLISECOND;
+/// An exempt connection that was chosen is left out of the count for this long.
+const SPARED_FOR: Nanos = 10 * SECOND;
 
-pub(super) fn as_candidate(process: &Process, system: &impl System) -> Option<Candidate> {
-    let kept = &process.holding.kept_memory;
-    let size = Some(kept.size.load(Relaxed)).filter(|&size| size >= ORDINARY)?;
-    let stopped_at = Some(kept.closing_since.load(Relaxed)).filter(|&since| since != 0);
-    let is_warned = kept.is_warned.load(Relaxed);
-    let is_gone_or_stuck = stopped_at.is_some_and(|since| system.now() - since >= PATIENCE);
-    (!is_gone_or_stuck).then_some(Candidate {
-        size,
-        stopped_at,
-        is_warned,
-        cannot_be_stopped: false,
-    })
+#[derive(Zeroable)]
+pub(super) struct SharedKeptMemory {
+    size: AtomicI64,
+    /// When the connection was told to close, or zero.
+    closing_since: AtomicI64,
+    is_warned: AtomicBool,
+    breach: SharedBreach,
 }
 
-pub struct KeptMemory<'a> {
-    shared: &'a SharedKeptMemory,
-    at_login: Bytes,
-    /// It checks the limit again once it keeps this much.
-    check_at: Bytes,
-    has_warned: bool,
-}
-
-impl<'a> KeptMemory<'a> {
-    pub fn new(shared: &'a SharedKeptMemory, at_login: Bytes) -> Self {
-        shared.size.store(0, Relaxed);
-        shared.closing_since.store(0, Relaxed);
-        shared.is_warned.store(false, Relaxed);
-        Self { shared, at_login, check_at: ORDINARY, has_warned: false }
+impl SharedKeptMemory {
+    pub fn as_contender(&self, now: Nanos) -> Option<Contender> {
+        let size = Some(self.size.load(Relaxed)).filter(|&size| size >= ORDINARY)?;
+        let stopped_at = Some(self.closing_since.load(Relaxed)).filter(|&since| since != 0);
+        let (is_warned, cannot_be_stopped) = (self.is_warned.load(Relaxed), false);
+        let is_gone_or_stuck = stopped_at.is_some_and(|since| now - since >= PATIENCE);
+        (!is_gone_or_stuck).then_some(Contender { size, stopped_at, is_warned, cannot_be_stopped })
     }
 
-    /// Between statements. `private` is `None` if the guard does not cover the connection.
-    pub fn update(&mut self, check: &LimitCheck<impl System>, private: Option<Bytes>) {
-        let size = private.map_or(0, |it| (it - self.at_login).max(0));
-        let shrunk_by = (self.shared.size.swap(size, Relaxed) - size).max(0);
-        self.check_at = (self.check_at - shrunk_by).max(ORDINARY);
-        let Some(limit) = Limit::of_memory_guard(check.policy).filter(|_| size >= self.check_at)
-        else {
-            return;
-        };
+    pub fn choose(&self, breach: Breach, mode: Mode, now: Nanos) {
+        self.breach.store(breach);
+        match mode {
+            Mode::Enforce => self.closing_since.store(now, Release),
+            _ => self.is_warned.store(true, Release),
+        }
+    }
+
+    /// After a closing, others go on waiting a moment for the memory, so that they close nobody else.
+    pub fn exit(&self, now: Nanos) {
+        match self.closing_since.load(Relaxed) {
+            0 => self.clear(),
+            _ => self.closing_since.store(now - PATIENCE + EXIT_TAKES, Relaxed),
+        }
+    }
+
+    fn clear(&self) {
+        self.size.store(0, Relaxed);
+        self.closing_since.store(0, Relaxed);
+        self.is_warned.store(false, Relaxed);
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct KeptMemory {
+    at_login: Bytes,
+    /// The connection checks the limit again once it keeps this much.
+    check_at: Bytes,
+    spared_until: Nanos,
+    has_reported: bool,
+}
+
+impl<K: MemoryKernel> MemoryGuard<K> {
+    pub fn at_login(&mut self, process: ProcessId) {
+        self.memory.private = self.ledger.resource.kernel.own_memory().private;
+        self.kept.at_login = self.memory.private;
+        self.use_of(process).kept.clear();
+    }
+
+    /// For a connection that has grown in short statements. That must not be put down to the next long one.
+    pub fn measure_between_statements(&mut self, by: LimitCheck) {
+        self.memory.private = self.ledger.resource.kernel.own_memory().private;
+        self.publish_kept_memory(by);
+    }
+
+    pub(super) fn publish_kept_memory(&mut self, by: LimitCheck) {
+        let (shared, kept) = (&self.use_of(by.process).kept, &mut self.kept);
+        let size = if by.now < kept.spared_until { 0 } else { self.memory.private - kept.at_login };
+        kept.check_at -= (shared.size.swap(size, Relaxed) - size).max(0);
+        let limit = HoldingLimit::of::<Ram<K>>(Sharers::Guarded, by.policy);
+        let Some(limit) = limit.filter(|_| size >= kept.check_at.max(ORDINARY)) else { return };
         match limit.size {
-            Some(most) if size > most => {
-                let (resource, bound) = (Resource::Memory, Bound::Total(most));
-                self.shared.verdict.store(Verdict {
-                    budget: None,
-                    resource,
-                    held: size,
-                    total: size,
-                    bound,
-                });
-                self.shared.is_warned.store(true, Relaxed);
+            Some(most) if size > most && !kept.has_reported => {
+                let breach =
+                    Breach { budget: None, held: size, total: size, bound: Bound::Total(most) };
+                shared.choose(breach, Mode::Warn, by.now);
+                by.of_leader().ask();
+                by.shared.host.prod(by.process);
             }
             Some(_) => {}
             None => {
-                let all = statements::all(check.shared.processes, check.system);
-                if let Finding::Enough(more) = check.limit(limit, &all) {
-                    self.check_at = size + more.min(16 * MEGABYTE);
+                if let Finding::Enough(more) = self.ledger.check(by, [limit]) {
+                    kept.check_at = size + more.min(16 * MEGABYTE);
                 }
             }
         }
     }
 
-    #[inline]
-    pub fn has_verdict(&self) -> bool {
-        self.shared.closing_since.load(Acquire) != 0
-            || (self.shared.is_warned.load(Acquire) && !self.has_warned)
-    }
-
-    /// What to do about the verdict, if it still holds. `mode` is the guard's for this connection.
-    pub fn answer(&mut self, mode: Mode, system: &impl System) -> Option<Action> {
-        system.return_free_memory();
-        let verdict = self.shared.verdict.load();
-        let left = system.own_memory().unwrap_or_default().private - self.at_login;
-        let is_closing = self.shared.closing_since.load(Relaxed) != 0;
-        if mode == Mode::Off || (is_closing && mode != Mode::Enforce) || left <= verdict.held / 2 {
-            let has_warned = self.has_warned;
-            *self = Self { has_warned, ..Self::new(self.shared, self.at_login) };
-            return None;
+    /// Closes or reports the connection, if it has been chosen and the reason still holds.
+    pub(super) fn answer_for_kept_memory(&mut self, client: &mut Client) {
+        let (shared, kernel) = (&self.use_of(client.process).kept, &self.ledger.resource.kernel);
+        let is_closing = shared.closing_since.load(Acquire) != 0;
+        if !is_closing && (self.kept.has_reported || !shared.is_warned.load(Acquire)) {
+            return;
         }
-        self.has_warned = true;
-        Some(verdict.as_closing(if is_closing { Mode::Enforce } else { Mode::Warn }))
-    }
-
-    /// After a closing, others go on waiting a moment for the memory, so that they close nobody else.
-    pub fn exit(&self, now: Nanos) {
-        match self.shared.closing_since.load(Relaxed) {
-            0 => self.shared.size.store(0, Relaxed),
-            _ => self.shared.closing_since.store(now - PATIENCE + EXIT_TAKES, Relaxed),
+        kernel.return_free_memory();
+        let (breach, mode) = (shared.breach.load(), client.mode(GuardName::Memory));
+        let has_shrunk = kernel.own_memory().private - self.kept.at_login <= breach.held / 2;
+        if has_shrunk || mode == Mode::Off || (is_closing && mode != Mode::Enforce) {
+            self.kept.spared_until = if has_shrunk { 0 } else { client.now + SPARED_FOR };
+            return shared.clear();
         }
+        self.kept.has_reported = true;
+        // A warning would reach the client while it is idle, or in the middle of a row.
+        let report = Decision::by_guard(GuardName::Memory, mode, Verb::Report);
+        let (decision, limit) = match breach.bound {
+            Bound::Total(most) => (
+                report.saying("reports this connection"),
+                format!("memory_limit is {}.", describe(most)),
+            ),
+            _ if is_closing => (
+                Decision::by_guard(GuardName::Memory, mode, Verb::Close),
+                breach.in_words::<Ram<K>>(),
+            ),
+            _ => (report.saying("would have closed this connection"), breach.in_words::<Ram<K>>()),
+        };
+        let detail = format!(
+            "The connection kept {} of memory between statements. {limit}",
+            describe(breach.held)
+        );
+        let hint = "Close cursors, deallocate prepared statements, or give the pool's connections a shorter life.";
+        breach.decide::<Ram<K>>(client, decision.explained(detail, hint));
     }
 }

@@ -1,8 +1,8 @@
 //! The memory that the machine and our control groups have left. Reclaimable cache counts as free.
 
-use super::Room;
 use crate::base::cgroup::{self, Version};
 use crate::base::size::{Bytes, GIGABYTE, KILOBYTE, MEGABYTE};
+use crate::guards::holdings::Room;
 use std::path::Path;
 
 /// The room of the machine or of a group, whichever has least to spare. `read` returns a file's text.

@@ -1,12 +1,10 @@
 //! Temporary files that outlast their statement, such as those of a cursor `WITH HOLD`. They count
 //! towards the `max_temp` of that statement's buckets until the cursor is closed.
 
-use super::look::Limit;
-use super::{Group, Resource, System};
+use super::temp_files::TempFile;
 use crate::base::size::Bytes;
-use crate::base::time::Nanos;
-use crate::measure::process::Process;
-use crate::policy::Policy;
+use crate::base::time::UnixMicros;
+use crate::guards::holdings::{HoldingLimit, Sharers};
 use bytemuck::Zeroable;
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -27,10 +25,9 @@ impl SharedKeptFiles {
         self.total.load(Relaxed)
     }
 
-    pub fn of(&self, group: Group) -> Bytes {
-        let key = key_of(group).filter(|_| self.total() > 0);
-        let found = key.and_then(|key| self.buckets.iter().find(|it| it.0.load(Relaxed) == key));
-        found.map_or(0, |(_, size)| size.load(Relaxed))
+    pub fn of(&self, sharers: Sharers) -> Option<Bytes> {
+        let key = key_of(sharers).filter(|_| self.total() > 0)?;
+        Some(self.buckets.iter().find(|it| it.0.load(Relaxed) == key)?.1.load(Relaxed))
     }
 
     pub fn clear(&self) {
@@ -38,30 +35,26 @@ impl SharedKeptFiles {
     }
 }
 
-/// It stays the same when an idle bucket is evicted and comes back.
-fn key_of(group: Group) -> Option<u64> {
-    match group {
-        Group::Bucket { bucket, .. } => Some(bucket.identity()),
-        Group::Guarded => None,
-    }
+/// A bucket's identity stays the same when it is evicted and comes back.
+fn key_of(sharers: Sharers) -> Option<u64> {
+    if let Sharers::Bucket(_, bucket) = sharers { Some(bucket.identity.get()) } else { None }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct KeptFiles {
     /// The buckets of each file, by device and inode.
     owners: HashMap<(u64, u64), Vec<u64>>,
     /// The last statement that wrote files under a `max_temp`: when it began, and its buckets.
-    writer: Option<(Nanos, Vec<u64>)>,
+    writer: Option<(UnixMicros, Vec<u64>)>,
     has_closed_cursor: bool,
 }
 
 impl KeptFiles {
     /// At a checkpoint of a statement that has written files.
-    pub fn note_writer(&mut self, me: &Process, policy: &Policy) {
-        let limits = Limit::all_of(me, Resource::Temp, policy);
-        let buckets = Vec::from_iter(limits.filter_map(|it| key_of(it.group)));
+    pub fn note_writer(&mut self, began: UnixMicros, limits: impl Iterator<Item = HoldingLimit>) {
+        let buckets = Vec::from_iter(limits.filter_map(|it| key_of(it.sharers)));
         if !buckets.is_empty() {
-            self.writer = Some((me.since.load(Relaxed), buckets));
+            self.writer = Some((began, buckets));
         }
     }
 
@@ -73,14 +66,13 @@ impl KeptFiles {
         self.writer.is_some() || self.has_closed_cursor
     }
 
-    /// Between two statements of the process with this `pid`.
-    pub fn recount(&mut self, shared: &SharedKeptFiles, pid: i32, system: &impl System) {
+    /// Between two statements, with all the files of this process.
+    pub fn recount(&mut self, shared: &SharedKeptFiles, files: impl Iterator<Item = TempFile>) {
         let Self { mut owners, writer, .. } = std::mem::take(self);
         let (mut sizes, mut total) = (HashMap::<u64, Bytes>::new(), 0);
-        for file in system.temp_files().into_iter().filter(|it| it.pid == pid) {
+        for file in files {
             let id = (file.device, file.inode);
-            let is_writers = |since: Nanos| file.written_at >= system.date_of(since);
-            let new_owner = || writer.clone().filter(|it| is_writers(it.0)).map(|it| it.1);
+            let new_owner = || writer.clone().filter(|it| file.written_at >= it.0).map(|it| it.1);
             if let Some(buckets) = owners.remove(&id).or_else(new_owner) {
                 buckets.iter().for_each(|&it| *sizes.entry(it).or_default() += file.size);
                 total += file.size;

@@ -1,0 +1,1 @@
+"""The `disk` guard and `max_temp`."""

@@ -1,0 +1,1 @@
+"""The `memory` guard and `max_memory`."""
