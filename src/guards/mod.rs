@@ -3,6 +3,7 @@
 pub mod connections;
 pub mod cpu;
 pub mod disk;
+mod holdings;
 pub mod locks;
 pub mod memory;
 pub mod migrations;

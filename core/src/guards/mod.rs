@@ -4,6 +4,7 @@
 pub mod connections;
 pub mod cpu;
 pub mod disk;
+pub mod holdings;
 mod interface;
 pub mod locks;
 pub mod memory;
