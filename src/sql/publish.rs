@@ -3,7 +3,7 @@
 use crate::call::{Call, required, row};
 use crate::pg::report::{Fallible, Report};
 use crate::pg::table::TableRow;
-use crate::publishing::table::{self, Draft};
+use crate::workers::publishing::table::{self, Draft};
 use pgrx::pg_sys::Datum;
 use traffic_control_core::base::time::iso_8601;
 use traffic_control_core::policy::Setting;
@@ -57,6 +57,6 @@ pub fn superusers_only() -> Fallible<Datum> {
 
 pub fn announce() -> Fallible<Datum> {
     superusers_only()?;
-    crate::publishing::announce();
+    crate::workers::publishing::announce();
     Ok(true.into())
 }

@@ -7,7 +7,7 @@
 use crate::pg::report::{Fallible, Report, boundary};
 use crate::pg::table::with_catalog_path;
 use crate::pg::{Local, bytes, global, raw, tag};
-use crate::publishing;
+use crate::workers::publishing;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use pgrx::{PgSqlErrorCode, Spi};
 use std::cell::Cell;

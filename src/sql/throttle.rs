@@ -5,7 +5,7 @@ use crate::call::{Call, required};
 use crate::pg::report::{Fallible, Report, Thrown};
 use crate::pg::{clock, guc};
 use crate::policy;
-use crate::publishing::table::{self, Draft};
+use crate::workers::publishing::table::{self, Draft};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
 use traffic_control_core::base::time::MICROSECOND;

@@ -1,3 +1,11 @@
 //! Background workers.
 
-pub mod watch;
+pub mod health;
+pub mod publishing;
+pub mod sampler;
+mod watch;
+
+pub fn install() {
+    sampler::install();
+    publishing::install();
+}

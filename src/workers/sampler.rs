@@ -1,19 +1,12 @@
-//! The background workers that sample health metrics.
-//!
-//! One static worker, the sampler, reads the built-in metrics from shared memory and the operating
-//! system. It starts and watches the workers that run custom queries, and the follower, which applies
-//! published policies.
+//! The sampler, a static worker. It keeps the watch, and between looks it samples the built-in metrics
+//! and supervises the workers for custom metrics and published policies. That work must be brief.
 
-mod builtin;
-pub mod commits;
-mod custom;
-mod replication;
-mod retained_wal;
-
+use super::health::{builtin, custom};
+use super::{publishing, watch::Lookout};
 use crate::pg::report::{Fallible, Report, boundary};
 use crate::pg::{clock, global, process, worker};
+use crate::policy;
 use crate::shmem::{self, Segment};
-use crate::{policy, publishing};
 use pgrx::pg_sys;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
@@ -48,8 +41,7 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
     segment.workers.generation.fetch_add(1, SeqCst);
     let (mut custom, mut publishing) =
         (custom::Supervisor::default(), publishing::Supervisor::new());
-    let (mut watch, decisions) =
-        (crate::workers::watch::Lookout::new(segment), &segment.shared.decisions);
+    let (mut watch, decisions) = (Lookout::new(segment), &segment.shared.decisions);
     let (mut schedule, mut log_at) = (Schedule::default(), None);
     while !worker::is_told_to_stop() {
         let (version, policy) = (policy::version(segment), policy::current(segment));
@@ -59,6 +51,7 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
             segment.shared.budgets.queue.wake_every_first();
         }
         let next_round = (!in_use.is_empty()).then(|| schedule.next());
+        let next_slice = builtin.archive.continue_listing();
         let next_look = custom.tend(segment, &policy, clock::now());
         let next_listen = publishing.tend(segment, &policy, now);
 
@@ -71,7 +64,8 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
         if log_at.is_none() && decisions.counters.has_left_out_lines.swap(false, Relaxed) {
             log_at = Some(now + SECOND);
         }
-        let wake_at = [next_round, next_look, next_listen, log_at].into_iter().flatten().min();
+        let wake_at =
+            [next_round, next_slice, next_look, next_listen, log_at].into_iter().flatten().min();
         watch.keep_until(segment, (&policy, version), wake_at.unwrap_or(Nanos::MAX))?;
     }
     Ok(())

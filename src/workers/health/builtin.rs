@@ -20,7 +20,7 @@ pub struct Sampler {
     /// These two have a memory, which is dropped while their metric is not sampled.
     replication: Option<Replication>,
     commits: Option<CommitDelay>,
-    archive: Archive,
+    pub archive: Archive,
 }
 
 impl Sampler {
