@@ -3,6 +3,7 @@
 mod check;
 mod difference;
 mod publish;
+mod report;
 mod server;
 mod text;
 mod top;
@@ -29,7 +30,7 @@ enum Command {
     ///
     /// Usage is in percent of all CPUs: NOW for five seconds, and 5MIN for five minutes. A statement
     /// counts once under each kind. A full bar of a sparkline is the whole server. Among the budgets,
-    /// RUN and QUEUE are statements now, and the other counts are totals. Among the statements, a key
+    /// RUN (without those paused) and QUEUE are statements now, and the other counts are totals. Among the statements, a key
     /// acts on the query, not on that one process.
     ///
     /// A change calls throttle(), with a name such as low:query_id=42. To make it everywhere, connect
@@ -38,10 +39,16 @@ enum Command {
     /// The library of 0.1.0 has no priorities, so there select a statement and set limits with s.
     ///
     /// The object of --json has server, at, standby, alerts and status, and the rows of usage, budgets,
-    /// guards, activity, events (the last 100, newest first) and throttles. A view that the server
-    /// lacks is left out, and a query_id is a string.
+    /// guards, activity, events (the last 100, newest first), throttles, pools, incidents (the open
+    /// ones) and lock_waits. A view that the server lacks is left out, and a query_id is a string.
     #[command(disable_help_flag = true)]
     Top(top::Options),
+    /// Tell what happened: a timeline, the culprits, who was harmed, and what to do next
+    ///
+    /// It reads the server's history, by default of the last day, and needs pg_monitor. Times are in
+    /// the server's time zone, or in PGTZ.
+    #[command(disable_help_flag = true)]
+    Report(report::Options),
     /// Check policy files, with no server
     ///
     /// Each mistake is printed as FILE:LINE:COLUMN: error: and its cause. It cannot know a server's
@@ -62,6 +69,7 @@ const TROUBLE: u8 = 2;
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Top(options) => top::run(&options),
+        Command::Report(options) => report::run(&options),
         Command::Check(options) => check::run(&options),
         Command::Publish(options) => publish::run(&options),
     };

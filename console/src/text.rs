@@ -1,5 +1,7 @@
 //! Clients' text made safe for a terminal, and numbers made short.
 
+use unicode_truncate::UnicodeTruncateStr;
+
 /// Characters that a terminal obeys, or that hide or reorder their neighbours.
 pub fn is_unprintable(c: char) -> bool {
     c.is_control()
@@ -29,6 +31,22 @@ pub fn printable_lines(text: &str) -> String {
 /// Without the line breaks and indentation of SQL or of a message.
 pub fn one_line(text: &str) -> String {
     text.split_ascii_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+/// Breaks at spaces, and within a word only if it is longer than a line. Gives at least one line.
+pub fn wrap(text: &str, width: usize) -> Vec<String> {
+    let (mut lines, mut rest) = (Vec::new(), text);
+    loop {
+        let fitting = rest.unicode_truncate(width.max(2)).0;
+        if fitting.len() == rest.len() || fitting.is_empty() {
+            lines.push(rest.to_owned());
+            return lines;
+        }
+        let ends_a_word = rest[fitting.len()..].starts_with(' ');
+        let end = fitting.rfind(' ').filter(|&at| at > 0 && !ends_a_word).unwrap_or(fitting.len());
+        lines.push(rest[..end].to_owned());
+        rest = rest[end..].trim_start();
+    }
 }
 
 /// A decimal only where it matters.
@@ -76,6 +94,13 @@ mod tests {
     fn control_characters_are_spelt_out() {
         assert_eq!(printable("a\x1b[2J\x07\n\x7f"), r"a\x1b[2J\x07\n\x7f");
         assert_eq!(printable("\u{9b}\u{202e}é漢"), r"\u{9b}\u{202e}é漢");
+    }
+
+    #[test]
+    fn wrapping_loses_nothing_but_spaces() {
+        assert_eq!(wrap("one two three", 7), ["one two", "three"]);
+        assert_eq!(wrap("a 漢字漢字漢", 4), ["a", "漢字", "漢字", "漢"]);
+        assert_eq!(wrap("", 4), [""]);
     }
 
     #[test]

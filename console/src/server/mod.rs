@@ -94,3 +94,8 @@ pub fn query<T: DeserializeOwned>(connection: &Connection, sql: &str) -> Result<
     let value = connection.value(&(settings + sql))?;
     Ok(serde_json::from_str(value.as_deref().unwrap_or("null"))?)
 }
+
+/// Runs a query with [`query`], and gives its rows.
+pub fn rows(connection: &Connection, sql: &str) -> Result<Vec<Row>> {
+    query(connection, &format!("SELECT coalesce(json_agg(v), '[]') FROM ({sql}) v"))
+}

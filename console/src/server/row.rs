@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+const NEARLY_ALL: f64 = 0.98;
+
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct Row(pub Map<String, Value>);
 
@@ -22,6 +24,18 @@ impl Row {
 
     pub fn is_true(&self, column: &str) -> bool {
         self.get(column) == Some(&Value::Bool(true))
+    }
+
+    /// Whether it has nearly the total of `all` in each column, as a tag that every statement has does.
+    pub fn covers<'a>(
+        &self,
+        all: impl Iterator<Item = &'a Row> + Clone,
+        columns: [&str; 2],
+    ) -> bool {
+        columns.into_iter().all(|column| {
+            let total: f64 = all.clone().filter_map(|row| row.number(column)).sum();
+            self.number(column).unwrap_or_default() >= NEARLY_ALL * total
+        })
     }
 
     /// Any value as text; empty if there is none.

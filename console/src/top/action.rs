@@ -1,9 +1,9 @@
 //! The changes that the console makes to a server.
 
 use super::conditions::Conditions;
-use crate::server::{Connection, query};
-use crate::text::is_unprintable;
-use anyhow::Result;
+use crate::server::{Connection, Row, query};
+use crate::text::{is_unprintable, plural};
+use anyhow::{Context, Result};
 use serde_json::Value;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use traffic_control_core::policy::config::MAX_NAME_BYTES;
@@ -16,17 +16,55 @@ pub enum Action {
         budget: Value,
         duration: String,
         everywhere: bool,
+        /// The statements to cancel once it is in force.
+        excess: Vec<Signal>,
     },
+    End(Signal),
+    Pin(i64),
     Lift {
         names: Vec<String>,
     },
+}
+
+/// A cancel or a termination. It is sent only if the session has begun no other statement since.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Signal {
+    pub pid: i64,
+    query_start: String,
+    pub terminates: bool,
+}
+
+impl Signal {
+    pub fn cancel(connection: &Row) -> Self {
+        let pid = connection.number("pid").unwrap_or_default() as i64;
+        Self { pid, query_start: connection.text("query_start"), terminates: false }
+    }
+
+    pub fn terminate(connection: &Row) -> Self {
+        Self { terminates: true, ..Self::cancel(connection) }
+    }
+}
+
+/// Returns how many were sent.
+fn send(connection: &Connection, signals: &[Signal]) -> Result<usize> {
+    let mut rows = vec!["(NULL::int, NULL::timestamptz, false)".to_owned()];
+    for Signal { pid, query_start, terminates } in signals {
+        rows.push(format!("({pid}, {}, {terminates})", connection.literal(query_start)?));
+    }
+    let sql = format!(
+        "SELECT count(*) FILTER (WHERE CASE WHEN terminates THEN pg_terminate_backend(pid)
+                                            ELSE state = 'active' AND pg_cancel_backend(pid) END)
+         FROM pg_stat_activity JOIN (VALUES {}) s(pid, query_start, terminates) USING (pid, query_start)",
+        rows.join(", ")
+    );
+    query(connection, &sql)
 }
 
 impl Action {
     /// Returns what to tell the user.
     pub fn carry_out(&self, connection: &Connection) -> Result<String> {
         let done = match self {
-            Self::Throttle { rule, budget, duration, everywhere } => {
+            Self::Throttle { rule, budget, duration, everywhere, excess } => {
                 let mut arguments = vec![
                     connection.literal(&rule.to_string())?,
                     connection.literal(&budget.to_string())?,
@@ -39,7 +77,25 @@ impl Action {
                 arguments.extend(everywhere.then(|| "everywhere => true".to_owned()));
                 let sql =
                     format!("SELECT to_json(traffic_control.throttle({}))", arguments.join(", "));
-                format!("In force: {}", query::<String>(connection, &sql)?)
+                let name: String = query(connection, &sql)?;
+                match send(connection, excess)
+                    .with_context(|| format!("{name} is in force, but its excess still runs"))?
+                {
+                    0 => format!("In force: {name}"),
+                    sent => format!(
+                        "Cancelled {}. In force: {name}",
+                        plural(sent, "statement", "statements")
+                    ),
+                }
+            }
+            Self::End(signal) => match send(connection, std::slice::from_ref(signal))? {
+                0 => format!("Pid {} has moved on, so it was left alone.", signal.pid),
+                _ if signal.terminates => format!("Closed the connection of pid {}.", signal.pid),
+                _ => format!("Cancelled the statement of pid {}.", signal.pid),
+            },
+            Self::Pin(id) => {
+                query::<()>(connection, &format!("SELECT NULL, traffic_control.pin_plan('{id}')"))?;
+                format!("Pinned. To undo it: SELECT traffic_control.unpin_plan({id})")
             }
             Self::Lift { names } => {
                 let mut calls = vec!["NULL".to_owned()];

@@ -1,11 +1,13 @@
 //! The question that comes before each change: what it would do, and to whom.
 
-use super::action::{Action, throttle_name};
+use super::action::{Action, Signal, throttle_name};
+use super::change::Change;
 use super::conditions::Conditions;
 use super::panels::budgets;
 use super::table::{plain, span};
 use super::watch::Watch;
-use super::{preview, style};
+use super::{pools, preview, style};
+use crate::text::{printable, wrap};
 use ratatui::crossterm::event::KeyCode;
 use ratatui::text::Line;
 use serde_json::{Map, Value};
@@ -13,6 +15,7 @@ use serde_json::{Map, Value};
 const DURATION: &str = "for";
 const EVERYWHERE: &str = "everywhere";
 const MAX_TYPED: usize = 16;
+const CAUSE_LINES: usize = 3;
 
 /// A budget key, its first value, and what it does.
 const LIMITS: [(&str, &str, &str); 7] = [
@@ -25,12 +28,6 @@ const LIMITS: [(&str, &str, &str); 7] = [
     ("max_memory", "", "as in 1GB; stops the largest (53200)"),
 ];
 
-pub enum Change {
-    Lower(Value),
-    Limit(Value),
-    Lift(Vec<String>),
-}
-
 struct Field {
     key: &'static str,
     value: String,
@@ -40,6 +37,8 @@ struct Field {
 pub struct Dialog {
     /// Fixed when it opens, however the rows move behind it.
     change: Change,
+    /// The trouble that it is the remedy for.
+    cause: Option<String>,
     fields: Vec<Field>,
     focus: usize,
     /// Whether a key adds to the value. The first one replaces it.
@@ -54,7 +53,7 @@ impl Dialog {
         if let Change::Limit(_) = change {
             fields.extend(LIMITS);
         }
-        if !matches!(change, Change::Lift(_)) {
+        if change.rule().is_some() {
             fields.push((DURATION, "1 hour", "then it lifts by itself; empty is never"));
             let server = &watch.snapshot.server;
             if server.is_true("has_everywhere") && !server.is_true("standby") {
@@ -63,7 +62,19 @@ impl Dialog {
         }
         let field = |(key, value, help): (_, &str, _)| Field { key, value: value.to_owned(), help };
         let fields = fields.into_iter().map(field).collect();
-        Self { change, fields, focus: 0, is_editing: false, is_sent: false, error: None }
+        Self {
+            change,
+            cause: None,
+            fields,
+            focus: 0,
+            is_editing: false,
+            is_sent: false,
+            error: None,
+        }
+    }
+
+    pub fn because(self, cause: &str) -> Self {
+        Self { cause: Some(cause.to_owned()), ..self }
     }
 
     pub fn edit(&mut self, key: KeyCode) {
@@ -93,7 +104,23 @@ impl Dialog {
         let mut budget: Map<_, _> = typed.map(|(key, value)| (key, Value::from(value))).collect();
         let duration = budget.remove(DURATION).and_then(|value| value.as_str().map(str::to_owned));
         let everywhere = budget.remove(EVERYWHERE).is_some_and(|value| value == "yes");
+        let mut to_cancel = Vec::new();
         let (verb, rule) = match &self.change {
+            Change::End(signal) => return Action::End(signal.clone()),
+            Change::Pin(id) => return Action::Pin(*id),
+            Change::Cap { rule, at_once, excess } => {
+                // A delayed refusal would keep the connection that the cap is meant to free.
+                budget.extend(
+                    [("max_concurrency", *at_once), ("refusal_delay", 0)]
+                        .map(|(key, value)| (key.to_owned(), value.into())),
+                );
+                to_cancel.clone_from(excess);
+                ("cap", rule.clone())
+            }
+            Change::CapLogins(rule, most) => {
+                budget.insert("max_connections".to_owned(), (*most).into());
+                ("logins", rule.clone())
+            }
             Change::Lift(names) => return Action::Lift { names: names.clone() },
             Change::Limit(rule) => ("limit", rule.clone()),
             Change::Lower(rule) => {
@@ -105,7 +132,7 @@ impl Dialog {
         let verb = format!("{verb}{}", if everywhere { "-everywhere" } else { "" });
         budget.insert("name".to_owned(), throttle_name(&verb, &Conditions::of_rule(&rule)).into());
         let duration = duration.unwrap_or_default();
-        Action::Throttle { rule, budget: budget.into(), duration, everywhere }
+        Action::Throttle { rule, budget: budget.into(), duration, everywhere, excess: to_cancel }
     }
 
     pub fn title(&self) -> String {
@@ -113,6 +140,14 @@ impl Dialog {
             Change::Lower(rule) => format!("Lower the priority of {}", Conditions::of_rule(rule)),
             Change::Limit(rule) => format!("Set limits on {}", Conditions::of_rule(rule)),
             Change::Lift(_) => "Lift".to_owned(),
+            Change::Cap { rule, .. } | Change::CapLogins(rule, _) => {
+                format!("Cap {}", Conditions::of_rule(rule))
+            }
+            Change::End(Signal { pid, terminates: true, .. }) => {
+                format!("Close the connection of pid {pid}")
+            }
+            Change::End(Signal { pid, .. }) => format!("Cancel the statement of pid {pid}"),
+            Change::Pin(id) => format!("Pin the usual plan of query {id}"),
         }
     }
 
@@ -121,19 +156,29 @@ impl Dialog {
     }
 
     /// The preview takes the room that the rest leaves.
-    pub fn lines(&self, watch: &Watch, room: usize) -> Vec<Line<'static>> {
-        let (rule, effect) = match &self.change {
-            Change::Lift(names) => {
-                return names.iter().flat_map(|name| lifted(watch, name)).collect();
-            }
-            Change::Lower(rule) => {
-                (rule, "They get the CPU that other work leaves. None is refused or stopped.")
-            }
-            Change::Limit(rule) => {
-                (rule, "All of them share these limits. An empty one is no limit.")
-            }
+    pub fn lines(&self, watch: &Watch, width: usize, room: usize) -> Vec<Line<'static>> {
+        if let Change::Lift(names) = &self.change {
+            return names.iter().flat_map(|name| lifted(watch, name)).collect();
+        }
+        let wrapped = |text: &str, style| {
+            wrap(&printable(text), width).into_iter().map(move |line| Line::from(span(line, style)))
         };
-        let mut form = vec![Line::default(), plain(effect).into()];
+        let mut lines: Vec<_> = self
+            .cause
+            .iter()
+            .flat_map(|cause| wrapped(cause, style::STRONG))
+            .take(CAUSE_LINES)
+            .collect();
+        let mut form = vec![Line::default()];
+        form.extend(wrapped(&self.change.effect(), Default::default()));
+        if matches!(self.change, Change::Lower(_))
+            && pools::all(&watch.snapshot).iter().any(pools::is_full)
+        {
+            form.extend(wrapped(
+                "A pool is full, and paused statements keep their connections. Esc, then f.",
+                style::BAD,
+            ));
+        }
         form.extend(self.fields.iter().enumerate().map(|(at, field)| {
             let value_style = if at == self.focus { style::SELECTED } else { style::STRONG };
             Line::from(vec![
@@ -142,8 +187,10 @@ impl Dialog {
                 span(format!(" {}", field.help), style::FAINT),
             ])
         }));
-        let mut lines =
-            preview::lines(watch, &Conditions::of_rule(rule), room.saturating_sub(form.len()));
+        if let Some(rule) = self.change.rule() {
+            let room = room.saturating_sub(lines.len() + form.len());
+            lines.extend(preview::lines(watch, &Conditions::of_rule(rule), room));
+        }
         lines.extend(form);
         lines
     }

@@ -5,6 +5,7 @@ use super::poller::State;
 use super::screen::Screen;
 use super::style;
 use super::table::{Table, plain, span};
+use super::watch::Watch;
 use crate::text;
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
@@ -16,14 +17,18 @@ use std::time::Duration;
 /// Once an answer has taken this long, the screen says that it is out of date.
 const PATIENCE: Duration = Duration::from_secs(2);
 const DETAIL_LINES: u16 = 2;
+const TROUBLE_DETAIL_LINES: u16 = 5;
 const MAX_DIALOG_WIDTH: u16 = 100;
 /// From this height, a blank line comes before each panel.
 const TALL: u16 = 30;
+/// From this height, the pools are shown without being asked for.
+const VERY_TALL: u16 = 44;
 
-const HELP: [(&str, &str); 9] = [
+const HELP: [(&str, &str); 10] = [
     ("↑ ↓", "Select a row. Esc goes back to following the first."),
     ("← →", "Show the usage of one kind: queries, tags, users and so on."),
-    ("tab", "Go to the next panel, which gets more room."),
+    ("tab", "Go to the next panel, which gets more room. The last is the pools."),
+    ("f", "Apply the remedy that fits the first trouble, or the selected one."),
     ("l", "Lower the row's priority. It slows down, and gets no error."),
     ("s", "Set limits on the row."),
     ("u", "Lift the row's throttles."),
@@ -37,7 +42,9 @@ pub fn draw(frame: &mut Frame, screen: &mut Screen, state: &State) {
     let width = usize::from(area.width);
     let mut top = summary::lines(&state.watch, width.saturating_sub(44).min(60));
     top.extend(alert(state).map(|alert| Line::from(span(format!(" {alert}"), style::BAD))));
-    let heights = [top.len() as u16, 0, DETAIL_LINES, 1];
+    let detail_lines =
+        if screen.focus == Panel::Trouble { TROUBLE_DETAIL_LINES } else { DETAIL_LINES };
+    let heights = [top.len() as u16, 0, detail_lines, 1];
     let [header, body, detail, keys] = Layout::vertical(heights.map(|height| match height {
         0 => Constraint::Fill(1),
         _ => Constraint::Length(height),
@@ -59,11 +66,13 @@ pub fn draw(frame: &mut Frame, screen: &mut Screen, state: &State) {
             Some(error) => Some(span(error, style::BAD)),
             None => dialog.is_sent.then(|| span("Waiting for the server…", style::HELD)),
         };
-        draw_box(frame, room, &dialog.title(), note, |rows| dialog.lines(&state.watch, rows));
+        draw_box(frame, room, &dialog.title(), note, |width, rows| {
+            dialog.lines(&state.watch, width, rows)
+        });
     } else if screen.shows_help {
         let line =
             |(key, what)| Line::from(vec![span(format!("{key:>4}  "), style::KEY), plain(what)]);
-        draw_box(frame, room, "Help", None, |_| HELP.map(line).into());
+        draw_box(frame, room, "Help", None, |_, _| HELP.map(line).into());
     }
 }
 
@@ -84,11 +93,18 @@ fn alert(state: &State) -> Option<String> {
 
 fn draw_panels(frame: &mut Frame, area: Rect, screen: &mut Screen, state: &State) {
     let gap = u16::from(frame.area().height >= TALL);
-    let heights = share_out(area.height.saturating_sub(4 * (1 + gap)), screen.focus, state);
+    let heights = share_out(
+        area.height,
+        1 + gap,
+        frame.area().height >= VERY_TALL,
+        screen.focus,
+        &state.watch,
+    );
     let sparkline = usize::from(area.width / 6).clamp(10, 30);
-    let view = usage::View { kind: screen.kind, rows: heights[0].into(), sparkline };
+    let view =
+        usage::View { kind: screen.kind, rows: heights[Panel::Usage as usize].into(), sparkline };
     let mut y = area.y;
-    for (panel, rows) in Panel::ALL.into_iter().zip(heights) {
+    for (panel, rows) in Panel::ALL.into_iter().zip(heights).filter(|(_, rows)| *rows > 0) {
         let table = panel.table(&state.watch, view);
         let selected = (panel == screen.focus).then(|| screen.position_in(&table.entries));
         let place = Rect { y: y + gap, height: 1 + rows, ..area };
@@ -100,11 +116,27 @@ fn draw_panels(frame: &mut Frame, area: Rect, screen: &mut Screen, state: &State
     }
 }
 
-/// The rows of each panel. Only the number of budgets moves them, since statements come and go.
-fn share_out(rows: u16, focus: Panel, state: &State) -> [u16; 4] {
-    let budgets = state.watch.snapshot.rows("budgets").len().clamp(1, rows.max(1).into()) as u16;
-    let small = (rows / 6).max(1);
-    let mut heights = [2 * small, budgets.min(small + 1), small + small / 2, small];
+/// The rows of each panel, or zero if it is not shown. Only budgets and troubles move them, since
+/// statements come and go. Each panel also takes `heading` rows.
+fn share_out(
+    height: u16,
+    heading: u16,
+    is_very_tall: bool,
+    focus: Panel,
+    watch: &Watch,
+) -> [u16; 6] {
+    let troubles: usize =
+        watch.troubles.iter().map(|it| 1 + usize::from(it.advice.is_some())).sum();
+    let shows_trouble = troubles > 0 || focus == Panel::Trouble;
+    let shows_pools = is_very_tall || focus == Panel::Pools;
+    let rows =
+        height.saturating_sub(heading * (4 + u16::from(shows_trouble) + u16::from(shows_pools)));
+    let at_most = |wanted: usize, most: u16| wanted.clamp(1, most.into()) as u16;
+    let troubles = if shows_trouble { at_most(troubles, (rows / 3).max(1)) } else { 0 };
+    let small = (rows.saturating_sub(troubles) / (6 + u16::from(shows_pools))).max(1);
+    let budgets = at_most(watch.snapshot.rows("budgets").len(), small + 1);
+    let mut heights =
+        [troubles, 2 * small, budgets, small + small / 2, small, small * u16::from(shows_pools)];
     let others: u16 = heights.iter().sum::<u16>() - heights[focus as usize];
     heights[focus as usize] = rows.saturating_sub(others).max(1);
     heights
@@ -139,7 +171,7 @@ fn key_line(screen: &Screen, state: &State) -> Line<'static> {
         None if screen.shows_help => keys.push(("any key", "close")),
         None => {
             if state.watch.snapshot.server.is_true("may_throttle") {
-                keys.extend([("l", "lower priority"), ("s", "set limits"), ("u", "lift")]);
+                keys.extend([("f", "fix"), ("l", "lower"), ("s", "set limits"), ("u", "lift")]);
             } else {
                 keys.push(("", "(watching only)"));
             }
@@ -150,20 +182,21 @@ fn key_line(screen: &Screen, state: &State) -> Line<'static> {
     keys.into_iter().flat_map(spans).collect()
 }
 
-/// `lines` is told how many rows it may fill. The note goes below them, and is wrapped.
+/// `lines` is told the width and the rows that it may fill. The note goes below them, and is wrapped.
 fn draw_box(
     frame: &mut Frame,
     room: Rect,
     title: &str,
     note: Option<Span<'static>>,
-    lines: impl FnOnce(usize) -> Vec<Line<'static>>,
+    lines: impl FnOnce(usize, usize) -> Vec<Line<'static>>,
 ) {
     let width = room.width.min(MAX_DIALOG_WIDTH);
     // Wrapping at words leaves some of each line unused.
     let wrapped =
         |note: &Span| note.width().div_ceil(usize::from(width.max(13) - 12)).min(4) as u16;
     let note_height = note.as_ref().map_or(0, wrapped);
-    let lines = lines(room.height.saturating_sub(2 + note_height).into());
+    let lines =
+        lines(width.saturating_sub(4).into(), room.height.saturating_sub(2 + note_height).into());
     let height = (lines.len() as u16).saturating_add(2 + note_height);
     let area = room.centered(Constraint::Length(width), Constraint::Length(height));
     let block = Block::bordered()

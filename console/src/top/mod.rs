@@ -1,6 +1,7 @@
 //! `top`: who is using the server, and a key to limit them.
 
 mod action;
+mod change;
 mod conditions;
 mod dialog;
 mod draw;
@@ -8,6 +9,7 @@ mod history;
 mod once;
 mod panels;
 mod poller;
+mod pools;
 mod preview;
 mod screen;
 mod shutdown;
@@ -15,6 +17,7 @@ mod sightings;
 mod snapshot;
 mod style;
 mod table;
+mod trouble;
 mod watch;
 
 use crate::server::Address;

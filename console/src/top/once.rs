@@ -1,11 +1,12 @@
 //! One reading, printed for a ticket or for a script.
 
 use super::panels::{Panel, summary, usage};
+use super::pools;
 use super::snapshot::Snapshot;
 use super::table::plain;
 use super::watch::Watch;
 use crate::server::scalar_text;
-use crate::text::{is_unprintable, one_line};
+use crate::text::{is_unprintable, one_line, printable, wrap};
 use anyhow::Result;
 use ratatui::text::Line;
 use serde_json::json;
@@ -21,7 +22,10 @@ pub fn print_text(watch: &Watch, out: &mut impl Write) -> Result<()> {
     for panel in Panel::ALL {
         let view = usage::View { kind: None, rows: USAGE_ROWS, sparkline: 0 };
         lines.push(Line::default());
-        lines.extend(panel.table(watch, view).lines(WIDTH));
+        match panel {
+            Panel::Trouble => lines.extend(troubles(watch)),
+            _ => lines.extend(panel.table(watch, view).lines(WIDTH)),
+        }
     }
     for line in lines {
         let line = line.to_string();
@@ -30,7 +34,26 @@ pub fn print_text(watch: &Watch, out: &mut impl Write) -> Result<()> {
     Ok(())
 }
 
-pub fn print_json(snapshot: Snapshot, out: &mut impl Write) -> Result<()> {
+/// Wrapped and not cut, since there is no row to select for the rest.
+fn troubles(watch: &Watch) -> Vec<Line<'static>> {
+    let mut lines =
+        vec![Line::from(if watch.troubles.is_empty() { "TROUBLE: none" } else { "TROUBLE" })];
+    for trouble in &watch.troubles {
+        let text = format!(
+            "{}: {} {}",
+            trouble.kind,
+            trouble.summary,
+            trouble.advice.as_deref().unwrap_or_default()
+        );
+        lines.extend(wrap(&printable(&text), WIDTH).into_iter().map(Line::from));
+    }
+    lines
+}
+
+pub fn print_json(mut snapshot: Snapshot, out: &mut impl Write) -> Result<()> {
+    let pools = pools::all(&snapshot).to_vec();
+    snapshot.views.insert("pools".to_owned(), pools);
+    snapshot.views.remove("pools_from_activity");
     let mut document = json!({
         "server": snapshot.address,
         "at": snapshot.server.get("at"),

@@ -38,6 +38,9 @@ pub fn lines(watch: &Watch, conditions: &Conditions, room: usize) -> Vec<Line<'s
 
 fn verdict(conditions: &Conditions, queries: usize) -> Line<'static> {
     let line = match queries {
+        _ if conditions.0.contains_key("query_id") && conditions.0.len() > 1 => {
+            span("It catches this query alone, and only from these clients.", style::GOOD)
+        }
         _ if conditions.0.contains_key("query_id") => {
             span("It catches this query alone, whoever sends it.", style::GOOD)
         }

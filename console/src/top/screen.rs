@@ -1,9 +1,10 @@
 //! What the user is looking at, and what each key does to it.
 
+use super::change::Change;
 use super::conditions::Conditions;
-use super::dialog::{Change, Dialog};
-use super::panels::Panel;
+use super::dialog::Dialog;
 use super::panels::usage::{KINDS, Kind};
+use super::panels::{Panel, trouble};
 use super::poller::State;
 use super::style;
 use super::table::{Entry, span};
@@ -13,6 +14,7 @@ use ratatui::crossterm::event::KeyCode;
 use ratatui::text::Span;
 
 const PAGE: isize = 10;
+const ONLY_WATCHING: &str = "This user may only watch: throttle() is for superusers.";
 
 #[derive(Default)]
 pub struct Screen {
@@ -52,8 +54,12 @@ impl Screen {
             KeyCode::PageUp => self.move_selection(-PAGE),
             KeyCode::End => self.move_selection(isize::MAX),
             KeyCode::Home | KeyCode::Esc => self.selected_id = None,
-            KeyCode::Tab => self.show(step(&Panel::ALL, self.focus as usize, 1), self.kind),
-            KeyCode::BackTab => self.show(step(&Panel::ALL, self.focus as usize, -1), self.kind),
+            KeyCode::Tab => self.change_panel(1, &state.watch),
+            KeyCode::BackTab => self.change_panel(-1, &state.watch),
+            KeyCode::Char('f') => match self.remedy(&state.watch) {
+                Ok(dialog) => self.dialog = Some(dialog),
+                Err(why_not) => self.message = Some(span(why_not, style::HELD)),
+            },
             KeyCode::Right => self.change_kind(1, &state.watch),
             KeyCode::Left => self.change_kind(-1, &state.watch),
             KeyCode::Char(key @ ('l' | 's' | 'u')) => match self.change_for(key, &state.watch) {
@@ -92,7 +98,7 @@ impl Screen {
         state.is_acting = false;
         match (outcome, self.dialog.as_mut().filter(|dialog| dialog.is_sent)) {
             (Err(error), Some(dialog)) => {
-                (dialog.is_sent, dialog.error) = (false, Some(one_line(&error.to_string())));
+                (dialog.is_sent, dialog.error) = (false, Some(one_line(&format!("{error:#}"))));
             }
             (Err(error), None) => {
                 self.message = Some(span(one_line(&error.to_string()), style::BAD))
@@ -114,6 +120,32 @@ impl Screen {
         (self.focus, self.kind, self.selected_id) = (focus, kind, None);
     }
 
+    fn change_panel(&mut self, by: isize, watch: &Watch) {
+        self.show(step(&Panel::ALL, self.focus as usize, by), self.kind);
+        if self.focus == Panel::Trouble && watch.troubles.is_empty() {
+            self.change_panel(by, watch);
+        }
+    }
+
+    /// For the selected trouble, or from another panel for the first that has a remedy.
+    fn remedy(&self, watch: &Watch) -> Result<Dialog, &'static str> {
+        if !watch.snapshot.server.is_true("may_throttle") {
+            return Err(ONLY_WATCHING);
+        }
+        let selected = self
+            .entries
+            .get(self.position_in(&self.entries))
+            .filter(|_| self.focus == Panel::Trouble);
+        let selected = selected.map(|entry| entry.id.trim_end_matches(trouble::ADVICE));
+        let mut troubles = watch.troubles.iter().filter(|it| selected.is_none_or(|id| id == it.id));
+        let found = troubles
+            .find_map(|it| Some(Dialog::new(it.remedy.clone()?, watch).because(&it.summary)));
+        found.ok_or(match watch.troubles.is_empty() {
+            true => "Nothing needs a remedy. To limit a row anyway, use l or s.",
+            false => "No remedy is left to apply here. Shift-tab shows each trouble in full.",
+        })
+    }
+
     fn change_kind(&mut self, by: isize, watch: &Watch) {
         let has_rows = |kind: &&Kind| watch.snapshot.usage_of(kind.name).next().is_some();
         let choices: Vec<_> =
@@ -125,7 +157,7 @@ impl Screen {
 
     fn change_for(&mut self, key: char, watch: &Watch) -> Result<Change, &'static str> {
         if !watch.snapshot.server.is_true("may_throttle") {
-            return Err("This user may only watch: throttle() is for superusers.");
+            return Err(ONLY_WATCHING);
         }
         // So that the selection stays with the row once it is no longer the heaviest.
         self.move_selection(0);

@@ -61,7 +61,7 @@ impl Sightings {
 }
 
 /// `open` is its row of `activity`, which also knows the tags that its text does not show.
-fn facts_of(connection: &Row, open: Option<&Row>) -> Conditions {
+pub fn facts_of(connection: &Row, open: Option<&Row>) -> Conditions {
     let column = |name: &str| {
         let value = connection.get(name).or_else(|| open?.get(name))?;
         (value != "").then(|| (name.to_owned(), value.clone()))

@@ -1,5 +1,6 @@
 //! One reading of every view that the server has and the user may see.
 
+use super::pools;
 use crate::server::{Connection, Row, query};
 use anyhow::{Result, bail};
 use std::cmp::Ordering;
@@ -7,13 +8,18 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 /// Each view, and which of its rows are worth fetching.
-const VIEWS: [(&str, &str); 6] = [
+const VIEWS: [(&str, &str); 8] = [
     ("status", ""),
     ("usage", ""),
     ("budgets", ""),
     ("guards", ""),
     ("activity", "WHERE pid <> pg_backend_pid()"),
     ("events", "ORDER BY at DESC LIMIT 100"),
+    ("pools", "ORDER BY shedding DESC, slow DESC, connections DESC LIMIT 100"),
+    (
+        "incidents",
+        ", LATERAL (SELECT 1000 * extract(epoch FROM now() - started) AS age_ms) a WHERE ended IS NULL ORDER BY id DESC",
+    ),
 ];
 
 const THROTTLES: &str = "
@@ -48,12 +54,20 @@ impl Throttles {
 const CONNECTIONS: &str = "
     SELECT pid, usename AS username, datname AS database, application_name,
            coalesce(host(client_addr), 'local') AS remote_address, query_id, query, state,
-           wait_event_type, wait_event,
+           wait_event_type, wait_event, query_start,
+           1000 * extract(epoch FROM now() - xact_start) AS transaction_ms,
+           1000 * extract(epoch FROM now() - state_change) AS state_ms,
            1000 * extract(epoch FROM clock_timestamp() - query_start) AS age_ms
     FROM pg_stat_activity
     WHERE backend_type = 'client backend' AND pid <> pg_backend_pid() AND query <> ''
-    ORDER BY state <> 'active', CASE WHEN state = 'active' THEN query_start END, query_start DESC
+    ORDER BY state !~ '^idle in', state <> 'active', CASE WHEN state <> 'idle' THEN query_start END,
+             query_start DESC
     LIMIT 500";
+
+/// `pg_blocking_pids()` briefly locks the whole lock table, so it is called only for the oldest waits.
+const LOCK_WAITS: &str = "
+    SELECT pid, pg_blocking_pids(pid) AS blocked_by
+    FROM (SELECT pid FROM pg_stat_activity WHERE wait_event_type = 'Lock' ORDER BY query_start LIMIT 100) w";
 
 const SERVER: &str = "
     SELECT json_build_object(
@@ -93,7 +107,14 @@ impl Snapshot {
         if !is_readable("usage") {
             bail!("{address} may not read the extension's views.\nGrant pg_monitor to this user.");
         }
-        let mut parts = vec![("connections", CONNECTIONS.to_owned())];
+        let mut parts = Vec::from(
+            [
+                ("connections", CONNECTIONS),
+                ("lock_waits", LOCK_WAITS),
+                ("pools_from_activity", pools::FROM_ACTIVITY),
+            ]
+            .map(|(name, sql)| (name, sql.to_owned())),
+        );
         for (name, rows) in VIEWS.into_iter().filter(|(name, _)| is_readable(name)) {
             parts.push((name, format!("SELECT * FROM traffic_control.{name} {rows}")));
         }
@@ -126,6 +147,11 @@ impl Snapshot {
 
     pub fn rows(&self, view: &str) -> &[Row] {
         self.views.get(view).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn process(&self, view: &str, pid: &str) -> Option<&Row> {
+        let pid = pid.parse().ok()?;
+        self.rows(view).iter().find(|row| row.number("pid") == Some(pid))
     }
 
     pub fn usage_of<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a Row> {

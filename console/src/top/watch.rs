@@ -4,6 +4,7 @@ use super::conditions::Conditions;
 use super::history::{History, Series};
 use super::sightings::Sightings;
 use super::snapshot::Snapshot;
+use super::trouble::{self, Trouble};
 use crate::server::Row;
 use crate::text::one_line;
 use std::collections::HashMap;
@@ -13,6 +14,7 @@ pub struct Watch {
     pub snapshot: Snapshot,
     pub history: History,
     pub sightings: Sightings,
+    pub troubles: Vec<Trouble>,
     pub read_at: Instant,
     started: Instant,
     /// The text of each query id, without its literals if the server has that.
@@ -25,6 +27,7 @@ impl Watch {
             snapshot: Snapshot::default(),
             history: History::default(),
             sightings: Sightings::default(),
+            troubles: Vec::new(),
             read_at: Instant::now(),
             started: Instant::now(),
             queries: HashMap::new(),
@@ -43,6 +46,7 @@ impl Watch {
         let known = snapshot.usage_of("query_id").filter(|row| row.get("query").is_some());
         self.queries.extend(known.map(|row| (row.text("value"), one_line(&row.text("query")))));
         self.snapshot = snapshot;
+        self.troubles = trouble::all(self);
     }
 
     pub fn query(&self, id: &str) -> Option<&str> {
@@ -60,12 +64,16 @@ impl Watch {
         shares.sum::<Option<f64>>().map(|share| share.min(100.0))
     }
 
-    /// The rows of `usage` of one kind, heaviest now first.
+    /// The rows of `usage` of one kind, heaviest now first. A tag that every statement has comes last.
     pub fn heaviest<'a>(&'a self, kind: &'a str) -> Vec<&'a Row> {
         let weighed = |row| (self.share_now(row).unwrap_or_default(), row);
         let mut rows: Vec<_> = self.snapshot.usage_of(kind).map(weighed).collect();
         // Stable, so that those at rest stay in the order of the last minutes.
         rows.sort_by(|one, other| other.0.total_cmp(&one.0));
+        let users = || self.snapshot.rows("usage").iter().filter(|row| row.is("kind", "username"));
+        rows.sort_by_cached_key(|(_, row)| {
+            kind == "tag" && row.covers(users(), ["statements", "used_ms"])
+        });
         rows.into_iter().map(|(_, row)| row).collect()
     }
 

@@ -11,7 +11,7 @@ use crate::top::watch::Watch;
 use serde_json::Value;
 
 /// Each limit's key, and how to say it with its value in place of `_`.
-const LIMITS: [(&str, &str); 16] = [
+const LIMITS: [(&str, &str); 17] = [
     ("priority", "_"),
     ("server_share", "_% CPU"),
     ("max_concurrency", "_ at once"),
@@ -22,6 +22,7 @@ const LIMITS: [(&str, &str); 16] = [
     ("max_temp", "temp _"),
     ("max_blocking", "blocking _"),
     ("max_connections", "_ connections"),
+    ("max_transaction_age", "transactions _"),
     ("thresholds", "_"),
     ("session_throttle", "_"),
     ("reject_percent", "reject _%"),
@@ -100,7 +101,7 @@ fn entry(watch: &Watch, row: &Row) -> Entry {
         span(&name, if row.get("problem").is_some() { style::BAD } else { style::ACCENT }),
         span(&limits, limits_style),
         span(now.map(text::percent).unwrap_or_default(), style::load(now.unwrap_or_default())),
-        counter(row, "running", style::GOOD),
+        counter(&without_paused(watch, row), "running", style::GOOD),
         counter(row, "waiting", style::HELD),
         counter(row, "paused", style::HELD),
         counter(row, "refused", style::BAD),
@@ -112,6 +113,18 @@ fn entry(watch: &Watch, row: &Row) -> Entry {
     let about = [name.clone(), row.text("problem"), limits, row.text("description"), origin];
     let detail = join(about.into_iter().chain(rules.into_iter().map(describe_rule)));
     Entry { id: name.clone(), cells, detail, rule: None, budget: Some(name) }
+}
+
+/// The view's `running` counts slots, and a paused statement keeps its slot.
+fn without_paused(watch: &Watch, budget: &Row) -> Row {
+    let is_its = |row: &&Row| {
+        let names = row.get("budgets").and_then(Value::as_array);
+        row.is("state", "paused")
+            && names.is_some_and(|names| names.iter().any(|name| Some(name) == budget.get("name")))
+    };
+    let paused = watch.snapshot.rows("activity").iter().filter(is_its).count() as f64;
+    let running = budget.number("running").map(|slots| (slots - paused).max(0.0));
+    Row([("running".to_owned(), running.into())].into_iter().collect())
 }
 
 pub fn describe_rule(rule: &Row) -> String {

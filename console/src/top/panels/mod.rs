@@ -2,8 +2,10 @@
 
 pub mod budgets;
 pub mod events;
+pub mod pools;
 pub mod statements;
 pub mod summary;
+pub mod trouble;
 pub mod usage;
 
 use super::style;
@@ -17,18 +19,23 @@ use serde_json::{Value, json};
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Panel {
+    Trouble,
     #[default]
     Usage,
     Budgets,
     Statements,
     Events,
+    Pools,
 }
 
 impl Panel {
-    pub const ALL: [Self; 4] = [Self::Usage, Self::Budgets, Self::Statements, Self::Events];
+    pub const ALL: [Self; 6] =
+        [Self::Trouble, Self::Usage, Self::Budgets, Self::Statements, Self::Events, Self::Pools];
 
     pub fn table(self, watch: &Watch, usage: usage::View) -> Table {
         match self {
+            Self::Trouble => trouble::table(watch),
+            Self::Pools => pools::table(watch),
             Self::Usage => usage::table(watch, usage),
             Self::Budgets => budgets::table(watch),
             Self::Statements => statements::table(watch),

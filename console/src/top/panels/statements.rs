@@ -3,9 +3,9 @@
 use super::{amount, join, owner, rule_for_query};
 use crate::server::Row;
 use crate::text;
-use crate::top::style;
 use crate::top::table::{Column, Entry, Table, plain, span};
 use crate::top::watch::Watch;
+use crate::top::{style, trouble};
 use std::collections::HashMap;
 
 pub fn table(watch: &Watch) -> Table {
@@ -25,12 +25,12 @@ pub fn table(watch: &Watch) -> Table {
         Column::right("TEMP", 6).expendable(6),
         Column::right("WAL", 6).expendable(7),
     ];
-    let entries = rows.iter().map(entry).collect();
+    let entries = rows.iter().map(|row| entry(watch, row)).collect();
     Table { columns, entries, if_empty: "None is open." }
 }
 
 /// Those of `activity`, filled out from `pg_stat_activity`, which must do alone for 0.1.0's views.
-fn open_statements(watch: &Watch) -> Vec<Row> {
+pub fn open_statements(watch: &Watch) -> Vec<Row> {
     let connections = watch.snapshot.rows("connections").iter();
     if !watch.snapshot.has("activity") {
         return connections.filter(|row| row.is("state", "active")).cloned().collect();
@@ -41,14 +41,22 @@ fn open_statements(watch: &Watch) -> Vec<Row> {
         row.0.extend(statement.0.clone().into_iter().filter(|(_, value)| !value.is_null()));
         row
     };
-    watch.snapshot.rows("activity").iter().map(filled_out).collect()
+    // `activity` lacks a statement that waits for a lock while it is parsed, or that nothing governs.
+    let is_unlisted = |row: &&Row| {
+        row.is("state", "active") && watch.snapshot.process("activity", &row.text("pid")).is_none()
+    };
+    let unlisted = watch.snapshot.rows("connections").iter().filter(is_unlisted).cloned();
+    watch.snapshot.rows("activity").iter().map(filled_out).chain(unlisted).collect()
 }
 
-fn entry(row: &Row) -> Entry {
+fn entry(watch: &Watch, row: &Row) -> Entry {
     let own_text = text::one_line(&row.text("query"));
-
+    let blockers = trouble::blockers_of(watch, &row.text("pid")).join(", ");
     let is_held = row.is("state", "queued") || row.is("state", "paused");
     let (state, reason, state_style) = match row.text("wait_event_type").as_str() {
+        _ if !blockers.is_empty() => {
+            ("waiting".to_owned(), format!("for pid {blockers}"), style::BAD)
+        }
         _ if is_held => (row.text("state"), row.text("reason"), style::HELD),
         "Lock" => ("waiting".to_owned(), format!("{} lock", row.text("wait_event")), style::BAD),
         "Extension" if row.is("state", "active") => {

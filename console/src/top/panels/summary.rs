@@ -1,17 +1,18 @@
 //! The lines above the tables: which server, how busy, and its guards.
 
-use super::clock;
+use super::{clock, statements};
+use crate::server::Row;
 use crate::text;
 use crate::top::history::Series;
-use crate::top::style;
 use crate::top::table::{plain, span};
 use crate::top::watch::Watch;
+use crate::top::{style, trouble};
 use ratatui::text::Line;
 
 const GAUGE: usize = 20;
 
 pub fn lines(watch: &Watch, sparkline: usize) -> Vec<Line<'static>> {
-    [Some(server(watch)), Some(load(watch, sparkline)), guards(watch)]
+    [Some(server(watch)), Some(load(watch, sparkline)), guards(watch), sessions(watch)]
         .into_iter()
         .flatten()
         .collect()
@@ -43,10 +44,37 @@ fn load(watch: &Watch, sparkline: usize) -> Line<'static> {
     ])
 }
 
+/// Shown only while some are held, when a calm CPU may hide an application that is down.
+fn sessions(watch: &Watch) -> Option<Line<'static>> {
+    let open = statements::open_statements(watch);
+    let count = |is: &dyn Fn(&Row) -> bool| open.iter().filter(|row| is(row)).count();
+    let [paused, queued] = ["paused", "queued"].map(|state| count(&|row| row.is("state", state)));
+    let locked = count(&|row| row.is("wait_event_type", "Lock"));
+    let idle =
+        watch.snapshot.rows("connections").iter().filter(|row| trouble::is_idle(row)).count();
+    let running = open.len().saturating_sub(paused + queued + locked);
+    let held = [
+        (paused, "paused"),
+        (queued, "queued"),
+        (locked, "wait for locks"),
+        (idle, "idle in a transaction"),
+    ];
+    let held = held
+        .into_iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, state)| span(format!("  {count} {state}"), style::HELD));
+    let start = [plain(" Clients"), span(format!(" {running} running"), style::GOOD)];
+    (paused + queued + locked > 0).then(|| start.into_iter().chain(held).collect())
+}
+
 /// Each guard that is not off, with the number of times that it has acted or warned.
 fn guards(watch: &Watch) -> Option<Line<'static>> {
     let mut spans = Vec::new();
-    for guard in watch.snapshot.rows("guards").iter().filter(|guard| !guard.is("mode", "off")) {
+    let mut guards: Vec<_> =
+        watch.snapshot.rows("guards").iter().filter(|guard| !guard.is("mode", "off")).collect();
+    // All ten do not fit a narrow screen, so those that have done something come first.
+    guards.sort_by_key(|guard| guard.get("last_at").is_none());
+    for guard in guards {
         let only_warns = guard.is("mode", "warn");
         let times = guard.number(if only_warns { "warned" } else { "actions" }).unwrap_or_default();
         let name = guard.text("guard") + if only_warns { " (warn)" } else { "" };
