@@ -4,12 +4,10 @@
 mod call;
 mod driver;
 mod guards;
-mod health;
 mod history;
 mod hooks;
 mod pg;
 mod policy;
-mod publishing;
 mod settings;
 mod shmem;
 mod sql;
@@ -32,9 +30,8 @@ extern "C-unwind" fn _PG_init() {
         policy::install(settings::install());
         shared_memory::request(Layout { allocate, after_preloads: hooks::after_all_preloads });
         hooks::install();
-        health::install();
+        workers::install();
         history::install();
-        publishing::install();
         Ok(())
     });
 }

@@ -39,6 +39,17 @@ def test_archive_backlog_grows_while_archiving_fails_and_outlasts_a_crash(make_c
     assert attempt(cluster.connect(), BATCH) is None
 
 
+def test_a_backlog_that_takes_many_slices_to_list_is_counted_whole(make_cluster):
+    # With no archive_command, the archiver leaves the files alone.
+    cluster = make_cluster({"archive_mode": True}, initdb_options=SMALL_SEGMENTS)
+    status = cluster.data_directory / "pg_wal/archive_status"
+    for number in range(20_000):
+        (status / f"000000FF{number:016X}.ready").touch()
+    watch(cluster, {"archive_backlog": "1MB"})
+    waiting = len(list(status.glob("*.ready")))
+    wait_for_value(cluster, "archive_backlog", lambda size: size == waiting * SEGMENT)
+
+
 def test_slot_backlog_is_that_of_the_worst_valid_slot(make_cluster):
     quiet = {"wal_level": "logical", "autovacuum": False}
     cluster = make_cluster(quiet, initdb_options=SMALL_SEGMENTS)

@@ -1,8 +1,9 @@
 //! The ends of transactions, where a statement is settled if nothing else did.
 
 use crate::driver::{self, quietly, shielded};
+use crate::guards;
 use crate::pg::{Local, cancel, global, process, raw};
-use crate::{guards, health};
+use crate::workers::health;
 use pgrx::pg_sys::XactEvent::{self, *};
 use pgrx::pg_sys::{self, MemoryContextCallback, SubTransactionId, SubXactEvent};
 use std::cell::Cell;
