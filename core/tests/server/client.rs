@@ -116,10 +116,10 @@ impl<G: GuardSet + Clone> Machine<G> {
         (process, Fake { process, clock: self.now, policy: self.policy.clone(), state })
     }
 
-    /// One look by the watch, without which nothing pauses.
-    pub fn watch(&self) {
+    /// One look by the watch, without which nothing pauses. Returns when the next is due.
+    pub fn watch(&self) -> Nanos {
         let version = self.server.shared.header.policy_version.load(Relaxed);
-        self.watch.borrow_mut().look(&self.server, &self.policy.borrow(), version, self.now.get());
+        self.watch.borrow_mut().look(&self.server, &self.policy.borrow(), version, self.now.get())
     }
 
     pub fn connect(&self) -> Client<G> {

@@ -49,22 +49,18 @@ fn count_labels<'a>(
     counts
 }
 
-/// The position of the next statement to shed, if slow statements have more than their places.
+/// The position of the next statement to shed, if one query has more than `places`, or all together
+/// more than twice that.
 ///
-/// It is the newest of those that have the most in common with the others, so the query or tenant with
-/// the most connections goes first, and its oldest statement stays. A statement that is the only slow
-/// one of its query is probably innocent, so there are as many places again for those.
+/// It is the newest of those that have the most in common with the others. So the query or tenant with
+/// the most connections goes first, and an ordinary query that is a little slow stays.
 pub(super) fn next_to_shed(statements: &[SlowStatement], places: usize) -> Option<usize> {
     let staying = || statements.iter().enumerate().filter(|(_, it)| !it.is_chosen);
     let counts = count_labels(staying().map(|(_, it)| it));
-    let has_company = |it: &SlowStatement| counts[&it.labels[0]] > 1;
     let is_overfull = staying().count() > 2 * places;
-    if !is_overfull && staying().filter(|(_, it)| has_company(it)).count() <= places {
-        return None;
-    }
     let oldest = staying().map(|(_, it)| it.since).min();
     let candidates = staying().filter(|(_, it)| {
-        !it.is_spared && Some(it.since) > oldest && (is_overfull || has_company(it))
+        !it.is_spared && Some(it.since) > oldest && (is_overfull || counts[&it.labels[0]] > places)
     });
     let weight =
         |it: &SlowStatement| it.labels.iter().map(|label| counts[label] - 1).sum::<usize>();

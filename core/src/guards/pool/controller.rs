@@ -31,11 +31,13 @@ const FULL_FOR: Nanos = 800 * MILLISECOND;
 const BLIP: Nanos = 150 * MILLISECOND;
 /// Quick statements are crowded out below this part of their usual rate.
 const CROWDED: f64 = 0.9;
-/// Shedding is worth trying if quick statements usually come this much faster than the slow ones came.
-/// A worker whose polls turn into jobs, or a stall of everything, has a ratio of one.
-const WORTH_BY_RATE: f64 = 1.5;
-/// Or if this many quick statements pass for each slow one that ends. A worker sends one or two.
-const WORTH_BY_TURNOVER: u32 = 3;
+/// Two ratios predict how many quick statements each shed one would save: their usual rate to the rate
+/// at which slow ones came, and how many pass for each slow one that ends. A worker whose polls turn
+/// into jobs has at most one by the first, and at most two by the second. So does a stall of everything.
+/// Shedding is tried if both ratios reach one of these pairs.
+const WORTHWHILE: [(f64, f64); 3] = [(1.5, 0.0), (1.1, 1.1), (0.0, 3.0)];
+/// The second ratio counts once this many slow statements have ended.
+const LEAST_TURNOVER: u32 = 5;
 /// Shedding ends when nothing has been shed for this long. Its savings are kept no longer either.
 const QUIET: Nanos = 2 * SECOND;
 /// How often, and for how long, slow statements get more places to see whether that is enough.
@@ -268,9 +270,8 @@ impl Controller {
         // A slight fall must be beyond chance, and there must be no connection at all to spare.
         let part = if sample.spare == 0 { CROWDED } else { 0.5 };
         let is_crowded = quick < (expected * part).min(expected - 3.0 * expected.sqrt());
-        let is_worthwhile = rate >= WORTH_BY_RATE * episode.slow_rate
-            || (episode.slow >= WORTH_BY_TURNOVER
-                && episode.quick >= WORTH_BY_TURNOVER * episode.slow);
+        let by_turnover = if episode.slow < LEAST_TURNOVER { 0.0 } else { quick / f64::from(episode.slow) };
+        let is_worthwhile = WORTHWHILE.iter().any(|least| rate / episode.slow_rate >= least.0 && by_turnover >= least.1);
         (now - episode.since >= FULL_FOR && is_known && is_crowded && is_worthwhile).then(|| {
             Shedding {
                 since: now,

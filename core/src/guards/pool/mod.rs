@@ -91,7 +91,7 @@ impl<H: PoolHost> Guard for PoolGuard<H> {
             && let Some(pool) = self.member.and_then(|it| self.tables.shedding_pool_of(it))
             && self.tables.is_always_slow(pool, client.subject.key.query_id)
             && self.may_shed(client)
-            && !pool.may_start_one.swap(false, Relaxed)
+            && !pool.take_place()
             && pool.take_credit()
         {
             pool.shed.fetch_add(1, Relaxed);

@@ -99,8 +99,8 @@ pub struct PoolRow {
     pub shed: AtomicU64,
     /// How many more statements may be shed for the quick ones that have been saved.
     pub(super) credit: AtomicI64,
-    /// Lets one statement start although its query is always slow.
-    pub(super) may_start_one: AtomicBool,
+    /// How many statements may start although their query is always slow.
+    pub(super) may_start: AtomicI64,
     /// For the error's text.
     pub(super) situation: AtomicText<400>,
 }
@@ -115,8 +115,16 @@ impl PoolRow {
     }
 
     pub(super) fn take_credit(&self) -> bool {
-        self.credit.fetch_update(Relaxed, Relaxed, |it| (it > 0).then(|| it - 1)).is_ok()
+        take_one(&self.credit)
     }
+
+    pub(super) fn take_place(&self) -> bool {
+        take_one(&self.may_start)
+    }
+}
+
+fn take_one(count: &AtomicI64) -> bool {
+    count.fetch_update(Relaxed, Relaxed, |it| (it > 0).then(|| it - 1)).is_ok()
 }
 
 /// A query that has been slow while its pool sheds. Queries that share a place replace each other.

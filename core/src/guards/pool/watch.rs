@@ -187,9 +187,10 @@ impl WatchedPool {
         }
         if mode == Mode::Enforce {
             tick.look_closely();
-            if self.slow.len() < places || now - self.tried_at >= BETWEEN_TRIES {
+            let free = places as i64 - self.slow.len() as i64;
+            if free > 0 || now - self.tried_at >= BETWEEN_TRIES {
                 self.tried_at = now;
-                row.may_start_one.store(true, Relaxed);
+                row.may_start.store(free.max(1), Relaxed);
             }
         }
     }
