@@ -5,17 +5,14 @@ import signal
 import sys
 import textwrap
 
-from . import gauntlet
+from . import gauntlet, outages
 from .common import kernel, report, shop, verdict
 from .common.pooled import DEADLINE, Pool
 from .common.report import say
 from .common.scenario import STOCK, Outage, Timing
 from .common.stage import CPUS
-from .outages.pile_ups import HotRow
-from .outages.slow_routes import SlowRoute
-from .outages.table_locks import Migration
 
-OUTAGES = (SlowRoute, HotRow, Migration)
+OUTAGES = ("slow-route", "hot-row", "migration")
 ARMS = {"Without the line": STOCK, "With it": "all"}
 
 
@@ -32,7 +29,7 @@ def show(kind: type[Outage], timing: Timing) -> list[str]:
     return row
 
 
-def run(timing: Timing) -> None:
+def run(kinds: list[type[Outage]], timing: Timing) -> None:
     introduction = (
         f"An application has one pool of {Pool().size} connections, and gets {shop.RATE:g} healthy "
         f"requests a second. One is served if it is answered within {1000 * DEADLINE:g} ms. Each "
@@ -42,7 +39,7 @@ def run(timing: Timing) -> None:
     say("Each run has a throwaway Postgres. Ctrl-C stops and removes it.\n")
     say(f"{textwrap.fill(introduction, 90)}\n\n    traffic_control.protect = all")
     rows = []
-    for number, kind in enumerate(OUTAGES, start=1):
+    for number, kind in enumerate(kinds, start=1):
         say(f"\n{number}. {kind.story}.\n")
         rows.append(show(kind, timing))
     say()
@@ -53,10 +50,20 @@ def run(timing: Timing) -> None:
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m benches.demo", description=__doc__)
     gauntlet.add_timing(parser, Timing(after=0.5))
+    known = outages.by_name()
+    parser.add_argument(
+        "--outages",
+        nargs="+",
+        choices=known,
+        default=OUTAGES,
+        metavar="NAME",
+        help="of the gauntlet",
+    )
     options = parser.parse_args(argv)
     kernel.confine(CPUS)
     try:
-        run(Timing(options.before, options.seconds, options.after))
+        timing = Timing(options.before, options.seconds, options.after)
+        run([known[name] for name in options.outages], timing)
     except KeyboardInterrupt:
         say("\nInterrupted. The server is stopped and removed.")
         sys.exit(128 + signal.SIGINT)

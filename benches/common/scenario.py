@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import TypeVar
 
-from pg_test.harness import USER, Cluster, Connection, wait_until
+from pg_test.harness import USER, Cluster, Connection, Row, wait_until
 
 from . import hogs, shop, workload
 from .cases import Figures, Target
@@ -132,6 +132,12 @@ class Culprit:
     #: Its routes, in any application. The requests of all other routes are the healthy ones.
     routes: tuple[str, ...] = ()
     tags: Mapping[str, str] | None = None
+
+    def is_named_by(self, incident: Row) -> bool:
+        """By its query where the incident has one, since routes share an `application_name`."""
+        if self.query and incident["query"]:
+            return self.query in incident["query"]
+        return bool(incident["application_name"] == self.application_name)
 
 
 class Outage(Scenario):

@@ -14,6 +14,7 @@ P99 = "healthy requests' p99, ms"
 UNSERVED = "those not served"
 COMPLETED, FATE = "the culprit's requests that completed", "the culprit"
 RECOVERY = "all is served again after, s"
+INCIDENTS = "incidents, and whom they blame"
 
 _ENOUGH = 0.95
 _RECOVERY_STEP = 0.5
@@ -43,6 +44,7 @@ def figures(outage: Outage, timing: Timing) -> Figures:
         **({COMPLETED: culprit.ended_between(start, end).completed} if culprit else {}),
         FATE: outage.fate(culprit.ended_between(scene.began, end)),
         RECOVERY: recovery(scene.application.requests(), scene.ended, scene.finished),
+        INCIDENTS: _incidents(outage) if scene.has_extension else "",
         **outage.figures(),
     }
 
@@ -54,6 +56,14 @@ def recovery(requests: Requests, since: float, until: float) -> float:
     steps = requests.over_time(since, until - 1e-6, _RECOVERY_STEP)
     bad = [n for n, step in enumerate(steps, 1) if step.errors or step.served_share < _ENOUGH]
     return math.inf if len(steps) in bad else _RECOVERY_STEP * max(bad, default=0)
+
+
+def _incidents(outage: Outage) -> str:
+    blames = (
+        f"{it['kind']}: {'the culprit' if outage.culprit.is_named_by(it) else 'ANOTHER'}"
+        for it in outage.scene.cluster.view("incidents")
+    )
+    return ", ".join(blames) or "none"
 
 
 def _unserved(requests: Requests) -> str:

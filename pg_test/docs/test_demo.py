@@ -10,7 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from benches import outages
 from benches.common.pooled import Pool
+from benches.demo import OUTAGES
 from pg_test.harness import PROJECT_ROOT, wait_until
 
 
@@ -25,7 +27,7 @@ def scratch():
 @pytest.fixture
 def demo(scratch):
     with subprocess.Popen(
-        [sys.executable, "-m", "benches.demo", "--before=0.5", "--seconds=3"],
+        [sys.executable, "-m", "benches.demo", "--outages=hot-row", "--seconds=3"],
         cwd=PROJECT_ROOT,
         env=os.environ | {"TMPDIR": str(scratch)},
         stdout=subprocess.PIPE,
@@ -53,22 +55,26 @@ def processes_of(directory):
     return found
 
 
-def test_demo_shows_three_outages_without_and_with_the_line(demo, scratch):
+def test_the_gauntlet_has_the_demos_outages():
+    assert set(OUTAGES) <= outages.by_name().keys()
+
+
+def test_demo_shows_an_outage_without_and_with_the_line(demo, scratch):
     output, _ = demo.communicate()
 
     assert demo.returncode == 0, output
     assert "traffic_control.protect = all" in output
-    for story in ("One route turns slow", "A hot row", "`ALTER TABLE` waits"):
-        assert re.search(rf"\| {story}[^|]*(\| +\d+% ){{2}}\|", output), output
-    # Stock Postgres serves nobody behind the migration, and the line costs that nothing but time.
-    assert re.search(r"long reader +\| +0% \| +[1-9]", output), output
-    assert output.count("succeeded after the reader") == 2
+    [shares] = re.findall(r"\| A hot row[^|]*\| +(\d+)% \| +(\d+)% \|", output)
+    assert int(shares[0]) <= int(shares[1])
+    without, with_it = re.findall(r"the culprit: (.*)", output)
+    assert "53000" not in without
+    assert re.search(r"^[1-9]\d* completed.* failed \(53000\)", with_it)
     assert processes_of(scratch) == []
     assert list(scratch.iterdir()) == []
 
 
-def test_ctrl_c_in_the_storm_stops_and_removes_everything(demo, scratch):
-    assert any(line.startswith("1. One route turns slow") for line in demo.stdout)
+def test_ctrl_c_in_a_run_stops_and_removes_everything(demo, scratch):
+    assert any(line.startswith("1. A hot row") for line in demo.stdout)
     wait_until(lambda: processes_of(scratch).count("postgres") > Pool().size)
 
     os.killpg(demo.pid, signal.SIGINT)
