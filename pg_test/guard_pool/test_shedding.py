@@ -18,11 +18,11 @@ def test_a_slow_route_is_shed_until_its_cause_goes(server, shop):
     error = shop.flooded().errors[-1]
     assert error.message.startswith("Traffic Control:")
     assert "pool" in error.message
-    assert shop.name in f"{error.message} {error.detail}"
-    assert any(character.isdigit() for character in error.detail)
+    event, *_ = server.view("events", application_name=shop.name, budget=None)
+    assert str(event["query_id"]) in error.detail
+    assert "10 connections" in error.detail
     assert error.hint.startswith("Retry ")
     assert error.message in server.log_since(mark)
-    assert server.view("events", application_name=shop.name, budget=None)
 
     shop.application.stop(FLOOD)
     shop.wait_for_row(shedding=False, slow=0)
