@@ -69,6 +69,7 @@ const SAMPLES: &str = r#"
     budgets | read_rate | "1B/s" | "10/s"
     budgets | thresholds | {"archive_backlog": "1GB", "slot_backlog": 5, "standbys_missing": 0} | {"slot_backlog": "5 bits"}
     budgets | max_blocking | 0, "200ms" | 5, "-1s"
+    budgets | max_transaction_age | 0, "5min" | 5, "-1s"
     budgets | max_connections | 0, 20 | -1, 1.5
     budgets | max_memory | 0, "512MB", "1.5 GB" | 5, "5", "-1MB", "1MB/s", "1 gig"
     budgets | max_temp | "10GB" | "50%"

@@ -85,6 +85,8 @@ keys! {
     max_temp: Option<i64> = None, value::size => max_temp: same::<i64>;
     /// Above zero.
     max_blocking: Option<Nanos> = None, unless_zero => max_blocking_ms: as_millis;
+    /// Above zero.
+    max_transaction_age: Option<Nanos> = None, unless_zero => max_transaction_age_ms: as_millis;
     max_connections: Option<u32> = None, count => max_connections: same::<u32>;
 }
 
