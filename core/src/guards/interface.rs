@@ -206,6 +206,12 @@ impl<'a> Pausing<'a> {
         self.wanted.is_some()
     }
 
+    /// For a guard that knows that others suffer until this statement ends. Then it does not pause.
+    pub fn declare_needed(&mut self) {
+        self.is_suspected = true;
+        self.is_needed = LazyCell::new(&|| true);
+    }
+
     /// Whether another process cannot go on until this one does. Then it does not pause.
     pub fn is_needed(&self) -> bool {
         (self.is_wanted() || self.is_suspected) && *self.is_needed

@@ -4,11 +4,11 @@ use crate::server::client::{Client, Machine, Sql, describe};
 use crate::server::{Heap, MS};
 use fastrand::Rng;
 use std::collections::VecDeque;
-use traffic_control_core::guards::pool::{ConnectionState, PoolGuard, PoolHost};
-use traffic_control_core::statement::{Next, Start};
-use traffic_control_core::policy::config::Measure;
 use traffic_control_core::base::ids::ProcessId;
-use traffic_control_core::base::time::{SECOND, Nanos};
+use traffic_control_core::base::time::{Nanos, SECOND};
+use traffic_control_core::guards::pool::{ConnectionState, PoolGuard, PoolHost};
+use traffic_control_core::policy::config::Measure;
+use traffic_control_core::statement::{Next, Start};
 
 #[derive(Clone)]
 pub struct NeverInTransaction;
@@ -87,7 +87,8 @@ pub fn rename(client: &mut Client<Guard>, name: &str) {
 
 impl Application {
     pub fn new(protect: &str, size: usize, processes: usize, seed: u64) -> Self {
-        let machine = Machine::with_guards(protect, |_| PoolGuard::new(&mut Heap, NeverInTransaction));
+        let machine =
+            Machine::with_guards(protect, |_| PoolGuard::new(&mut Heap, NeverInTransaction));
         Self {
             machine,
             routes: vec![HEALTHY],
@@ -137,8 +138,11 @@ impl Application {
         if let Some((request, _)) = work.filter(|_| now >= self.stalled_until) {
             client.fake().use_cpu(if self.routes[request.route].uses_cpu { MS } else { 0 });
         }
-        while work.is_none() && let Some(request) = self.lines[line].pop_front() {
-            let (Route { takes, queries, uses_cpu, .. }, fate) = (self.routes[request.route], &mut self.fates[request.route]);
+        while work.is_none()
+            && let Some(request) = self.lines[line].pop_front()
+        {
+            let (Route { takes, queries, uses_cpu, .. }, fate) =
+                (self.routes[request.route], &mut self.fates[request.route]);
             if now - request.due > self.patience {
                 fate.dropped += 1;
                 continue;

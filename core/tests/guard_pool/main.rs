@@ -6,9 +6,9 @@ mod server;
 
 use application::{Application, Fate, HEALTHY, NeverInTransaction, Route, connect, rename};
 use server::MS;
-use traffic_control_core::guards::pool::census::summarize;
-use traffic_control_core::base::time::{SECOND, MINUTE};
+use traffic_control_core::base::time::{MINUTE, SECOND};
 use traffic_control_core::decisions::Outcome;
+use traffic_control_core::guards::pool::census::summarize;
 
 const SEEDS: u64 = 12;
 const SLOW: Route = Route { per_second: 50.0, takes: SECOND, queries: (100, 1), uses_cpu: true };
@@ -47,14 +47,19 @@ fn healthy_requests_are_served_from_two_and_a_half_seconds_on_and_all_soon_after
             application.routes[1].takes = MS;
             application.run(5 * SECOND);
             let after = application.run(2 * SECOND);
-            assert!(shed(&after) == 0 && after[1].percent_served() >= 99, "{name}, seed {seed}: {after:?}");
+            assert!(
+                shed(&after) == 0 && after[1].percent_served() >= 99,
+                "{name}, seed {seed}: {after:?}"
+            );
         }
     }
 }
 
 #[test]
 fn only_a_query_that_is_always_slow_is_shed_at_once() {
-    for (culprit, is_at_once) in [(SLOW, true), (Route { queries: (1, 1), ..SLOW }, false), (LOCKED, false)] {
+    for (culprit, is_at_once) in
+        [(SLOW, true), (Route { queries: (1, 1), ..SLOW }, false), (LOCKED, false)]
+    {
         let mut application = after_ordinary_traffic("all", 20, 1, 0);
         application.routes.push(culprit);
         let fates = application.run(6 * SECOND);
@@ -67,7 +72,12 @@ fn only_a_query_that_is_always_slow_is_shed_at_once() {
 fn an_ordinary_slow_query_is_not_shed_with_the_culprit() {
     for seed in 0..SEEDS {
         let mut application = Application::new("all", 20, 1, seed);
-        application.routes.push(Route { per_second: 3.0, takes: 50 * MS, queries: (50, 1), ..SLOW });
+        application.routes.push(Route {
+            per_second: 3.0,
+            takes: 50 * MS,
+            queries: (50, 1),
+            ..SLOW
+        });
         application.run(5 * SECOND);
         application.routes.push(SLOW);
         application.run(2500 * MS);
@@ -113,7 +123,8 @@ fn harmless_loads_get_no_error() {
             it.burst(0, 200);
         }),
         ("a worker that sends two quick statements for each job", |it| {
-            it.routes = vec![Route { per_second: 0.0, ..HEALTHY }, Route { per_second: 0.0, ..SLOW }];
+            it.routes =
+                vec![Route { per_second: 0.0, ..HEALTHY }, Route { per_second: 0.0, ..SLOW }];
             it.patience = MINUTE;
             (0..600).for_each(|request| it.burst(usize::from(request % 3 == 0), 1));
         }),
@@ -134,7 +145,8 @@ fn harmless_loads_get_no_error() {
 
 #[test]
 fn an_hour_of_healthy_traffic_with_bursts_gets_no_error() {
-    let (mut application, mut random) = (Application::new("all", 10, 1, 1), fastrand::Rng::with_seed(2));
+    let (mut application, mut random) =
+        (Application::new("all", 10, 1, 1), fastrand::Rng::with_seed(2));
     application.routes.push(Route { per_second: 2.0, takes: 300 * MS, queries: (50, 5), ..SLOW });
     for _ in 0..720 {
         application.routes[0].per_second = random.f64() * 150.0;
@@ -154,9 +166,16 @@ fn warn_sheds_nothing_and_reports_what_it_would_have_shed() {
     application.routes.push(SLOW);
     let fates = application.run(10 * SECOND);
     assert!(shed(&fates) == 0 && fates[0].percent_served() < 20);
-    let [harm] = application.machine.server.shared.decisions.harm.with(|it| it.seen_after(0))[..] else { panic!() };
+    let [harm] = application.machine.server.shared.decisions.harm.with(|it| it.seen_after(0))[..]
+    else {
+        panic!()
+    };
     assert_eq!(harm.culprit.rule.as_str(), r#"{"query_id": 100}"#);
-    assert!(harm.summary.as_str().contains("of shop's 20 connections"), "{}", harm.summary.as_str());
+    assert!(
+        harm.summary.as_str().contains("of shop's 20 connections"),
+        "{}",
+        harm.summary.as_str()
+    );
     assert!(harm.action.as_str().contains("would have shed about"));
     assert!(application.machine.events().iter().any(|it| it.outcome == Outcome::Warned));
 }
@@ -167,7 +186,8 @@ fn connections_whose_name_keeps_changing_are_one_pool() {
     let mut clients = ["", "", "", "console"].map(|name| connect(machine, name));
     let pools = || {
         let all = summarize(&machine.guards.tables, machine.server.shared, &NeverInTransaction, 0);
-        let mut all = Vec::from_iter(all.into_iter().map(|it| (it.application_name, it.connections)));
+        let mut all =
+            Vec::from_iter(all.into_iter().map(|it| (it.application_name, it.connections)));
         all.sort();
         all
     };

@@ -57,7 +57,7 @@ pub struct Claims {
     /// Those that are enforced come first.
     pub(super) list: Vec<Claim>,
     pub has_session_throttle: bool,
-    /// That, or some budget has `max_blocking`.
+    /// That, or some budget has `max_blocking` or `max_transaction_age`.
     pub is_unusual: bool,
     /// Even a short statement needs a checkpoint: it has a rate to keep, or low priority.
     pub starts_with_checkpoint: bool,
@@ -78,7 +78,8 @@ impl Claims {
                 if (spec.mode == Mode::Enforce) == is_enforced {
                     self.list.push(Claim::new(matched.budget, &policy.budgets[matched.budget]));
                     self.has_session_throttle |= spec.session_throttle.is_some();
-                    self.is_unusual |= self.has_session_throttle || spec.max_blocking.is_some();
+                    self.is_unusual |= self.has_session_throttle
+                        || spec.max_blocking.or(spec.max_transaction_age).is_some();
                     self.has_rate |= spec.rates() != [None; 2];
                     self.limits_concurrency |= is_enforced && spec.max_concurrency.is_some();
                 }

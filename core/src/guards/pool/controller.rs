@@ -270,8 +270,11 @@ impl Controller {
         // A slight fall must be beyond chance, and there must be no connection at all to spare.
         let part = if sample.spare == 0 { CROWDED } else { 0.5 };
         let is_crowded = quick < (expected * part).min(expected - 3.0 * expected.sqrt());
-        let by_turnover = if episode.slow < LEAST_TURNOVER { 0.0 } else { quick / f64::from(episode.slow) };
-        let is_worthwhile = WORTHWHILE.iter().any(|least| rate / episode.slow_rate >= least.0 && by_turnover >= least.1);
+        let by_turnover =
+            if episode.slow < LEAST_TURNOVER { 0.0 } else { quick / f64::from(episode.slow) };
+        let is_worthwhile = WORTHWHILE
+            .iter()
+            .any(|least| rate / episode.slow_rate >= least.0 && by_turnover >= least.1);
         (now - episode.since >= FULL_FOR && is_known && is_crowded && is_worthwhile).then(|| {
             Shedding {
                 since: now,
