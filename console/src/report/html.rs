@@ -10,6 +10,9 @@ const TOP: f64 = 24.0;
 const WIDTH: f64 = 950.0;
 const HEIGHT: f64 = 220.0;
 const TIME_LABELS: usize = 8;
+/// The width of a character, and how far an incident's number may be from its start.
+const CHARACTER: f64 = 8.0;
+const MAX_SHIFT: f64 = 60.0;
 
 pub fn render(blocks: &[Block]) -> String {
     let mut page = format!(
@@ -79,16 +82,26 @@ fn chart(chart: &Chart) -> String {
         let x = x(step as f64);
         parts.push(format!("<path class=\"grid\" d=\"M{x:.1} {bottom}v5\"/><text x=\"{x:.1}\" y=\"262\" text-anchor=\"middle\">{}</text>", escape(time)));
     }
-    let mut changes = Vec::new();
+    let (mut changes, mut numbers_end) = (Vec::new(), 0.0);
     for mark in &chart.marks {
         let (left, tip) = (x(mark.from), element("title", &mark.text));
         match mark.incident.as_deref().map(escape) {
-            Some(id) => parts.push(format!(
-                "<a href=\"#incident-{id}\">{tip}<rect class=\"incident\" x=\"{left:.1}\" y=\"0\" width=\"{:.1}\" height=\"{bottom}\"/>\
-                 <text class=\"incident\" x=\"{:.1}\" y=\"12\">#{id}</text></a>",
-                (x(mark.to) - left).max(3.0), left.min(WIDTH + 10.0) + 2.0,
+            Some(id) => {
+                // Numbers that would overlap move right, or are left out if that takes them too far.
+                let at = (left + 2.0).min(WIDTH).max(numbers_end);
+                let number = if at < left + MAX_SHIFT { format!("#{id}") } else { String::new() };
+                if !number.is_empty() {
+                    numbers_end = at + CHARACTER * (number.len() + 1) as f64;
+                }
+                parts.push(format!(
+                    "<a href=\"#incident-{id}\">{tip}<rect class=\"incident\" x=\"{left:.1}\" y=\"0\" width=\"{:.1}\" height=\"{bottom}\"/>\
+                     <text class=\"incident\" x=\"{at:.1}\" y=\"12\">{number}</text></a>",
+                    (x(mark.to) - left).max(3.0),
+                ));
+            }
+            None => changes.push(format!(
+                "<path class=\"change\" d=\"M{left:.1} {bottom}V{TOP}l-4 -7h8l-4 7\">{tip}</path>"
             )),
-            None => changes.push(format!("<path class=\"change\" d=\"M{left:.1} {bottom}V{TOP}l-4 -7h8l-4 7\">{tip}</path>")),
         }
     }
     let mut stacked = vec![0.0; chart.times.len()];

@@ -13,8 +13,8 @@ const LAYERS: usize = 7;
 pub const MAX_LISTED: usize = 200;
 /// Each takes two more readings of history, so only the longest incidents get them.
 const MAX_COMPARED: usize = 20;
-/// An incident is compared with the time just before it.
-const BASELINE_SECONDS: i64 = 60;
+/// An incident is compared with as long a time just before it, within these seconds.
+const BASELINE: (i64, i64) = (10, 300);
 
 const ACCESS: &str = "
     SELECT coalesce(to_json(has_function_privilege(p.oid, 'EXECUTE')), 'null')
@@ -215,11 +215,12 @@ fn incidents(connection: &Connection, within: &str) -> Result<Vec<Incident>> {
     );
     let compare = |row: Row| {
         let (since, until) = (seconds(&row, "since"), seconds(&row, "until") + 1);
+        let baseline = (until - since).clamp(BASELINE.0, BASELINE.1);
         let sql = format!(
             "SELECT value, coalesce(d.query, b.query) AS query, d.refused, d.stopped, d.waits,
-                    coalesce(d.statements, 0) / {}.0 AS rate, b.statements / {BASELINE_SECONDS}.0 AS usual_rate
+                    coalesce(d.statements, 0) / {}.0 AS rate, b.statements / {baseline}.0 AS usual_rate
              FROM {} d FULL JOIN {} b USING (value) WHERE value IS NOT NULL ORDER BY b.statements DESC NULLS LAST",
-            (until - since).max(1), history("query_id", since, until.max(since + 1), None), history("query_id", since - BASELINE_SECONDS, since, None),
+            (until - since).max(1), history("query_id", since, until.max(since + 1), None), history("query_id", since - baseline, since, None),
         );
         let queries = row.is_true("is_long").then(|| rows(connection, &sql)).transpose()?;
         Ok(Incident { row, queries })

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 /// In fewer connections, no cap can leave room for other statements and still be fair.
 const LEAST_SIZE: f64 = 4.0;
+const IDENTITY: [&str; 3] = ["username", "database", "application_name"];
 
 /// The columns of the view `pools`, worked out from `pg_stat_activity`, for a server that has no rows there.
 pub const FROM_ACTIVITY: &str = "
@@ -35,6 +36,13 @@ pub fn is_full(pool: &Row) -> bool {
     pool.is_true("shedding") || (size >= LEAST_SIZE && idle == 0.0 && 2.0 * slow > size)
 }
 
+/// A pool whose connections keep changing their name has no `application_name`.
+pub fn has_member(pool: &Row, connection: &Row) -> bool {
+    IDENTITY
+        .iter()
+        .all(|column| pool.get(column).is_none_or(|it| Some(it) == connection.get(column)))
+}
+
 pub fn name(pool: &Row) -> String {
     let login = format!("{}@{}", pool.text("username"), pool.text("database"));
     match pool.text("application_name").as_str() {
@@ -46,7 +54,7 @@ pub fn name(pool: &Row) -> String {
 /// A rule for what holds the most of a pool, in that pool alone.
 pub fn culprit(pool: &Row) -> Option<Value> {
     let mut rule = pool.get("rule")?.as_object()?.clone();
-    for column in ["username", "database", "application_name"] {
+    for column in IDENTITY {
         rule.extend(
             pool.get(column).filter(|it| *it != "").map(|it| (column.to_owned(), it.clone())),
         );

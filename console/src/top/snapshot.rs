@@ -129,7 +129,11 @@ impl Snapshot {
                     match fetch(connection, part) {
                         Ok(view) => snapshot.views.extend(view),
                         Err(error) if part[0].0 == "status" => return Err(error),
-                        Err(error) => snapshot.problems.push(format!("{}: {error}", part[0].0)),
+                        Err(error) => {
+                            // An alert is one line, so it leaves out the hint.
+                            let alert = format!("{}: {error}", part[0].0);
+                            snapshot.problems.extend(alert.lines().next().map(str::to_owned));
+                        }
                     }
                 }
             }

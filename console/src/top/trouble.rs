@@ -35,19 +35,35 @@ impl Trouble {
     }
 }
 
-/// Full pools come first: a cap brings an application back whatever the cause, and ends no session.
+/// Full pools come first, since a cap brings an application back and ends no session. Only a blocker
+/// that has filled a pool comes before: under a cap, its waiters would keep that query's every slot.
 pub fn all(watch: &Watch) -> Vec<Trouble> {
-    let full = pools::all(&watch.snapshot).iter().filter(|pool| pools::is_full(pool));
-    let mut found: Vec<_> = full.map(|pool| full_pool(watch, pool)).collect();
-    found.extend(watch.snapshot.rows("incidents").iter().map(|row| incident(watch, row)));
+    let full: Vec<_> = pools::all(&watch.snapshot).iter().filter(|it| pools::is_full(it)).collect();
     let heads = lock_chains(watch);
-    found.extend(heads.iter().map(|(pid, waiters)| blocker(watch, pid, waiters)));
+    let (first, later): (Vec<_>, Vec<_>) = heads.iter().partition(|(head, waiters)| {
+        full.iter().any(|pool| has_filled(watch, head, waiters, pool))
+    });
+    let blocker = |(pid, waiters): &(String, _)| blocker(watch, pid, waiters);
+    let mut found: Vec<_> = first.into_iter().map(blocker).collect();
+    found.extend(full.into_iter().map(|pool| full_pool(watch, pool)));
+    found.extend(watch.snapshot.rows("incidents").iter().map(|row| incident(watch, row)));
+    found.extend(later.into_iter().map(blocker));
     let is_old_and_idle = |row: &&Row| is_idle(row) && row.number("state_ms") >= Some(IDLE_MS);
     let idle = watch.snapshot.rows("connections").iter().filter(is_old_and_idle);
     let idle = idle.filter(|row| heads.iter().all(|(pid, _)| *pid != row.text("pid")));
     found.extend(busy_cpus(watch));
     found.extend(idle.map(|row| Trouble::new("idle", &row.text("pid"), session(row), end(row))));
     found
+}
+
+/// On a hot row the head is only the pool's next request, which would soon be followed by another.
+fn has_filled(watch: &Watch, head: &str, waiters: &BTreeSet<String>, pool: &Row) -> bool {
+    let connection = |pid: &str| watch.snapshot.process("connections", pid);
+    let is_member = |row: &&Row| pools::has_member(pool, row);
+    let is_stalled = |row: &Row| is_idle(row) && row.number("state_ms") >= Some(BLOCKING_MS);
+    let members = waiters.iter().filter_map(|pid| connection(pid)).filter(is_member).count();
+    Some(2.0 * members as f64) > pool.number("slow")
+        && connection(head).filter(is_member).is_none_or(is_stalled)
 }
 
 fn full_pool(watch: &Watch, pool: &Row) -> Trouble {
@@ -72,7 +88,8 @@ fn incident(watch: &Watch, row: &Row) -> Trouble {
     let pool = pools::all(&watch.snapshot).iter().find(is_its_pool);
     let size = pool.and_then(|pool| pool.number("connections")).map(|size| size as usize);
     let remedy = match (kind.as_str(), rule) {
-        ("pool", Some(rule)) => size.and_then(|size| cap(watch, rule, size)),
+        // The pool's own trouble has the cap. An incident stays open a little after the pool has room.
+        ("pool", _) => None,
         ("cpu", Some(rule)) => lower(watch, rule),
         ("plans", Some(rule)) => {
             rule.get("query_id").and_then(|id| scalar_text(id).parse().ok()).map(Change::Pin)
@@ -186,8 +203,8 @@ fn lower(watch: &Watch, rule: &Value) -> Option<Change> {
 fn cap(watch: &Watch, rule: &Value, pool_size: usize) -> Option<Change> {
     let at_once = (pool_size / CAP_DIVISOR).max(1);
     let excess = pools::busy_with(&watch.snapshot, rule).into_iter().skip(at_once);
-    let excess = excess.map(Signal::cancel).collect();
-    (!is_limited(watch, rule, "max_concurrency")).then(|| Change::Cap {
+    let excess: Vec<_> = excess.map(Signal::cancel).collect();
+    (!excess.is_empty() || !is_limited(watch, rule, "max_concurrency")).then(|| Change::Cap {
         rule: rule.clone(),
         at_once,
         excess,
