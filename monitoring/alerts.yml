@@ -56,6 +56,42 @@ groups:
         annotations:
           summary: "The {{ $labels.guard }} guard would have acted, but only warns. See traffic_control.events."
 
+  - name: traffic_control_incidents
+    rules:
+      - alert: TrafficControlIncident
+        expr: traffic_control_incident_recent{kind!~"cpu|crash|wraparound"} > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.kind }} guard saw harm. Run traffic-control report for the culprit and the remedy."
+
+      # A nightly batch can do this too.
+      - alert: TrafficControlCpuSaturated
+        expr: traffic_control_incident_recent{kind="cpu"} > 0
+        labels: {severity: info}
+        annotations:
+          summary: "Long statements saturated the CPUs. Run traffic-control report for the query."
+
+      - alert: TrafficControlCrashed
+        expr: traffic_control_incident_recent{kind="crash"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Postgres started without having shut down. Run traffic-control report for what came before."
+
+      - alert: TrafficControlWraparound
+        expr: traffic_control_incident_open{kind="wraparound"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Transaction ids or multixacts are running out. See traffic_control.incidents for the time left."
+
+      - alert: TrafficControlPoolFull
+        expr: |
+          traffic_control_pool_slow > traffic_control_pool_connections / 2
+            and traffic_control_pool_idle == 0 and traffic_control_pool_connections >= 4
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Slow statements hold {{ $value }} connections of {{ $labels.application }}, and none is idle. Run traffic-control top, and press f."
+
   - name: traffic_control_protection
     rules:
       - alert: TrafficControlMissing

@@ -251,3 +251,60 @@ tests:
           - exp_labels: {guard: disk, severity: warning}
             exp_annotations:
               summary: "The disk guard would have acted, but only warns. See traffic_control.events."
+
+  - name: an incident, even one that began and ended between two scrapes
+    interval: 1m
+    input_series:
+      - {series: 'traffic_control_incident_recent{kind="pool"}', values: 0x4 1x4 0x5}
+      - {series: 'traffic_control_incident_recent{kind="locks"}', values: 0x15}
+      - {series: 'traffic_control_incident_recent{kind="cpu"}', values: 0x4 1x4 0x5}
+      - {series: 'traffic_control_incident_recent{kind="crash"}', values: 0x4 1x4 0x5}
+      - {series: 'traffic_control_incident_recent{kind="wraparound"}', values: 0x4 1x10}
+      - {series: 'traffic_control_incident_open{kind="wraparound"}', values: 0x4 1x10}
+    alert_rule_test:
+      - {alertname: TrafficControlIncident, eval_time: 3m, exp_alerts: []}
+      - {alertname: TrafficControlIncident, eval_time: 12m, exp_alerts: []}
+      - alertname: TrafficControlIncident
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {kind: pool, severity: warning}
+            exp_annotations:
+              summary: "The pool guard saw harm. Run traffic-control report for the culprit and the remedy."
+      - alertname: TrafficControlCpuSaturated
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {kind: cpu, severity: info}
+            exp_annotations:
+              summary: "Long statements saturated the CPUs. Run traffic-control report for the query."
+      - alertname: TrafficControlCrashed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {kind: crash, severity: critical}
+            exp_annotations:
+              summary: "Postgres started without having shut down. Run traffic-control report for what came before."
+      - alertname: TrafficControlWraparound
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {kind: wraparound, severity: critical}
+            exp_annotations:
+              summary: "Transaction ids or multixacts are running out. See traffic_control.incidents for the time left."
+
+  - name: a pool full of slow statements, not a busy one or a single connection
+    interval: 1m
+    input_series:
+      - {series: 'traffic_control_pool_connections{application="shop"}', values: 20x5}
+      - {series: 'traffic_control_pool_idle{application="shop"}', values: 0x5}
+      - {series: 'traffic_control_pool_slow{application="shop"}', values: 19x5}
+      - {series: 'traffic_control_pool_connections{application="busy"}', values: 20x5}
+      - {series: 'traffic_control_pool_idle{application="busy"}', values: 0x5}
+      - {series: 'traffic_control_pool_slow{application="busy"}', values: 1x5}
+      - {series: 'traffic_control_pool_connections{application="psql"}', values: 1x5}
+      - {series: 'traffic_control_pool_idle{application="psql"}', values: 0x5}
+      - {series: 'traffic_control_pool_slow{application="psql"}', values: 1x5}
+    alert_rule_test:
+      - alertname: TrafficControlPoolFull
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {application: shop, severity: warning}
+            exp_annotations:
+              summary: "Slow statements hold 19 connections of shop, and none is idle. Run traffic-control top, and press f."

@@ -1,7 +1,7 @@
 # Queries for prometheus-postgres-exporter: --extend.query-path=queries.yml
 #
-# Every label value is chosen by an administrator, so no client can create a time series.
-# That is why tags, application names and bucket keys are left out.
+# Clients choose the labels of traffic_control_query, _tag and _pool, so a scrape has only the ten or
+# twenty heaviest of each. An administrator chooses all other labels.
 
 traffic_control_status:
   master: true
@@ -91,7 +91,7 @@ traffic_control_guard:
     SELECT guard, (mode = 'enforce')::int AS enforced, actions AS actions_total, warned AS warned_total
     FROM traffic_control.guards
   metrics:
-    - guard: {usage: LABEL, description: "cpu, locks, memory, disk or connections"}
+    - guard: {usage: LABEL, description: "The name of the guard"}
     - enforced: {usage: GAUGE, description: "1 if protect has it on"}
     - actions_total: {usage: COUNTER, description: "Times that it acted"}
     - warned_total: {usage: COUNTER, description: "Times that it would have, in warn mode"}
@@ -138,3 +138,64 @@ traffic_control_usage:
     - peak_concurrency: {usage: GAUGE, description: "The most statements that it ran at once in them"}
     - wal_bytes: {usage: GAUGE, description: "WAL that it wrote in them"}
     - read_bytes: {usage: GAUGE, description: "What it read from outside shared buffers in them"}
+
+traffic_control_query:
+  master: true
+  query: |
+    SELECT value AS query_id, left(query, 120) AS query, server_share / 100 AS server_ratio,
+           wall_ms / 300000 AS sessions, statements / 300.0 AS statements_per_second
+    FROM (SELECT *, row_number() OVER (ORDER BY used_ms DESC) AS by_cpu, row_number() OVER (ORDER BY wall_ms DESC) AS by_time
+          FROM traffic_control.usage WHERE kind = 'query_id') ranked
+    ORDER BY least(by_cpu, by_time), by_cpu LIMIT 10
+  metrics:
+    - query_id: {usage: LABEL, description: "One of the ten heaviest queries, by CPU or by elapsed time"}
+    - query: {usage: LABEL, description: "The start of its text, without literals"}
+    - server_ratio: {usage: GAUGE, description: "The part of all CPUs that the query took in the last five minutes"}
+    - sessions: {usage: GAUGE, description: "The mean number of connections that ran it in those minutes"}
+    - statements_per_second: {usage: GAUGE, description: "How often it ran in them"}
+
+# Two long values can be cut to the same text, so they are added up.
+traffic_control_tag:
+  master: true
+  query: |
+    SELECT tag, server_ratio, sessions, statements_per_second
+    FROM (SELECT key || '=' || value AS tag, sum(server_share) / 100 AS server_ratio,
+                 sum(wall_ms) / 300000 AS sessions, sum(statements) / 300.0 AS statements_per_second,
+                 row_number() OVER (ORDER BY sum(used_ms) DESC) AS by_cpu, row_number() OVER (ORDER BY sum(wall_ms) DESC) AS by_time
+          FROM traffic_control.usage WHERE kind = 'tag' GROUP BY 1) ranked
+    ORDER BY least(by_cpu, by_time), by_cpu LIMIT 10
+  metrics:
+    - tag: {usage: LABEL, description: "One of the ten heaviest tags, by CPU or by elapsed time, as key=value"}
+    - server_ratio: {usage: GAUGE, description: "The part of all CPUs that the tag took in the last five minutes"}
+    - sessions: {usage: GAUGE, description: "The mean number of connections that ran its statements in those minutes"}
+    - statements_per_second: {usage: GAUGE, description: "How often they ran in them"}
+
+traffic_control_pool:
+  master: true
+  query: |
+    SELECT username, database, coalesce(application_name, '') AS application,
+           sum(connections) AS connections, sum(idle) AS idle, sum(idle_in_transaction) AS idle_in_transaction,
+           sum(slow) AS slow, max(shedding::int) AS shedding, sum(shed) AS shed_total
+    FROM traffic_control.pools GROUP BY 1, 2, 3 ORDER BY shedding DESC, connections DESC, 1, 2, 3 LIMIT 20
+  metrics:
+    - username: {usage: LABEL, description: "The user of one of the 20 largest pools"}
+    - database: {usage: LABEL, description: "Its database"}
+    - application: {usage: LABEL, description: "Its application_name; empty if that keeps changing"}
+    - connections: {usage: GAUGE, description: "The pool's connections"}
+    - idle: {usage: GAUGE, description: "Those that are idle"}
+    - idle_in_transaction: {usage: GAUGE, description: "Those that are idle in a transaction"}
+    - slow: {usage: GAUGE, description: "Those whose statement is far slower than the pool's usual ones"}
+    - shedding: {usage: GAUGE, description: "1 while the pool guard sheds its slow statements"}
+    - shed_total: {usage: COUNTER, description: "Statements that it has shed"}
+
+traffic_control_incident:
+  master: true
+  query: |
+    SELECT kind, count(id) FILTER (WHERE ended IS NULL) AS open, count(id) AS recent
+    FROM (SELECT guard FROM traffic_control.guards UNION VALUES ('crash'), ('wraparound')) kinds(kind)
+    LEFT JOIN (SELECT * FROM traffic_control.incidents WHERE coalesce(ended, now()) > now() - interval '5 min') i USING (kind)
+    GROUP BY kind
+  metrics:
+    - kind: {usage: LABEL, description: "A guard, crash or wraparound"}
+    - open: {usage: GAUGE, description: "Incidents that are going on"}
+    - recent: {usage: GAUGE, description: "Those, and the ones that ended in the last five minutes, which a scrape could miss"}

@@ -10,6 +10,7 @@ import urllib.request
 import pytest
 import yaml
 
+from pg_test.console.test_remedies import LOCK, blocked, idle_holder
 from pg_test.docs.examples import Reader
 from pg_test.harness import PROJECT_ROOT, free_port, hold_slot, refusal, wait_until
 
@@ -102,9 +103,9 @@ def busy(cluster, app, scrape):
         ],
         [{"budget": "jobs"}, {"budget": "typo"}],
         cpus=8,
-        protect="memory",
+        protect="memory, pool=warn",
     )
-    app.execute("SELECT count(*) FROM generate_series(1, 200000)")
+    app.execute("SELECT count(*) FROM generate_series(1, 200000) /*route=search*/")
     wait_until(lambda: cluster.view("metrics", stale=False), "a sample")
     with hold_slot(cluster):
         refusal(app, "SELECT 1")
@@ -142,6 +143,10 @@ def test_the_metrics_say_what_the_views_say(cluster, busy):
     assert [busy.value("guard_enforced", guard=name) for name in ("memory", "disk")] == [1, 0]
     assert 0 < busy.value("health_value", metric="connection_usage") < 99
     assert 0 < busy.value("usage_server_ratio", username="app") < 1
+    assert 0 < busy.value("tag_server_ratio", tag="route=search") < 1
+    assert busy.value("query_sessions", query="SELECT count(*) FROM generate_series(?, ?)") > 0
+    assert busy.value("pool_connections", username="app") == 2
+    assert busy.value("incident_open", kind="pool") == 0
     assert busy.value("policy_info", hash=cluster.status()["policy_hash"]) == 1
     assert busy.value("status_policy_problems") == 1
     assert busy.value("status_config_error") == 0
@@ -182,7 +187,7 @@ def test_alerts_dashboard_and_guide_use_only_what_is_exported(busy):
     assert {f"traffic_control_{name}" for name in in_guide} <= set(labels_of)
 
 
-def test_clients_cannot_create_series(cluster, scrape):
+def test_clients_create_a_bounded_number_of_series(cluster, scrape):
     cluster.set_policy(
         [{"name": "tenants", "mode": "enforce", "server_share": 10}],
         [{"budget": "tenants", "each": "tags.tenant"}],
@@ -192,7 +197,9 @@ def test_clients_cannot_create_series(cluster, scrape):
         app.execute(f"SELECT pg_sleep(0.002) /*tenant=chosen_by_client_{tenant}*/")
     assert len(cluster.view("buckets")) == 100
     result = scrape()
-    assert "chosen_by_client" not in result.text
+    chosen = [(name, labels) for name, labels, _ in result.ours if "chosen_by" in str(labels)]
+    assert {name.split("_")[2] for name, _ in chosen} <= {"tag", "pool"}
+    assert len({labels["tag"] for _, labels, _ in result.ours if "tag" in labels}) == 10
     assert result.value("budget_keys", budget="tenants") == 100
     series = [labels for _, labels, _ in result.ours if labels.get("budget") == "tenants"]
     assert f"A budget is {len(series)} series" in GUIDE
@@ -214,6 +221,32 @@ def test_the_published_version_shows(cluster, scrape):
 def test_a_rejected_setting_shows(cluster, scrape):
     cluster.set_policy("[")
     assert scrape().value("status_config_error") == 1
+
+
+def test_an_incident_shows_after_it_has_ended(cluster, scrape):
+    cluster.set_policy(protect="locks=warn", blocker_timeout="200ms")
+    holder = idle_holder(cluster)
+    blocked(cluster, LOCK)
+    wait_until(lambda: scrape().value("incident_open", kind="locks") == 1, "an incident")
+    holder.close()
+    wait_until(lambda: scrape().value("incident_open", kind="locks") == 0, "its end")
+    assert scrape().value("incident_recent", kind="locks") >= 1
+
+
+def test_an_alert_fires_for_the_incident_of_each_guard(cluster, tmp_path):
+    """Each outage of the gauntlet opens an incident of its guard's kind."""
+    kinds = [row["guard"] for row in cluster.view("guards")]
+    series = [f'traffic_control_incident_recent{{kind="{kind}"}}' for kind in kinds]
+    firing = {
+        "expr": 'count by (kind) (ALERTS{alertstate="firing"})',
+        "eval_time": "1m",
+        "exp_samples": [{"labels": f'{{kind="{kind}"}}', "value": 1} for kind in kinds],
+    }
+    inputs = [{"series": name, "values": "0 1"} for name in series]
+    test = {"interval": "1m", "input_series": inputs, "promql_expr_test": [firing]}
+    suite = {"rule_files": [str(MONITORING / "alerts.yml")], "tests": [test]}
+    (tmp_path / "test.yml").write_text(yaml.safe_dump(suite))
+    promtool("test", "rules", tmp_path / "test.yml")
 
 
 def test_the_alerts_pass_promtool_and_each_is_tested_and_documented():
