@@ -1,6 +1,6 @@
 //! Gives the core what it needs from this process.
 
-use super::source::Source;
+use super::source::SourceText;
 use crate::pg::blocking::{self, BlockingWatch};
 use crate::pg::portal::Portal;
 use crate::pg::{cancel, checkpoint, clock, locks, process, sleep};
@@ -19,7 +19,7 @@ use traffic_control_core::policy::Policy;
 use traffic_control_core::statement::{self, Alarm, Fault};
 
 #[derive(Clone)]
-pub struct Backend {
+pub struct PgBackend {
     segment: &'static Segment,
     /// Postgres's timestamps, in nanoseconds, less our clock, as of the last reading of the CPU clock.
     timestamp_offset: Cell<Nanos>,
@@ -27,7 +27,7 @@ pub struct Backend {
     cursor_closed: unsafe extern "C-unwind" fn(*mut c_void),
 }
 
-impl Backend {
+impl PgBackend {
     pub fn new(
         segment: &'static Segment,
         cursor_closed: unsafe extern "C-unwind" fn(*mut c_void),
@@ -54,8 +54,8 @@ fn cpu_with_workers() -> Nanos {
     clock::cpu() + workers.unwrap_or(0)
 }
 
-impl statement::Backend for Backend {
-    type Source = Source;
+impl statement::Backend for PgBackend {
+    type Source = SourceText;
 
     #[inline]
     fn now(&self) -> Nanos {

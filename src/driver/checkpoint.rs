@@ -1,7 +1,7 @@
 //! Gives checkpoints to a backend's statement or to a parallel worker, and sleeps through their pauses.
 
-use super::backend::Backend;
-use super::source::Source;
+use super::backend::PgBackend;
+use super::source::SourceText;
 use super::{obey, session, state};
 use crate::guards::{self, Guards};
 use crate::pg::prod::{self, Target};
@@ -17,7 +17,8 @@ use traffic_control_core::statement::{Fault, Next, ParallelWorker};
 
 const BETWEEN_FORCED_CHECKPOINTS: Nanos = 100 * MICROSECOND;
 
-static WORKER: Local<RefCell<Option<ParallelWorker<Backend, Guards>>>> = Local(RefCell::new(None));
+static WORKER: Local<RefCell<Option<ParallelWorker<PgBackend, Guards>>>> =
+    Local(RefCell::new(None));
 
 pub fn install() {
     checkpoint::install(on_checkpoint);
@@ -94,7 +95,7 @@ fn answer_if_asked() -> Fallible<()> {
     if super::running_portal().is_none() {
         session::refresh_without_catalogs();
     }
-    let (text, idle_for) = (Source::of_message(), message::idle_in_transaction());
+    let (text, idle_for) = (SourceText::of_message(), message::idle_in_transaction());
     state::with(|it| it.answer(text, idle_for)).into_iter().flatten().try_for_each(obey::tell)
 }
 
@@ -124,7 +125,7 @@ fn start_worker() {
         && let Some(guards) = guards::fresh()
         && !HAS_STARTED.replace(true)
     {
-        let backend = Backend::new(segment, state::cursor_closed);
+        let backend = PgBackend::new(segment, state::cursor_closed);
         WORKER.replace(Some(ParallelWorker::new(
             backend,
             guards,

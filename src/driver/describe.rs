@@ -1,7 +1,7 @@
 //! The facts about a statement, taken from Postgres's structures before it runs.
 
 use super::rule_facts::tables_key;
-use super::source::Source;
+use super::source::SourceText;
 use crate::pg::node::Node;
 use crate::pg::portal::{Portal, RunningPlan};
 use crate::pg::{commands, compat, plan_cost};
@@ -11,7 +11,7 @@ use std::ffi::c_char;
 use std::ptr::null;
 use traffic_control_core::measure::description::Identity;
 
-pub type Description = traffic_control_core::measure::description::Description<Source>;
+pub type Description = traffic_control_core::measure::description::Description<SourceText>;
 
 /// The statement of a portal that has its plans.
 #[cold]
@@ -40,7 +40,7 @@ pub fn plans<'a, Plans: Iterator<Item = Node<'a, PlannedStmt>>>(
     let (query_id, command) = (compat::query_id(&main), commands::name(command));
     Description {
         portal: 0,
-        source: Source { sql, prepared: null(), span: (main.stmt_location, main.stmt_len) },
+        source: SourceText { sql, prepared: null(), span: (main.stmt_location, main.stmt_len) },
         identity: Identity { query_id, command, via_execute: false, tables: tables_key(plans) },
         plan_cost: plan_cost::of(plans()),
         may_probe: main.utilityStmt.is_null(),
@@ -49,7 +49,7 @@ pub fn plans<'a, Plans: Iterator<Item = Node<'a, PlannedStmt>>>(
 
 /// A query that is about to be planned.
 #[inline(always)]
-pub fn unplanned(query: Node<pg_sys::Query>, sql: *const c_char) -> (Source, Identity) {
+pub fn unplanned(query: Node<pg_sys::Query>, sql: *const c_char) -> (SourceText, Identity) {
     let command = match query.commandType {
         CmdType::CMD_INSERT => "INSERT",
         CmdType::CMD_UPDATE => "UPDATE",
@@ -57,7 +57,7 @@ pub fn unplanned(query: Node<pg_sys::Query>, sql: *const c_char) -> (Source, Ide
         CmdType::CMD_MERGE => "MERGE",
         _ => "SELECT",
     };
-    let source = Source { sql, prepared: null(), span: (query.stmt_location, query.stmt_len) };
+    let source = SourceText { sql, prepared: null(), span: (query.stmt_location, query.stmt_len) };
     (source, Identity { query_id: compat::id_of_query(&query), command, ..Identity::default() })
 }
 
@@ -135,7 +135,7 @@ impl Utility {
         &self,
         query: Node<pg_sys::Query>,
         text: *const c_char,
-    ) -> (Source, Identity) {
+    ) -> (SourceText, Identity) {
         let (source, identity) = unplanned(query, text);
         let inner = Description { source, identity, ..self.description };
         let prepared = if text == self.description.source.sql { null() } else { text };

@@ -11,7 +11,7 @@ mod source;
 mod state;
 
 pub use obey::{explain_error, is_left_out_of_log, sleep_held_back, with_guards};
-pub use source::Source;
+pub use source::SourceText;
 pub use state::{Connection, peek, quietly, shielded};
 
 use crate::guards::{self, CursorEvent};
@@ -69,7 +69,7 @@ pub fn log_in() -> Fallible<()> {
 
 /// Returns whether [`Connection::end_planning`] must follow.
 #[inline(always)]
-pub fn begin_planning(source: Source, identity: Identity) -> Fallible<bool> {
+pub fn begin_planning(source: SourceText, identity: Identity) -> Fallible<bool> {
     let is_governed = governs_next();
     if is_governed {
         session::refresh();

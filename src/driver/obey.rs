@@ -81,7 +81,7 @@ pub fn tell(Notice { level, code, message, is_logged, subject, .. }: Notice) -> 
 /// See `guards::with_client`.
 pub fn with_guards(visit: &mut dyn FnMut(&mut Guards, &mut Client)) -> Fallible<()> {
     let notices = state::peek(|_| ())
-        .and_then(|()| state::with(|it| it.with_guards(super::Source::of_message(), visit)));
+        .and_then(|()| state::with(|it| it.with_guards(super::SourceText::of_message(), visit)));
     notices.into_iter().flatten().try_for_each(tell)
 }
 

@@ -8,7 +8,7 @@ use traffic_control_core::measure::description::{self, SqlText};
 use traffic_control_core::statement::classifier::LONGEST_MEMO;
 
 #[derive(Clone, Copy, Default)]
-pub struct Source {
+pub struct SourceText {
     /// The client's text, or null. It lasts as long as the portal, which outlives the statement's abort.
     pub sql: *const c_char,
     /// The text of the `PREPARE`, or null.
@@ -17,7 +17,7 @@ pub struct Source {
     pub span: (i32, i32),
 }
 
-impl Source {
+impl SourceText {
     /// Measures a message of many statements only once. It is known by its address and the time it came.
     #[cold]
     fn long_message(&self) -> (usize, Option<(usize, i64)>) {
@@ -33,14 +33,14 @@ impl Source {
     }
 }
 
-impl Source {
+impl SourceText {
     /// The client's current message, or the start of its last one.
     pub fn of_message() -> Self {
         Self { sql: crate::pg::message::text(), ..Self::default() }
     }
 }
 
-impl description::Source for Source {
+impl description::Source for SourceText {
     #[inline(always)]
     fn text(&self) -> SqlText<'_> {
         if self.sql.is_null() {

@@ -3,7 +3,7 @@
 //! The abort and exit callbacks need the state too. So it is never borrowed across a call that serves
 //! interrupts, or whose error would not unwind.
 
-use super::backend::Backend;
+use super::backend::PgBackend;
 use crate::guards::{self, Guards};
 use crate::pg::portal::Portal;
 use crate::pg::report::{Fallible, Report, contain};
@@ -17,7 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use traffic_control_core::decisions::log_limit::{LogLimit, LogLine};
 use traffic_control_core::statement;
 
-pub type Connection = statement::Connection<Backend, Guards>;
+pub type Connection = statement::Connection<PgBackend, Guards>;
 
 #[unsafe(link_section = ".data.every_statement")]
 static CONNECTION: Local<RefCell<Option<Connection>>> = Local(RefCell::new(None));
@@ -38,7 +38,7 @@ pub fn peek<R>(look: impl FnOnce(&Connection) -> R) -> Option<R> {
 #[cold]
 pub fn start() {
     if let (None, Some(segment), Some(guards)) = (peek(|_| ()), shmem::segment(), guards::fresh()) {
-        let backend = Backend::new(segment, cursor_closed);
+        let backend = PgBackend::new(segment, cursor_closed);
         CONNECTION.replace(Some(Connection::new(backend, guards, &segment.shared, process::me())));
         process::on_exit(exit);
         session::watch_for_changes();

@@ -40,7 +40,7 @@ fn sample_until_told_to_stop(segment: &'static Segment) -> Fallible<()> {
     let mut builtin = builtin::Sampler::new(segment);
     segment.workers.generation.fetch_add(1, SeqCst);
     let (mut custom, mut publishing) =
-        (custom::Supervisor::default(), publishing::Supervisor::new());
+        (custom::MetricsSupervisor::default(), publishing::FollowerSupervisor::new());
     let (mut watch, decisions) = (Lookout::new(segment), &segment.shared.decisions);
     let (mut schedule, mut log_at) = (Schedule::default(), None);
     while !worker::is_told_to_stop() {

@@ -9,7 +9,7 @@ mod supervisor;
 pub mod table;
 
 pub use subscribers::install;
-pub use supervisor::Supervisor;
+pub use supervisor::FollowerSupervisor;
 
 use crate::pg::notice;
 use crate::shmem;

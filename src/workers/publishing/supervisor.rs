@@ -18,14 +18,14 @@ const RETRY_FOR_NEWS: Nanos = 100 * MILLISECOND;
 const NO_SLOT: &str =
     "no background worker is free to follow what is published; raise max_worker_processes";
 
-pub struct Supervisor {
+pub struct FollowerSupervisor {
     follower: Supervised,
     is_on_standby: bool,
     database: CString,
     logged: String,
 }
 
-impl Supervisor {
+impl FollowerSupervisor {
     pub fn new() -> Self {
         notice::listen();
         let (database, logged) = Default::default();

@@ -1,6 +1,6 @@
 //! What a backend does when the timekeeper asks it about its locks.
 
-use super::step_aside::{BlockingLimit, Breach};
+use super::step_aside::{BlockingLimit, LimitBreach};
 use super::{DdlChoice, LockWait, LocksGuard, Membership, Obstacle, Witnesses, limit_of};
 use crate::base::time::{Nanos, describe};
 use crate::decisions::Verb;
@@ -76,7 +76,7 @@ impl LocksGuard {
         own: &OwnLockState,
         bucket: Option<Membership>,
         mut blocked_for: Nanos,
-    ) -> Option<Breach> {
+    ) -> Option<LimitBreach> {
         let (mode, max_blocking) = limit_of(bucket, client.policy)?;
         if bucket.is_none() {
             let is_spared = self.record.is_exempt || own.has_turned_idle_timeout_off;
@@ -88,7 +88,8 @@ impl LocksGuard {
             Mode::Warn | Mode::Off => self.record.warned_by.contains(&bucket),
         };
         let limit = BlockingLimit { bucket, max_blocking, mode };
-        (blocked_for >= max_blocking && !was_dealt_with).then_some(Breach { limit, blocked_for })
+        (blocked_for >= max_blocking && !was_dealt_with)
+            .then_some(LimitBreach { limit, blocked_for })
     }
 
     /// Acts on the first breach that a fresh look at the locks confirms, enforced ones first.
@@ -96,7 +97,7 @@ impl LocksGuard {
         &mut self,
         client: &mut Client,
         question: &Question,
-        mut breaches: Vec<Breach>,
+        mut breaches: Vec<LimitBreach>,
         own_statements: &[u64],
     ) {
         if breaches.is_empty() {
@@ -132,8 +133,8 @@ impl LocksGuard {
         }
     }
 
-    fn end_blocking(&mut self, client: &mut Client, breach: Breach, waiter: i32, verb: Verb) {
-        let Breach { limit, blocked_for } = breach;
+    fn end_blocking(&mut self, client: &mut Client, breach: LimitBreach, waiter: i32, verb: Verb) {
+        let LimitBreach { limit, blocked_for } = breach;
         match limit.is_enforced() {
             true => self.record.spared_until = client.now + limit.max_blocking,
             false => self.record.warned_by.push(limit.bucket),
@@ -158,7 +159,7 @@ impl LocksGuard {
         let guard = self.limits(client).into_iter().find(|it| it.bucket.is_none());
         let Some((limit, waiter)) = guard.zip(position.held_up.first()) else { return };
         let (wanted, held_up) = ("a table lock".to_owned(), waiter.session.pid);
-        let choice = DdlChoice::Decline(Breach { limit, blocked_for }, Obstacle::Unforeseen);
+        let choice = DdlChoice::Decline(LimitBreach { limit, blocked_for }, Obstacle::Unforeseen);
         self.announce(client, &choice, &LockWait { wanted, blockers: position.blockers, held_up });
     }
 }

@@ -1,6 +1,6 @@
 //! What DDL decides while it waits for a table lock, and how that is put into words.
 
-use super::step_aside::{BlockingLimit, Breach};
+use super::step_aside::{BlockingLimit, LimitBreach};
 use crate::base::time::describe;
 use crate::measure::lock_waits::{LockSession, name_processes};
 
@@ -20,10 +20,10 @@ pub enum Obstacle {
 #[derive(Clone, Debug, PartialEq)]
 pub enum DdlChoice {
     /// In warn mode, it only says so.
-    StepAside(Breach),
+    StepAside(LimitBreach),
     /// Give the locks back, and take them again at once in another order.
     AvoidDeadlock(BlockingLimit),
-    Decline(Breach, Obstacle),
+    Decline(LimitBreach, Obstacle),
 }
 
 /// A wait for a table lock, as messages and the `activity` view show it.
@@ -46,10 +46,10 @@ impl LockWait {
 }
 
 impl DdlChoice {
-    pub fn breach(&self) -> Breach {
+    pub fn breach(&self) -> LimitBreach {
         match *self {
             Self::StepAside(breach) | Self::Decline(breach, _) => breach,
-            Self::AvoidDeadlock(limit) => Breach { limit, blocked_for: 0 },
+            Self::AvoidDeadlock(limit) => LimitBreach { limit, blocked_for: 0 },
         }
     }
 

@@ -30,7 +30,7 @@ use crate::measure::lock_waits::{LockSource, LockWaiter};
 use crate::policy::config::Mode;
 use crate::policy::rules::Matches;
 use crate::policy::{GuardName, Policy};
-use step_aside::{BlockingLimit, Breach, GUARD_LIMIT};
+use step_aside::{BlockingLimit, GUARD_LIMIT, LimitBreach};
 
 #[derive(Clone)]
 pub struct LocksGuard {
@@ -86,7 +86,7 @@ impl LocksGuard {
     }
 
     pub fn announce(&self, client: &mut Client, choice: &DdlChoice, wait: &LockWait) {
-        let Breach { limit, blocked_for } = choice.breach();
+        let LimitBreach { limit, blocked_for } = choice.breach();
         let verb =
             if matches!(choice, DdlChoice::Decline(..)) { Verb::Report } else { Verb::StepAside };
         let mut decision = self.decision(client, limit, verb, wait.held_up, blocked_for);

@@ -70,7 +70,7 @@ impl Sight {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Breach {
+pub struct LimitBreach {
     pub limit: BlockingLimit,
     pub blocked_for: Nanos,
 }
@@ -161,7 +161,7 @@ impl Tries {
             return WaitStep::Stay;
         }
         let breaches = (sight.at_stake.iter().zip(&self.blocking_since))
-            .map(|(&limit, (_, since))| Breach { limit, blocked_for: now - since })
+            .map(|(&limit, (_, since))| LimitBreach { limit, blocked_for: now - since })
             .filter(|it| sight.is_urged || it.blocked_for >= self.patience(it.limit));
         let Some(breach) = breaches.min_by_key(|it| !self.steps_aside_for(it.limit, sight)) else {
             return WaitStep::Stay;

@@ -6,4 +6,4 @@ mod supervisor;
 mod trust;
 mod worker;
 
-pub use supervisor::Supervisor;
+pub use supervisor::MetricsSupervisor;

@@ -23,13 +23,13 @@ const GRACE: Nanos = 400 * MILLISECOND;
 const RETRY: Nanos = SECOND;
 
 #[derive(Default)]
-pub struct Supervisor {
+pub struct MetricsSupervisor {
     workers: BTreeMap<Lane, Supervised>,
     /// For each metric's definition, the error that was last logged, and when.
     logged: BTreeMap<u64, (String, Nanos)>,
 }
 
-impl Supervisor {
+impl MetricsSupervisor {
     /// Returns when to call again, if there is anything to watch.
     pub fn tend(&mut self, segment: &Segment, policy: &Policy, now: Nanos) -> Option<Nanos> {
         let (jobs, shared) = (Job::all(policy), segment.workers);
