@@ -213,9 +213,11 @@ def test_wal_and_reads_are_what_postgres_counts(server):
 
 def test_the_page_on_choosing_numbers(server):
     shop = server.connect(application_name="shop")
-    shop.execute(HEAVY)
+    shop.execute(f"{HEAVY}, pg_sleep(0.5) /*tenant=acme*/")
+    recorded = "SELECT 1 FROM traffic_control.history(by => 'tags.tenant') WHERE statements > 0"
+    wait_until(lambda: server.sql(recorded), "the recorder")
     with Reader(server, "docs/numbers.md") as reader:
-        [(_, share, concurrency, *_)] = [row for row in reader.psql() if "shop" in row[0]]
+        [(_, share, concurrency, *_)] = [row for row in reader.psql() if "acme" in row[0]]
         assert (float(share) > 0, concurrency) == (True, "1")
         server.set_policy(
             [{"name": "shop", "max_concurrency": 0}],
