@@ -2,7 +2,8 @@
 
 use crate::base::hash::stable_hash;
 use crate::base::ids::BudgetId;
-use crate::base::time::{MILLISECOND, Nanos};
+use crate::base::time::Nanos;
+use crate::measure::lock_waits::TimeInTransaction;
 use crate::policy::config::Mode;
 use crate::policy::rules::Matches;
 use crate::policy::{GuardName, Policy};
@@ -49,31 +50,13 @@ impl Membership {
     }
 }
 
-/// Set by the timekeeper: which transaction has been in the way for too long, and for how long.
-#[derive(Zeroable)]
-struct Overdue(AtomicU64);
-
-impl Overdue {
-    fn set(&self, transaction: u32, lasted: Nanos) {
-        let millis = u32::try_from(lasted / MILLISECOND).unwrap_or(u32::MAX);
-        self.0.store(u64::from(transaction) << 32 | u64::from(millis), Relaxed);
-    }
-
-    /// For how long, unless it is about another transaction.
-    fn take(&self, transaction: u32) -> Option<Nanos> {
-        let word = self.0.swap(0, Relaxed);
-        (word != 0 && word >> 32 == u64::from(transaction))
-            .then(|| Nanos::from(word as u32) * MILLISECOND)
-    }
-}
-
 #[derive(Zeroable)]
 struct JoinedBucket {
     budget: AtomicU64,
     key: AtomicU64,
     /// It was matched before its statement was fully known. Nothing is stopped on a guess.
     is_guess: AtomicBool,
-    overdue: Overdue,
+    overdue: TimeInTransaction,
 }
 
 impl JoinedBucket {
@@ -89,8 +72,8 @@ pub struct Transaction {
     runs_a_query: AtomicBool,
     /// The stamp of the session when it last answered.
     answered: AtomicU64,
-    /// For the guard.
-    overdue: Overdue,
+    /// How long it has been in the way, once that is too long for the guard.
+    overdue: TimeInTransaction,
     entries: [JoinedBucket; MOST_BUCKETS],
     /// The fingerprint of the `SELECT ... FOR UPDATE` that it ran when it last answered, or zero.
     locking_statement: AtomicU64,

@@ -27,7 +27,7 @@ pub struct QueuePosition {
 }
 
 impl AwaitedLock {
-    fn holders_blocking<'a>(
+    pub fn holders_blocking<'a>(
         &'a self,
         waiter: &'a LockWaiter,
     ) -> impl Iterator<Item = &'a LockHolder> {

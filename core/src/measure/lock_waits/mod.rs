@@ -6,7 +6,10 @@ pub use graph::{Deadlock, QueuePosition};
 
 use crate::base::hash::stable_hash;
 use crate::base::ids::ProcessId;
-use crate::base::time::{Nanos, UnixMicros};
+use crate::base::time::{MILLISECOND, Nanos, UnixMicros};
+use bytemuck::Zeroable;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// A set of Postgres's lock modes, with bit 1 for `ACCESS SHARE`.
 pub type Modes = u32;
@@ -55,6 +58,31 @@ impl OwnLockState {
     pub fn runs_a_query(&self, command: Option<&str>) -> bool {
         !self.is_making_a_slot
             && command.is_none_or(|it| QUERIES.split(',').any(|query| query == it))
+    }
+}
+
+/// A duration in shared memory that is valid for one transaction of a backend, and for no later one.
+#[derive(Zeroable)]
+pub struct TimeInTransaction(AtomicU64);
+
+impl TimeInTransaction {
+    pub fn set(&self, transaction: u32, time: Nanos) {
+        let millis = u32::try_from(time / MILLISECOND).unwrap_or(u32::MAX);
+        self.0.store(u64::from(transaction) << 32 | u64::from(millis), Relaxed);
+    }
+
+    pub fn get(&self, transaction: u32) -> Option<Nanos> {
+        Self::unpack(self.0.load(Relaxed), transaction)
+    }
+
+    /// Clears it, whichever transaction it is about.
+    pub fn take(&self, transaction: u32) -> Option<Nanos> {
+        Self::unpack(self.0.swap(0, Relaxed), transaction)
+    }
+
+    fn unpack(word: u64, transaction: u32) -> Option<Nanos> {
+        (word != 0 && word >> 32 == u64::from(transaction))
+            .then(|| Nanos::from(word as u32) * MILLISECOND)
     }
 }
 
