@@ -1,33 +1,14 @@
 """pg_repack and Django, with the guard on."""
 
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
 
-from pg_test.harness import DATABASE, SUPERUSER, USER, Background, wait_until
+from pg_test.harness import SUPERUSER, Background, wait_until
+from pg_test.guard_locks.django_project import django_project
 from pg_test.guard_locks.scenes import hold, protect, steps_aside
-
-MIGRATION = """
-from django.db import migrations, models
-
-class Migration(migrations.Migration):
-    operations = [
-        migrations.CreateModel("User", [("id", models.AutoField(primary_key=True))]),
-        migrations.CreateModel("Order", [("id", models.AutoField(primary_key=True))]),
-    ]
-"""
-LATER_MIGRATION = """
-from django.db import migrations, models
-
-class Migration(migrations.Migration):
-    dependencies = [("shop", "{after}")]
-    operations = [{operations}]
-"""
-ADD = 'migrations.AddField("{}", "{}", models.IntegerField(null=True)),'
 
 
 @contextmanager
@@ -76,27 +57,10 @@ def test_pg_repack_gets_a_busy_table_and_cancels_no_query(cluster, app):
 
 
 def test_django_migrations_succeed_behind_a_long_reader(cluster, app, tmp_path):
-    folder = tmp_path / "shop" / "migrations"
-    folder.mkdir(parents=True)
-    (folder / "__init__.py").touch()
-    (folder / "first.py").write_text(MIGRATION)
-    for name, after, operations in (
-        ("one_table", "first", ADD.format("order", "a")),
-        ("two_tables", "one_table", ADD.format("user", "b") + ADD.format("order", "b")),
-    ):
-        text = LATER_MIGRATION.format(after=after, operations=operations)
-        (folder / f"{name}.py").write_text(text)
-    database = {"ENGINE": "django.db.backends.postgresql", "NAME": DATABASE}
-    settings = f"INSTALLED_APPS = ['shop']\nDATABASES = {{'default': {database!r}}}"
-    (tmp_path / "settings.py").write_text(settings)
-
-    def migrate(target):
-        command = [sys.executable, "-m", "django", "migrate", "--settings=settings", "shop", target]
-        environment = cluster.environment(USER, DATABASE)
-        subprocess.run(command, cwd=tmp_path, env=environment, check=True, timeout=60)
-
+    changes = {"one_table": ["order"], "two_tables": ["user", "order"]}
+    migrate = django_project(cluster, tmp_path, changes)
     protect(cluster, "on")
-    migrate("first")
+    migrate("first").check_returncode()
     waits = "SELECT count(*) FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND NOT granted"
     for target, outcome in (("one_table", "stepped_aside"), ("two_tables", "warned")):
         with ThreadPoolExecutor() as pool, hold(cluster, "shop_order"):
@@ -104,6 +68,6 @@ def test_django_migrations_succeed_behind_a_long_reader(cluster, app, tmp_path):
             wait_until(lambda: cluster.scalar(waits), "the migration")
             request = Background(cluster.connect(), "SELECT FROM shop_order, shop_user")
             wait_until(lambda outcome=outcome: cluster.view("events", outcome=outcome), outcome)
-        migration.result()
+        migration.result().check_returncode()
         request.result()
     assert cluster.scalar("SELECT count(*) FROM django_migrations") == 3

@@ -50,15 +50,15 @@ def test_running_ddl_is_stopped_and_told_the_safe_form(cluster, app, ddl, safe_f
 
 
 @pytest.mark.parametrize(
-    ("ddl", "mode"),
+    "ddl",
     [
-        (f"ALTER TABLE u ADD added int; {ADD}", "ACCESS SHARE"),
-        (f"SET LOCAL lock_timeout = '1min'; {ADD}", "ACCESS SHARE"),
-        ("VACUUM FULL t", "ACCESS SHARE"),
+        f"ALTER TABLE u ADD added int; {ADD}",
+        f"SET LOCAL lock_timeout = '1min'; {ADD}",
+        "VACUUM FULL t",
     ],
 )
-def test_ddl_that_cannot_step_aside_is_stopped_and_told_its_blocker(cluster, app, ddl, mode):
-    holder = hold(cluster, "t", mode)
+def test_ddl_that_cannot_step_aside_is_stopped_and_told_its_blocker(cluster, app, ddl):
+    holder = hold(cluster)
     migration = queue_up(cluster, ddl, app)
     Background(cluster.connect(), "TABLE t").result()
     error = migration.error()
@@ -199,3 +199,16 @@ def test_under_on_it_only_says_what_it_would_have_done(cluster, app):
 def test_a_bad_timeout_is_refused(app):
     with pytest.raises(psycopg.errors.InvalidParameterValue, match="migration_timeout"):
         app.execute("SET traffic_control.migration_timeout = -1")
+
+
+def test_a_stop_is_an_incident_without_literals(cluster):
+    deploy = cluster.connect(application_name="deploy")
+    migration = asleep(cluster, f"{BUILD} WHERE id <> 4242", deploy)
+    Background(cluster.connect(), WRITE).result()
+    [incident] = wait_until(lambda: cluster.view("incidents", pid=migration.pid))
+    assert incident["kind"] == "migrations"
+    assert incident["rule"] == {"username": "app", "application_name": "deploy"}
+    assert incident["query"].startswith("CREATE INDEX")
+    assert "4242" not in incident["query"]
+    assert incident["action"].startswith("The migrations guard stopped")
+    assert "CONCURRENTLY" in incident["advice"]

@@ -1,33 +1,15 @@
 """Django and `pg_restore`, with the guard on."""
 
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
+from pg_test.guard_locks.django_project import django_project
 from pg_test.guard_locks.scenes import hold
-from pg_test.guard_locks.test_real_tools import ADD, LATER_MIGRATION, MIGRATION
 from pg_test.guard_migrations.scenes import actions, guard
-from pg_test.harness import DATABASE, SUPERUSER, USER, Background, wait_until
+from pg_test.harness import SUPERUSER, Background, wait_until
 
 
 def test_a_django_migration_of_two_tables_fails_whole_and_can_be_run_again(cluster, tmp_path):
-    folder = tmp_path / "shop" / "migrations"
-    folder.mkdir(parents=True)
-    (folder / "__init__.py").touch()
-    (folder / "first.py").write_text(MIGRATION)
-    operations = ADD.format("user", "a") + ADD.format("order", "a")
-    (folder / "second.py").write_text(LATER_MIGRATION.format(after="first", operations=operations))
-    database = {"ENGINE": "django.db.backends.postgresql", "NAME": DATABASE}
-    settings = f"INSTALLED_APPS = ['shop']\nDATABASES = {{'default': {database!r}}}"
-    (tmp_path / "settings.py").write_text(settings)
-
-    def migrate(target):
-        command = [sys.executable, "-m", "django", "migrate", "--settings=settings", "shop", target]
-        environment = cluster.environment(USER, DATABASE)
-        return subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False
-        )
-
+    migrate = django_project(cluster, tmp_path, {"second": ["user", "order"]})
     guard(cluster)
     migrate("first").check_returncode()
     with ThreadPoolExecutor() as pool, hold(cluster, "shop_order") as reader:
@@ -36,7 +18,7 @@ def test_a_django_migration_of_two_tables_fails_whole_and_can_be_run_again(clust
         Background(cluster.connect(), "TABLE shop_user").result()
         assert f"blocked by process {reader.info.backend_pid}" in migration.result().stderr
     migrate("second").check_returncode()
-    assert cluster.scalar("SELECT count(a) FROM shop_user") == 0
+    assert cluster.scalar("SELECT count(second) FROM shop_user") == 0
 
 
 def test_a_parallel_restore_finishes_beside_queries_in_another_database(cluster, app):

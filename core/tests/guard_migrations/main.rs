@@ -8,6 +8,7 @@ use server::{Heap, MS};
 use std::sync::Mutex;
 use traffic_control_core::base::time::{Nanos, SECOND};
 use traffic_control_core::decisions::Verb;
+use traffic_control_core::statement::Next;
 use traffic_control_core::guards::migrations::{DdlSession, MigrationsGuard};
 use traffic_control_core::measure::lock_waits::{
     AwaitedLock, LockHolder, LockKind, LockSession, LockSource, LockWaiter, OwnLockState, Waits,
@@ -77,9 +78,9 @@ fn play(
 
 fn running(client: &mut Client<MigrationsGuard>, at: Nanos) -> Option<Nanos> {
     if at == 0 {
-        client.begin("ALTER TABLE t");
+        assert_eq!(client.begin("ALTER TABLE t"), Next::Run);
     }
-    client.0.checkpoint(true);
+    assert_eq!(client.0.checkpoint(true), Next::Run);
     None
 }
 
@@ -99,7 +100,7 @@ fn the_clock_starts_again_when_no_query_waits() {
 fn an_idle_client_is_closed_and_a_busy_one_stopped_at_its_next_statement() {
     assert_eq!(play("migrations", |_| true, |_, at| Some(at)).0, [(Verb::Close, 3000)]);
     let busy = |client: &mut Client<MigrationsGuard>, _| {
-        if client.begin("UPDATE t") == traffic_control_core::statement::Next::Run {
+        if client.begin("UPDATE t") == Next::Run {
             client.finish();
         }
         Some(0)

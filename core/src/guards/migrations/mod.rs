@@ -53,6 +53,7 @@ impl MigrationsGuard {
     pub fn carry_out_pending_stop(&mut self, client: &mut Client) {
         if let Some((overdue, _)) = self.pending.take().filter(|(_, at)| client.now - at < GRACE)
             && client.is_guarded
+            && !is_in_a_commit(client, &self.session.own_state())
         {
             self.act(client, &overdue, Verb::Stop);
         }
@@ -97,7 +98,7 @@ impl MigrationsGuard {
         match () {
             () if is_spared => overdue.report_harm(client, Verb::Report),
             () if mode == Mode::Warn && self.stopped_at.is_some() => overdue.report_harm(client, verb),
-            () if own.is_committing || (is_open && !client.may_stop) => return soon,
+            () if is_in_a_commit(client, own) => return soon,
             () if mode == Mode::Warn => self.act(client, &overdue, verb),
             () if has_kept_locks && (is_open || question.idle_for.is_some()) => {
                 self.act(client, &overdue, Verb::Close);
@@ -128,6 +129,11 @@ impl MigrationsGuard {
             safe_form: self.session.safe_form().filter(|_| runs_ddl),
         })
     }
+}
+
+/// A trigger that fires while no statement runs was deferred to the commit.
+fn is_in_a_commit(client: &Client, own: &OwnLockState) -> bool {
+    own.is_committing || if client.stage == Stage::Running { !client.may_stop } else { own.is_in_a_trigger }
 }
 
 impl Guard for MigrationsGuard {

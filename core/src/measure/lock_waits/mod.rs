@@ -46,6 +46,7 @@ pub struct OwnLockState {
     pub waits_for_a_table: bool,
     pub step_aside: StepAsideState,
     pub is_committing: bool,
+    pub is_in_a_trigger: bool,
     /// That waits for transactions as DML does for a row.
     pub is_making_a_slot: bool,
     /// The session or its role has set `idle_in_transaction_session_timeout` to zero, as `pg_dump` does.
