@@ -93,7 +93,8 @@ class Replayed(_BlockingDdl):
 
     def set_up(self) -> None:
         super().set_up()
-        self.standby = self.scene.cluster.standby()
+        # Without feedback, replay can stall on the report's snapshot before it comes to the DDL.
+        self.standby = self.scene.cluster.standby(settings={"hot_standby_feedback": True})
         reader = self.scene.resources.enter_context(Application(self.standby, Pool()))
         self.scene.others.append(reader)
         reader.serve(*(replace(it, name=f"standby {it.name}") for it in shop.ROUTES[:2]))
@@ -101,6 +102,8 @@ class Replayed(_BlockingDdl):
     def begin(self) -> None:
         self.statement = _start_report(self.standby, "pgbench_accounts")
         Background(self.deploy, ADD.format("pgbench_accounts"))
+        waits = "SELECT 1 FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND NOT granted"
+        wait_until(lambda: self.standby.sql(waits), "replay to wait for the report")
 
 
 OUTAGES = (TwoTables, IndexBuild, Rewrite, Replayed)

@@ -2,8 +2,8 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from pg_test.harness import SUPERUSER, Background, wait_until
 from pg_test.guard_locks.scenes import ALTER, hold, pass_by, protect, queue_up, steps_aside
+from pg_test.harness import SUPERUSER, Background, wait_until
 
 SLOW_AUTOVACUUM = (
     "autovacuum_vacuum_cost_delay = 100, autovacuum_vacuum_cost_limit = 1, fillfactor = 10"

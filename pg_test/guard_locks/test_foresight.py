@@ -3,9 +3,9 @@
 import psycopg
 import pytest
 
+from pg_test.guard_locks.scenes import awaited, hold, protect, queue_up
 from pg_test.harness import Background, wait_until
 from pg_test.harness.client import fields
-from pg_test.guard_locks.scenes import awaited, hold, protect, queue_up
 from pg_test.one_budget import budget
 
 SCHEMA = """

@@ -2,7 +2,6 @@
 
 import pytest
 
-from pg_test.harness import Background, notices, wait_until
 from pg_test.guard_locks.scenes import (
     ALTER,
     awaited,
@@ -13,6 +12,7 @@ from pg_test.guard_locks.scenes import (
     queue_up,
     steps_aside,
 )
+from pg_test.harness import Background, notices, wait_until
 
 
 @pytest.fixture(autouse=True)

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from pg_test.harness import SUPERUSER, Background, wait_until
 from pg_test.guard_locks.django_project import django_project
 from pg_test.guard_locks.scenes import hold, protect, steps_aside
+from pg_test.harness import SUPERUSER, Background, wait_until
 
 
 @contextmanager

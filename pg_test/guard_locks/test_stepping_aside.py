@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 
+from pg_test.guard_locks.scenes import ALTER, awaited, hold, pass_by, protect, queue_up, steps_aside
 from pg_test.harness import Background, notices, scalar, wait_until
 from pg_test.harness.client import fields
-from pg_test.guard_locks.scenes import ALTER, awaited, hold, pass_by, protect, queue_up, steps_aside
 from pg_test.one_budget import TAG, govern, message
 
 

@@ -41,7 +41,9 @@ def test_running_ddl_is_stopped_and_told_the_safe_form(cluster, app, ddl, safe_f
     error = migration.error()
     query.result()
     assert error.sqlstate == "55P03"
-    assert error.diag.message_primary == "Traffic Control: the migrations guard stopped this statement"
+    assert (
+        error.diag.message_primary == "Traffic Control: the migrations guard stopped this statement"
+    )
     assert f"kept process {query.pid} waiting" in error.diag.message_detail
     assert safe_form in error.diag.message_hint
     [event] = actions(cluster, outcome="cancelled", pid=migration.pid)
@@ -116,7 +118,9 @@ def test_one_that_keeps_its_locks_after_the_stop_is_closed(cluster, work):
     Background(cluster.connect(), "TABLE t").result()
     migration.error()
     assert len(actions(cluster, outcome="cancelled")) == 2
-    wait_until(lambda: not cluster.sql("SELECT 1 FROM pg_stat_activity WHERE pid = %s", [migration.pid]))
+    wait_until(
+        lambda: not cluster.sql("SELECT 1 FROM pg_stat_activity WHERE pid = %s", [migration.pid])
+    )
 
 
 def test_queries_that_time_out_and_try_again_count(cluster, app):

@@ -13,7 +13,9 @@ def test_those_in_the_way_of_replayed_ddl_end_once_queries_wait(cluster, app):
     standby = cluster.standby()
     standby.configure({"max_standby_streaming_delay": -1})
     guard(standby)
-    replay_waits = "SELECT count(*) FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND NOT granted"
+    replay_waits = (
+        "SELECT count(*) FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND NOT granted"
+    )
 
     def migrate(ddl):
         app.execute(ddl)

@@ -43,7 +43,8 @@ impl LockSource for SharedLockTable {
                 waits_for_a_table: !awaited.is_null() && kind_of(awaited) == LockKind::Table,
                 step_aside: STEP_ASIDE.get(),
                 is_committing: cancel::is_committing(),
-                is_in_a_trigger: pgrx::direct_function_call(pg_sys::pg_trigger_depth, &[]) != Some(0),
+                is_in_a_trigger: pgrx::direct_function_call(pg_sys::pg_trigger_depth, &[])
+                    != Some(0),
                 is_making_a_slot: !global!(MyReplicationSlot).is_null(),
                 has_turned_idle_timeout_off: global!(IdleInTransactionSessionTimeout) == 0
                     && timeout

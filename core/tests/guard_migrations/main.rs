@@ -8,11 +8,11 @@ use server::{Heap, MS};
 use std::sync::Mutex;
 use traffic_control_core::base::time::{Nanos, SECOND};
 use traffic_control_core::decisions::Verb;
-use traffic_control_core::statement::Next;
 use traffic_control_core::guards::migrations::{DdlSession, MigrationsGuard};
 use traffic_control_core::measure::lock_waits::{
     AwaitedLock, LockHolder, LockKind, LockSession, LockSource, LockWaiter, OwnLockState, Waits,
 };
+use traffic_control_core::statement::Next;
 
 /// Process 0 holds a table exclusively. While the flag is set, a query of process 1 waits for it.
 struct OneTable(Mutex<bool>);
@@ -23,8 +23,12 @@ fn session(process: u32) -> LockSession {
 
 impl LockSource for OneTable {
     fn waits(&self, _: Nanos) -> Waits {
-        let holder =
-            LockHolder { session: session(0), process: 0, modes: 1 << 8, waits_for_its_client: true };
+        let holder = LockHolder {
+            session: session(0),
+            process: 0,
+            modes: 1 << 8,
+            waits_for_its_client: true,
+        };
         let queue = vec![LockWaiter { session: session(1), mode: 1 << 1, conflicts: 1 << 8 }];
         let lock = AwaitedLock { kind: LockKind::Table, table: 1, holders: vec![holder], queue };
         Waits(Vec::from_iter(self.0.lock().unwrap().then_some(lock)))

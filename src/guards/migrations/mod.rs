@@ -45,7 +45,8 @@ impl InPostgres for Guard {
         if context != ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND {
             SAFE_FORM.set(safe_form::of(statement));
         }
-        let names = statement.cast::<LockStmt>().into_iter().flat_map(|it| it.children(|it| it.relations));
+        let names =
+            statement.cast::<LockStmt>().into_iter().flat_map(|it| it.children(|it| it.relations));
         for table in names.filter_map(find_tool_table) {
             TOOL_TABLES.borrow_mut().insert(table);
         }
@@ -67,7 +68,10 @@ fn find_tool_table(name: Node<RangeVar>) -> Option<u32> {
     // SAFETY: catalog lookups by C strings, which give zero for what is missing.
     let oid = unsafe {
         match name.c_str(|it| it.schemaname) {
-            Some(schema) => pg_sys::get_relname_relid(table.as_ptr(), pg_sys::get_namespace_oid(schema.as_ptr(), true)),
+            Some(schema) => pg_sys::get_relname_relid(
+                table.as_ptr(),
+                pg_sys::get_namespace_oid(schema.as_ptr(), true),
+            ),
             None => pg_sys::RelnameGetRelid(table.as_ptr()),
         }
     };

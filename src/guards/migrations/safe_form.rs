@@ -33,7 +33,9 @@ fn of_action(action: Node<AlterTableCmd>) -> Option<&'static str> {
         AT_SetNotNull => {
             "First add CHECK (... IS NOT NULL) as NOT VALID and validate it, so that SET NOT NULL needs no scan."
         }
-        AT_AlterColumnType => "Add a column of the new type, fill it in batches, and then swap the two.",
+        AT_AlterColumnType => {
+            "Add a column of the new type, fill it in batches, and then swap the two."
+        }
         AT_AddColumn => {
             "Add the column without a volatile default or a constraint, fill it in batches, and add those later."
         }

@@ -97,21 +97,31 @@ impl MigrationsGuard {
         let verb = if is_idle { Verb::Close } else { Verb::Stop };
         match () {
             () if is_spared => overdue.report_harm(client, Verb::Report),
-            () if mode == Mode::Warn && self.stopped_at.is_some() => overdue.report_harm(client, verb),
+            () if mode == Mode::Warn && self.stopped_at.is_some() => {
+                overdue.report_harm(client, verb)
+            }
             () if is_in_a_commit(client, own) => return soon,
             () if mode == Mode::Warn => self.act(client, &overdue, verb),
             () if has_kept_locks && (is_open || question.idle_for.is_some()) => {
                 self.act(client, &overdue, Verb::Close);
             }
             () if self.stopped_at.is_some() => {}
-            () if is_idle || (is_open && client.has_had_checkpoint) => self.act(client, &overdue, verb),
+            () if is_idle || (is_open && client.has_had_checkpoint) => {
+                self.act(client, &overdue, verb)
+            }
             () => self.pending = Some((Box::new(overdue), client.now)),
         }
         if is_spared || mode == Mode::Warn { later } else { soon }
     }
 
     /// `None` unless a fresh look at the locks shows that stopping this transaction would help.
-    fn confirm(&self, client: &Client, own: &OwnLockState, lasted: Nanos, mode: Mode) -> Option<OverdueStall> {
+    fn confirm(
+        &self,
+        client: &Client,
+        own: &OwnLockState,
+        lasted: Nanos,
+        mode: Mode,
+    ) -> Option<OverdueStall> {
         let waits = self.session.waits(0);
         let stalls = stalls::find(&waits, client.shared.host.is_standby(), |lock, waiter| {
             runs_a_query(self.exchanges, waiter) != Some(false)
@@ -119,7 +129,8 @@ impl MigrationsGuard {
         });
         let is_mine = |it: &stalls::Stall| it.culprit.process == client.process;
         let stall = stalls.into_iter().find(is_mine).filter(|it| it.would_stopping_help)?;
-        let runs_ddl = client.stage == Stage::Running && !own.runs_a_query(Some(client.facts.command));
+        let runs_ddl =
+            client.stage == Stage::Running && !own.runs_a_query(Some(client.facts.command));
         Some(OverdueStall {
             stall,
             lasted,
@@ -133,7 +144,8 @@ impl MigrationsGuard {
 
 /// A trigger that fires while no statement runs was deferred to the commit.
 fn is_in_a_commit(client: &Client, own: &OwnLockState) -> bool {
-    own.is_committing || if client.stage == Stage::Running { !client.may_stop } else { own.is_in_a_trigger }
+    own.is_committing
+        || if client.stage == Stage::Running { !client.may_stop } else { own.is_in_a_trigger }
 }
 
 impl Guard for MigrationsGuard {

@@ -40,7 +40,8 @@ pub fn find(
                 let ahead = queued_ddl.iter().filter(|it| it.mode & waiter.conflicts != 0);
                 let ahead = ahead.map(|it| (it.session, holders.is_empty()));
                 for (ddl, helps) in holders.iter().map(|&it| (it, true)).chain(ahead) {
-                    let new = Stall { ddl, culprit: ddl, queries: vec![], would_stopping_help: false };
+                    let new =
+                        Stall { ddl, culprit: ddl, queries: vec![], would_stopping_help: false };
                     let stall = by_ddl.entry(ddl.process).or_insert(new);
                     stall.would_stopping_help |= helps;
                     if stall.queries.last() != Some(&waiter.session) {

@@ -48,7 +48,12 @@ pub struct StallTimer {
 }
 
 impl StallTimer {
-    pub fn on_tick(&mut self, tick: &mut Tick, source: &dyn LockSource, exchanges: &[StallExchange]) {
+    pub fn on_tick(
+        &mut self,
+        tick: &mut Tick,
+        source: &dyn LockSource,
+        exchanges: &[StallExchange],
+    ) {
         let (settings, header) = (&tick.policy.settings, tick.shared.header);
         if !settings.enabled || settings.protect.mode(GuardName::Migrations) == Mode::Off {
             self.since.clear();
@@ -78,7 +83,8 @@ impl StallTimer {
             if stall.queries.iter().all(|it| answer(it).is_none()) {
                 stall.queries.iter().take(MOST_ASKED).for_each(|it| tick.ask(it.process));
             }
-            let (LockSession { process, transaction, .. }, lasted) = (stall.culprit, tick.now - since);
+            let (LockSession { process, transaction, .. }, lasted) =
+                (stall.culprit, tick.now - since);
             let exchange = &exchanges[process as usize];
             // What the culprit asked for in an earlier stall of its transaction is out of date.
             if lasted == 0 {

@@ -49,7 +49,9 @@ impl OverdueStall {
             _ => format!("{would}stopped the statement of process {pid}"),
         };
         let culprit = Culprit {
-            rule: Text::new(&serde_json::json!({"username": user, "application_name": application}).to_string()),
+            rule: Text::new(
+                &serde_json::json!({"username": user, "application_name": application}).to_string(),
+            ),
             query: client.me.open_activity().map_or(Zeroable::zeroed(), |it| it.query()),
             pid,
             username: Text::new(user),
