@@ -8,6 +8,7 @@ from ..common import shop
 from ..common.cases import Figures, Target
 from ..common.pooled import Application, Pool, Requests
 from ..common.scenario import STAFF, Culprit, Outage
+from ..common.verdict import INCIDENTS
 
 WAIT = "slowest request, ms"
 TIMEOUT = 1
@@ -104,6 +105,15 @@ class Replayed(_BlockingDdl):
         Background(self.deploy, ADD.format("pgbench_accounts"))
         waits = "SELECT 1 FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND NOT granted"
         wait_until(lambda: self.standby.sql(waits), "replay to wait for the report")
+
+    def figures(self) -> Figures:
+        """The incident is the standby's."""
+        incidents = self.standby.view("incidents") if self.scene.has_extension else []
+        blames = (
+            f"{it['kind']}: {'the culprit' if self.culprit.is_named_by(it) else 'ANOTHER'}"
+            for it in incidents
+        )
+        return {**super().figures(), INCIDENTS: ", ".join(blames) or "none"}
 
 
 OUTAGES = (TwoTables, IndexBuild, Rewrite, Replayed)

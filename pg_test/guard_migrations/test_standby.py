@@ -42,3 +42,4 @@ def test_those_in_the_way_of_replayed_ddl_end_once_queries_wait(cluster, app):
     migrate("ALTER TABLE t ADD b int; ALTER TABLE u ADD b int")
     Background(standby.connect(), "TABLE t").result()
     assert bystander.error().sqlstate == "40001"
+    wait_until(lambda: standby.view("incidents", kind="migrations", pid=bystander.pid))
