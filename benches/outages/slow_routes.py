@@ -67,6 +67,18 @@ class LargeCustomer(SlowRoute):
         self.scene.application.stop("large customer")
 
 
+class OrmRequests(LargeCustomer):
+    name = "orm-requests"
+    story = "A flood of requests that each send six quick statements and a slow one"
+
+    def begin(self) -> None:
+        lookup = "SELECT abalance FROM pgbench_accounts WHERE aid = 7"
+        request = ["BEGIN", *[lookup] * 6, SEARCH, "COMMIT"]
+        self.scene.application.serve(
+            Route("large customer", request, rate=40, values=self.much_work)
+        )
+
+
 class ManyShapes(SlowRoute):
     name = "many-shapes"
     story = "A route with 48 query shapes turns slow"
@@ -171,6 +183,7 @@ OUTAGES = (
     SlowRouteBehindPgBouncer,
     SmallPools,
     LargeCustomer,
+    OrmRequests,
     ManyShapes,
     WaitingRoute,
     LostIndex,
