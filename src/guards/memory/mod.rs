@@ -16,7 +16,7 @@ use std::cell::Cell;
 use std::ffi::c_void;
 use traffic_control_core::base::ids::ProcessId;
 use traffic_control_core::base::size::Bytes;
-use traffic_control_core::guards::holdings::Breach;
+use traffic_control_core::guards::holdings::Overuse;
 use traffic_control_core::guards::memory::{MemoryGuard, allocation};
 
 pub type Guard = &'static StaticGuard<MemoryGuard<ProcFiles>>;
@@ -24,7 +24,7 @@ pub type Guard = &'static StaticGuard<MemoryGuard<ProcFiles>>;
 static GUARD: Local<StaticGuard<MemoryGuard<ProcFiles>>> = StaticGuard::new();
 static SEES_ALLOCATIONS: Local<Cell<bool>> = Local(Cell::new(false));
 /// The reason why the last allocation was refused, until its error is raised.
-static REFUSAL: Local<Cell<Option<Breach>>> = Local(Cell::new(None));
+static REFUSAL: Local<Cell<Option<Overuse>>> = Local(Cell::new(None));
 
 impl InPostgres for Guard {
     fn new(memory: &mut Allocator) -> Self {
@@ -89,9 +89,9 @@ fn allows(request: Bytes, asked: Bytes) -> bool {
                         true
                     }
                 };
-                let breach = guard.check_allocation(by, request)?;
+                let overuse = guard.check_allocation(by, request)?;
                 (by.policy.rules.is_empty() || !guard.allocations.is_exempt(is_exempt))
-                    .then_some(breach)
+                    .then_some(overuse)
             })
         };
         GUARD.update(check)??
@@ -112,9 +112,9 @@ extern "C-unwind" fn explain(_: *mut c_void) {
             pg_sys::errhidestmt(true);
         }
     }
-    if let Some(breach) = REFUSAL.take() {
+    if let Some(overuse) = REFUSAL.take() {
         report::boundary(|| {
-            with_client(|_, client| MemoryGuard::<ProcFiles>::refuse_allocation(client, breach))
+            with_client(|_, client| MemoryGuard::<ProcFiles>::refuse_allocation(client, overuse))
         });
     }
 }

@@ -80,10 +80,10 @@ impl OwnStatement {
         self.is_planning = client.stage == Stage::Planning;
         // The limit may have been lifted meanwhile.
         let in_force = |mode| {
-            let breach = entry.breach.load();
+            let overuse = entry.overuse.load();
             by.limits::<R>()
-                .any(|it| (it.budget(), it.mode) == (breach.budget, mode))
-                .then_some(breach)
+                .any(|it| (it.budget(), it.mode) == (overuse.budget, mode))
+                .then_some(overuse)
         };
         let is_stopped = || entry.stopped_at(since).is_some();
         if is_stopped() && (in_force(Mode::Enforce).is_none() || self.has_freed_most(ledger, by)) {
@@ -95,16 +95,16 @@ impl OwnStatement {
         if !is_stopped() {
             self.check_if_due(ledger, size, by, pausing);
         }
-        if let Some(breach) = is_stopped().then(|| in_force(Mode::Enforce)).flatten() {
+        if let Some(overuse) = is_stopped().then(|| in_force(Mode::Enforce)).flatten() {
             match std::mem::replace(&mut self.was_stopped, true) && client.is_stopped {
                 true => client.repeat_stop(),
-                false => breach.stop::<R>(client, Mode::Enforce),
+                false => overuse.stop::<R>(client, Mode::Enforce),
             }
         } else if entry.warned.load(Acquire) == since
             && !std::mem::replace(&mut self.has_warned, true)
-            && let Some(breach) = in_force(Mode::Warn)
+            && let Some(overuse) = in_force(Mode::Warn)
         {
-            breach.stop::<R>(client, Mode::Warn);
+            overuse.stop::<R>(client, Mode::Warn);
         }
     }
 
@@ -150,7 +150,7 @@ impl OwnStatement {
 
     /// A function has caught the stop. The statement may go on if it has given up most of what it held.
     fn has_freed_most<R: Holdable>(&self, ledger: &Ledger<R>, by: LimitCheck) -> bool {
-        let held = ledger.entries[by.process as usize].breach.load().held;
+        let held = ledger.entries[by.process as usize].overuse.load().held;
         self.was_stopped
             && ledger
                 .statements(by.shared, by.now)

@@ -1,7 +1,7 @@
 //! Compares what statements hold with their limits, and stops or warns the one that is chosen.
 
 use super::choice::{self, Bound, Choice, Contender, MATERIAL, PATIENCE};
-use super::{Breach, Device, Holdable, Ledger, MeasuredStatement};
+use super::{Device, Holdable, Ledger, MeasuredStatement, Overuse};
 use crate::base::ids::{BucketRef, BudgetId, ProcessId};
 use crate::base::size::Bytes;
 use crate::base::time::{MILLISECOND, Nanos};
@@ -205,11 +205,12 @@ impl<R: Holdable> Ledger<R> {
                 Choice::Stop(at) => at,
             };
             let (chosen, total) = (processes[at], choice::total(contenders.iter()));
-            let breach = Breach { budget: limit.budget(), held: contenders[at].size, total, bound };
+            let overuse =
+                Overuse { budget: limit.budget(), held: contenders[at].size, total, bound };
             match members.get(at) {
-                Some(statement) => self.stop(statement, breach, limit.mode, by.now),
+                Some(statement) => self.stop(statement, overuse, limit.mode, by.now),
                 None => {
-                    self.resource.close(chosen, breach, limit.mode, by.now);
+                    self.resource.close(chosen, overuse, limit.mode, by.now);
                     by.shared.processes[chosen as usize].ask();
                 }
             }
@@ -222,15 +223,15 @@ impl<R: Holdable> Ledger<R> {
         false
     }
 
-    fn stop(&self, statement: &MeasuredStatement, breach: Breach, mode: Mode, now: Nanos) {
+    fn stop(&self, statement: &MeasuredStatement, overuse: Overuse, mode: Mode, now: Nanos) {
         let entry = &self.entries[statement.leader as usize];
-        entry.breach.store(breach);
+        entry.overuse.store(overuse);
         if mode != Mode::Enforce {
             return entry.warned.store(statement.since, Release);
         }
         entry.stopped_at.store(now, Relaxed);
         entry.stopped.store(statement.since, Release);
-        if breach.budget.is_none() {
+        if overuse.budget.is_none() {
             self.choosing.relieved_at.store(now, Relaxed);
         }
     }

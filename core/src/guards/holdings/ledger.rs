@@ -1,7 +1,7 @@
 //! Which statements have been measured, and which of them have been chosen to stop.
 
 use super::choice::{Bound, Contender, PATIENCE};
-use super::{Breach, Room};
+use super::{Overuse, Room};
 use crate::base::ids::{BudgetId, ProcessId};
 use crate::base::memory::SharedMemory;
 use crate::base::time::{MICROSECOND, Nanos, UnixMicros};
@@ -23,7 +23,7 @@ pub(super) struct LedgerEntry {
     pub stopped_at: AtomicI64,
     pub warned: AtomicI64,
     /// The reason for the last stop or warning.
-    pub breach: SharedBreach,
+    pub overuse: SharedOveruse,
 }
 
 impl LedgerEntry {
@@ -33,15 +33,15 @@ impl LedgerEntry {
 }
 
 #[derive(Zeroable)]
-pub struct SharedBreach {
+pub struct SharedOveruse {
     budget: AtomicU64,
     is_of_budget: AtomicBool,
     is_of_room: AtomicBool,
     sizes: [AtomicI64; 4],
 }
 
-impl SharedBreach {
-    pub fn store(&self, Breach { budget, held, total, bound }: Breach) {
+impl SharedOveruse {
+    pub fn store(&self, Overuse { budget, held, total, bound }: Overuse) {
         self.budget.store(budget.map_or(0, |it| it.0), Relaxed);
         self.is_of_budget.store(budget.is_some(), Relaxed);
         self.is_of_room.store(matches!(bound, Bound::Room(_)), Relaxed);
@@ -52,14 +52,14 @@ impl SharedBreach {
         self.sizes.iter().zip(sizes).for_each(|(place, size)| place.store(size, Relaxed));
     }
 
-    pub fn load(&self) -> Breach {
+    pub fn load(&self) -> Overuse {
         let [held, total, limit, free] = self.sizes.each_ref().map(|size| size.load(Relaxed));
         let bound = match self.is_of_room.load(Relaxed) {
             true => Bound::Room(Room { free, reserve: limit }),
             false => Bound::Total(limit),
         };
         let budget = self.is_of_budget.load(Relaxed).then(|| BudgetId(self.budget.load(Relaxed)));
-        Breach { budget, held, total, bound }
+        Overuse { budget, held, total, bound }
     }
 }
 

@@ -8,12 +8,12 @@ mod answer;
 mod check;
 pub mod choice;
 mod ledger;
-mod verdict;
+mod overuse;
 
 pub use answer::{OwnSize, OwnStatement};
 pub use check::{Finding, HoldingLimit, LimitCheck, Sharers};
-pub use ledger::{Ledger, MeasuredStatement, SharedBreach};
-pub use verdict::Breach;
+pub use ledger::{Ledger, MeasuredStatement, SharedOveruse};
+pub use overuse::Overuse;
 
 use crate::base::ids::ProcessId;
 use crate::base::size::Bytes;
@@ -79,7 +79,7 @@ pub trait Holdable {
     fn kept_by(&self, process: ProcessId, limit: HoldingLimit, now: Nanos) -> Option<Contender>;
 
     /// Tells a connection that what it keeps was chosen.
-    fn close(&self, process: ProcessId, breach: Breach, mode: Mode, now: Nanos) {}
+    fn close(&self, process: ProcessId, overuse: Overuse, mode: Mode, now: Nanos) {}
 
     /// Gives the kernel what this process has freed.
     fn give_back(&self) {}

@@ -9,7 +9,7 @@ use crate::base::size::{Bytes, MEGABYTE, describe};
 use crate::base::time::{MILLISECOND, Nanos};
 use crate::decisions::{Decision, Verb};
 use crate::guards::holdings::choice::{self, Bound, Contender, MATERIAL};
-use crate::guards::holdings::{Breach, HoldingLimit, LimitCheck, Sharers};
+use crate::guards::holdings::{HoldingLimit, LimitCheck, Overuse, Sharers};
 use crate::guards::{Client, Stage};
 use crate::policy::GuardName;
 use crate::policy::config::Mode;
@@ -77,7 +77,7 @@ impl<K: MemoryKernel> MemoryGuard<K> {
     }
 
     /// Returns the reason to refuse the request, if there is one.
-    pub fn check_allocation(&mut self, by: LimitCheck, request: Bytes) -> Option<Breach> {
+    pub fn check_allocation(&mut self, by: LimitCheck, request: Bytes) -> Option<Overuse> {
         let (Ram { kernel, uses }, own) = (&self.ledger.resource, &mut self.allocations);
         own.message.unchecked = 0;
         let is_exempt =
@@ -137,16 +137,16 @@ impl<K: MemoryKernel> MemoryGuard<K> {
             mine.forget_allocations();
             // Postgres tries again at once with smaller blocks, and each must be checked.
             (own.message.unchecked, self.return_from) = (UNCHECKED, Some(MEGABYTE));
-            Breach { budget: None, held: held + request, total: total + request, bound }
+            Overuse { budget: None, held: held + request, total: total + request, bound }
         })
     }
 
     /// Fails the statement whose allocation was refused.
-    pub fn refuse_allocation(client: &mut Client, breach: Breach) {
-        let (needed, limit) = (describe(breach.held), breach.in_words::<Ram<K>>());
+    pub fn refuse_allocation(client: &mut Client, overuse: Overuse) {
+        let (needed, limit) = (describe(overuse.held), overuse.in_words::<Ram<K>>());
         let detail = format!("The statement would have held {needed} of memory. {limit}");
         let stop = Decision::by_guard(GuardName::Memory, Mode::Enforce, Verb::Stop);
-        breach.decide::<Ram<K>>(client, stop.explained(detail, breach.hint()));
+        overuse.decide::<Ram<K>>(client, stop.explained(detail, overuse.hint()));
     }
 }
 

@@ -11,7 +11,7 @@ use crate::base::time::{MILLISECOND, Nanos, SECOND};
 use crate::decisions::{Decision, Verb};
 use crate::guards::Client;
 use crate::guards::holdings::choice::{Bound, Contender, PATIENCE};
-use crate::guards::holdings::{Breach, Finding, HoldingLimit, LimitCheck, SharedBreach, Sharers};
+use crate::guards::holdings::{Finding, HoldingLimit, LimitCheck, Overuse, SharedOveruse, Sharers};
 use crate::policy::GuardName;
 use crate::policy::config::Mode;
 use bytemuck::Zeroable;
@@ -31,7 +31,7 @@ pub(super) struct SharedKeptMemory {
     /// When the connection was told to close, or zero.
     closing_since: AtomicI64,
     is_warned: AtomicBool,
-    breach: SharedBreach,
+    overuse: SharedOveruse,
 }
 
 impl SharedKeptMemory {
@@ -43,8 +43,8 @@ impl SharedKeptMemory {
         (!is_gone_or_stuck).then_some(Contender { size, stopped_at, is_warned, cannot_be_stopped })
     }
 
-    pub fn choose(&self, breach: Breach, mode: Mode, now: Nanos) {
-        self.breach.store(breach);
+    pub fn choose(&self, overuse: Overuse, mode: Mode, now: Nanos) {
+        self.overuse.store(overuse);
         match mode {
             Mode::Enforce => self.closing_since.store(now, Release),
             _ => self.is_warned.store(true, Release),
@@ -96,9 +96,9 @@ impl<K: MemoryKernel> MemoryGuard<K> {
         let Some(limit) = limit.filter(|_| size >= kept.check_at.max(ORDINARY)) else { return };
         match limit.size {
             Some(most) if size > most && !kept.has_reported => {
-                let breach =
-                    Breach { budget: None, held: size, total: size, bound: Bound::Total(most) };
-                shared.choose(breach, Mode::Warn, by.now);
+                let overuse =
+                    Overuse { budget: None, held: size, total: size, bound: Bound::Total(most) };
+                shared.choose(overuse, Mode::Warn, by.now);
                 by.of_leader().ask();
                 by.shared.host.prod(by.process);
             }
@@ -119,8 +119,8 @@ impl<K: MemoryKernel> MemoryGuard<K> {
             return;
         }
         kernel.return_free_memory();
-        let (breach, mode) = (shared.breach.load(), client.mode(GuardName::Memory));
-        let has_shrunk = kernel.own_memory().private - self.kept.at_login <= breach.held / 2;
+        let (overuse, mode) = (shared.overuse.load(), client.mode(GuardName::Memory));
+        let has_shrunk = kernel.own_memory().private - self.kept.at_login <= overuse.held / 2;
         if has_shrunk || mode == Mode::Off || (is_closing && mode != Mode::Enforce) {
             self.kept.spared_until = if has_shrunk { 0 } else { client.now + SPARED_FOR };
             return shared.clear();
@@ -128,22 +128,22 @@ impl<K: MemoryKernel> MemoryGuard<K> {
         self.kept.has_reported = true;
         // A warning would reach the client while it is idle, or in the middle of a row.
         let report = Decision::by_guard(GuardName::Memory, mode, Verb::Report);
-        let (decision, limit) = match breach.bound {
+        let (decision, limit) = match overuse.bound {
             Bound::Total(most) => (
                 report.saying("reports this connection"),
                 format!("memory_limit is {}.", describe(most)),
             ),
             _ if is_closing => (
                 Decision::by_guard(GuardName::Memory, mode, Verb::Close),
-                breach.in_words::<Ram<K>>(),
+                overuse.in_words::<Ram<K>>(),
             ),
-            _ => (report.saying("would have closed this connection"), breach.in_words::<Ram<K>>()),
+            _ => (report.saying("would have closed this connection"), overuse.in_words::<Ram<K>>()),
         };
         let detail = format!(
             "The connection kept {} of memory between statements. {limit}",
-            describe(breach.held)
+            describe(overuse.held)
         );
         let hint = "Close cursors, deallocate prepared statements, or give the pool's connections a shorter life.";
-        breach.decide::<Ram<K>>(client, decision.explained(detail, hint));
+        overuse.decide::<Ram<K>>(client, decision.explained(detail, hint));
     }
 }

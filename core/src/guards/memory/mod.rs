@@ -10,7 +10,7 @@ pub mod process_memory;
 
 use super::holdings::choice::Contender;
 use super::holdings::{
-    Breach, Device, Holdable, HoldingLimit, Ledger, LimitCheck, MeasuredStatement, Measurement,
+    Device, Holdable, HoldingLimit, Ledger, LimitCheck, MeasuredStatement, Measurement, Overuse,
     OwnSize, OwnStatement, Releases, Room,
 };
 use super::{Client, Guard, Pausing, Question, Tick, Worker, WorkerStage};
@@ -117,8 +117,8 @@ impl<K: MemoryKernel> Holdable for Ram<K> {
         limit.size.is_none().then(|| self.uses[process as usize].kept.as_contender(now))?
     }
 
-    fn close(&self, process: ProcessId, breach: Breach, mode: Mode, now: Nanos) {
-        self.uses[process as usize].kept.choose(breach, mode, now);
+    fn close(&self, process: ProcessId, overuse: Overuse, mode: Mode, now: Nanos) {
+        self.uses[process as usize].kept.choose(overuse, mode, now);
     }
 
     fn give_back(&self) {

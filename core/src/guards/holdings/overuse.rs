@@ -12,9 +12,9 @@ use crate::guards::Client;
 use crate::policy::config::Mode;
 use bytemuck::Zeroable;
 
-/// A limit was passed, and somebody was chosen for it.
+/// A limit was passed, and a statement or a connection was chosen for it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Breach {
+pub struct Overuse {
     /// `None` for a guard.
     pub budget: Option<BudgetId>,
     /// By the one that was chosen, and by all that share the limit.
@@ -23,7 +23,7 @@ pub struct Breach {
     pub bound: Bound,
 }
 
-impl Breach {
+impl Overuse {
     /// Stops the client's statement, or warns it.
     pub fn stop<R: Holdable>(self, client: &mut Client, mode: Mode) {
         let detail = format!(
