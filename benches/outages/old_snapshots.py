@@ -1,6 +1,10 @@
 """An old snapshot keeps a job queue's dead rows, and the queue's workers then fill the pool."""
 
-from pg_test.harness import Background, attempt
+import time
+
+import psycopg
+
+from pg_test.harness import Background
 
 from ..common import shop
 from ..common.pooled import Requests, Route
@@ -20,7 +24,7 @@ class IdleSnapshot(Outage):
     name = "idle-snapshot"
     story = (
         "An idle transaction keeps the dead rows of a job queue, "
-        f"with a `snapshot_timeout` of {SNAPSHOT_TIMEOUT} s"
+        f"timed from a `snapshot_timeout` of {SNAPSHOT_TIMEOUT} s"
     )
     guard = "snapshots"
     culprit = Culprit("reports")
@@ -39,15 +43,20 @@ class IdleSnapshot(Outage):
             self.scene.sql(
                 "WITH added AS (INSERT INTO jobs (id) SELECT nextval('jobs_id_seq') - 1e9 "
                 f"FROM generate_series(1, {EARLIER_JOBS // self.holders})) SELECT; "
-                "DELETE FROM jobs WHERE id < 0"
+                "DELETE FROM jobs WHERE id < 0; SELECT pg_stat_force_next_flush()"
             )
+        # No guard may act before the timeout, so in every arm the outage is timed from there.
+        time.sleep(SNAPSHOT_TIMEOUT)
 
     def hold(self, number: int) -> None:
         self.reports[number].execute(SNAPSHOT)
 
     def end(self) -> None:
-        error = attempt(self.reports[0], "ROLLBACK")
-        self.endings = [error.sqlstate if error else None]
+        try:
+            self.reports[0].execute("ROLLBACK")
+            self.endings = [None]
+        except psycopg.Error as error:
+            self.endings = [error.sqlstate]
 
     def fate(self, requests: Requests) -> str:
         return ", ".join(f"ended ({code})" if code else "held on" for code in self.endings)
@@ -57,7 +66,7 @@ class LongReport(IdleSnapshot):
     name = "long-report"
     story = (
         "A long report keeps the dead rows of a job queue, "
-        f"with a `snapshot_timeout` of {SNAPSHOT_TIMEOUT} s"
+        f"timed from a `snapshot_timeout` of {SNAPSHOT_TIMEOUT} s"
     )
     culprit = Culprit("reports", "pg_sleep")
 
@@ -73,7 +82,7 @@ class LongReport(IdleSnapshot):
         self.running.append(Background(self.reports[number], "SELECT pg_sleep(3600)"))
 
     def end(self) -> None:
-        self.endings = [it.error().sqlstate if it.done else None for it in self.running]
+        self.endings = [it.error().sqlstate if it.done() else None for it in self.running]
         self.scene.terminate("reports")
 
 
@@ -81,7 +90,7 @@ class OverlappingReports(LongReport):
     name = "overlapping-reports"
     story = (
         "Three overlapping reports keep the dead rows of a job queue, "
-        f"with a `snapshot_timeout` of {SNAPSHOT_TIMEOUT} s"
+        f"timed from a `snapshot_timeout` of {SNAPSHOT_TIMEOUT} s"
     )
     holders = 3
 
