@@ -35,7 +35,8 @@ class ForgottenSlot(Outage):
         scene.cluster.sql("SELECT pg_create_physical_replication_slot('forgotten', true)")
 
     def begin(self) -> None:
-        backfill = f"INSERT INTO archive SELECT repeat(repeat('x', 80), 100) FROM generate_series(1, {DISK_MB * 500})"
+        rows = f"generate_series(1, {DISK_MB * 500})"
+        backfill = f"INSERT INTO archive SELECT repeat(repeat('x', 80), 100) FROM {rows}"
         self.backfill = Background(self.scene.connect("backfill"), backfill)
 
     def end(self) -> None:
