@@ -15,7 +15,7 @@ pub(super) struct SlowStatement {
     pub since: Nanos,
     pub query_id: i64,
     pub tags: Map<String, Value>,
-    /// Hashes of what it may have in common with others: its query first, then its tags and buckets.
+    /// Hashes of what it may have in common with others: its query, each tag, each bucket, and all those.
     pub labels: Vec<u64>,
     /// It has been told to go, or may not be shed.
     pub is_chosen: bool,
@@ -36,6 +36,7 @@ impl SlowStatement {
         let mut labels = vec![query];
         labels.extend(tags.iter().map(|(key, value)| stable_hash(&(key, value.as_str()))));
         labels.extend(activity.budgets().map(|it| stable_hash(&it)));
+        labels.push(stable_hash(&labels));
         Some(Self { process, since, query_id, tags, labels, ..Self::default() })
     }
 }
@@ -49,8 +50,8 @@ fn count_labels<'a>(
     counts
 }
 
-/// The position of the next statement to shed, if one query has more than `places`, or all together
-/// more than twice that.
+/// The position of the next statement to shed, if those that are alike in query, tags and buckets have
+/// more than `places`, or all together more than twice that.
 ///
 /// It is the newest of those that have the most in common with the others. So the query or tenant with
 /// the most connections goes first, and an ordinary query that is a little slow stays.
@@ -60,7 +61,9 @@ pub(super) fn next_to_shed(statements: &[SlowStatement], places: usize) -> Optio
     let is_overfull = staying().count() > 2 * places;
     let oldest = staying().map(|(_, it)| it.since).min();
     let candidates = staying().filter(|(_, it)| {
-        !it.is_spared && Some(it.since) > oldest && (is_overfull || counts[&it.labels[0]] > places)
+        !it.is_spared
+            && Some(it.since) > oldest
+            && (is_overfull || it.labels.last().is_some_and(|all| counts[all] > places))
     });
     let weight =
         |it: &SlowStatement| it.labels.iter().map(|label| counts[label] - 1).sum::<usize>();

@@ -89,7 +89,7 @@ impl<H: PoolHost> Guard for PoolGuard<H> {
     fn at_admission(&mut self, client: &mut Client) {
         if client.mode(GuardName::Pool) == Mode::Enforce
             && let Some(pool) = self.member.and_then(|it| self.tables.shedding_pool_of(it))
-            && self.tables.is_always_slow(pool, client.subject.key.query_id)
+            && self.tables.is_always_slow(pool, client.subject.key.query_id, &client.facts.tags)
             && self.may_shed(client)
             && !pool.take_place()
             && pool.take_credit()

@@ -132,6 +132,9 @@ fn take_one(count: &AtomicI64) -> bool {
 struct Suspect {
     identity: AtomicU64,
     slow_in_a_row: AtomicI64,
+    /// A hash of the tags that most of those runs had, and by how many runs they lead.
+    tags: AtomicU64,
+    lead: AtomicI64,
 }
 
 #[derive(Clone)]
@@ -164,12 +167,20 @@ impl PoolTables {
         (&self.suspects[identity as usize % SUSPECTS], identity)
     }
 
-    pub(super) fn note_slow(&self, pool: &PoolRow, query_id: i64) {
+    pub(super) fn note_slow(&self, pool: &PoolRow, query_id: i64, tags: &str) {
         let (suspect, identity) = self.suspect(pool, query_id);
-        match suspect.identity.swap(identity, Relaxed) == identity {
-            true => drop(suspect.slow_in_a_row.fetch_add(1, Relaxed)),
-            false => suspect.slow_in_a_row.store(1, Relaxed),
+        if suspect.identity.swap(identity, Relaxed) != identity {
+            suspect.slow_in_a_row.store(0, Relaxed);
+            suspect.lead.store(0, Relaxed);
         }
+        suspect.slow_in_a_row.fetch_add(1, Relaxed);
+        if suspect.lead.load(Relaxed) == 0 {
+            suspect.tags.store(stable_hash(&tags), Relaxed);
+        }
+        suspect.lead.fetch_add(
+            if suspect.tags.load(Relaxed) == stable_hash(&tags) { 1 } else { -1 },
+            Relaxed,
+        );
     }
 
     pub(super) fn note_quick(&self, pool: &PoolRow, query_id: i64) {
@@ -179,9 +190,13 @@ impl PoolTables {
         }
     }
 
-    pub(super) fn is_always_slow(&self, pool: &PoolRow, query_id: i64) -> bool {
+    /// If one tenant has sent most of the slow runs, this holds for that tenant alone.
+    pub(super) fn is_always_slow(&self, pool: &PoolRow, query_id: i64, tags: &Tags) -> bool {
         let (suspect, identity) = self.suspect(pool, query_id);
+        let is_from_one_tenant = suspect.lead.load(Relaxed) >= ALWAYS_SLOW / 2;
         suspect.identity.load(Relaxed) == identity
             && suspect.slow_in_a_row.load(Relaxed) >= ALWAYS_SLOW
+            && (!is_from_one_tenant
+                || suspect.tags.load(Relaxed) == stable_hash(&tags_as_json(tags).as_str()))
     }
 }

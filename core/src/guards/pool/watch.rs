@@ -8,6 +8,7 @@ use crate::base::ids::ProcessId;
 use crate::base::time::{MILLISECOND, MINUTE, Nanos, SECOND};
 use crate::guards::Tick;
 use crate::layout::Shared;
+use crate::measure::activity::State;
 use crate::measure::resources::Resource;
 use crate::policy::GuardName;
 use crate::policy::config::Mode;
@@ -215,13 +216,17 @@ impl WatchedPool {
                 let works = activity
                     .is_some_and(|it| it.used.load()[Resource::Cpu] >= row.slow_after() / 16);
                 known = SlowStatement::of(shared, process, now).filter(|_| works || is_waiting);
-                match &known {
-                    None if activity.is_none() => shared.host.prod(process),
-                    // Whether a statement waits for a lock or in a queue depends on its values.
-                    Some(new) if works && since > row.shedding_since.load(Relaxed) => {
-                        tables.note_slow(row, new.query_id)
-                    }
-                    _ => {}
+                if activity.is_none() {
+                    shared.host.prod(process);
+                }
+                // Whether a statement waits for a lock or in a queue depends on its values.
+                let is_in_line = activity.is_some_and(|it| it.state() == State::Queued)
+                    || shared.host.waits_for_a_lock(process);
+                if let Some(new) = known
+                    .as_ref()
+                    .filter(|_| !is_in_line && since > row.shedding_since.load(Relaxed))
+                {
+                    tables.note_slow(row, new.query_id, &other.activity.tags.load());
                 }
             }
             self.slow.extend(known.map(|statement| {

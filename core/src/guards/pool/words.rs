@@ -40,8 +40,7 @@ pub(super) fn shed(pool: &PoolRow, client: &Client, mode: Mode, lasted: Option<N
             describe(limit)
         ),
     };
-    let hint = "The statement was rolled back. Answer 503 or retry after a second; retrying at once keeps the pool \
-                full. The views pools and incidents name the cause.";
+    let hint = "Retry in 1 s. The statement was rolled back. The views pools and incidents name the cause.";
     Decision::by_guard(GuardName::Pool, mode, Verb::Refuse)
         .saying(if mode == Mode::Enforce {
             "shed this statement"
@@ -84,7 +83,7 @@ pub(super) fn harm(pool: &WatchedPool, row: &PoolRow, mode: Mode, tick: &Tick) -
     let places = pool.controller.places();
     let advice = format!(
         "Find why these statements are slow: a lock, a changed plan or a lost index. Until then, {}cap them with \
-         no queue: SELECT traffic_control.throttle('{}', '{{\"max_concurrency\": {places}}}').",
+         no queue: SELECT traffic_control.throttle('{}', '{{\"max_concurrency\": {places}, \"refusal_delay\": 0}}').",
         if mode == Mode::Enforce {
             "let the guard work, or "
         } else {
