@@ -27,6 +27,8 @@ class Setup:
     loaded_after: tuple[str, ...] = ()
     #: More of the extension's settings, written as SHOW gives them.
     more: dict[str, str] = field(default_factory=dict)
+    #: Queries are planned by outlines, so plans and the order of unordered rows may differ.
+    changes_plans: bool = False
 
     @property
     def neighbours(self) -> tuple[str, ...]:
@@ -62,7 +64,13 @@ class Setup:
         if not (statements := self.count_statements(cluster)):
             raise AssertionError("the extension saw no statement")
         reasons = Counter(event["reason"] for event in cluster.view("events"))
-        return f"{statements} statements; events: {dict(reasons) or 'none'}"
+        work = f"{statements} statements; events: {dict(reasons) or 'none'}"
+        if not self.changes_plans:
+            return work
+        [counts] = cluster.view("plan_counts")
+        if not counts["replaced"]:
+            raise AssertionError("no query was planned by an outline")
+        return f"{work}; outlines: {counts}"
 
     def count_statements(self, cluster: Cluster) -> int:
         """How many statements we saw. Raises if any was refused, or met a fault of ours.
@@ -91,4 +99,11 @@ SETUPS = {
     "after other extensions": Setup(_TIMED, loaded_before=_NEIGHBOURS),
     "pauses": PAUSES,
     "protect": PROTECT,
+}
+#: Every query is planned again: by its own outline, or by one with random faults.
+OUTLINE_SETUPS = {
+    "outlines": Setup(None, more={"traffic_control.test_outlines": "same"}, changes_plans=True),
+    "wrong outlines": Setup(
+        None, more={"traffic_control.test_outlines": "wrong"}, changes_plans=True
+    ),
 }

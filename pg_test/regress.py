@@ -21,10 +21,14 @@ from pathlib import Path
 
 from pg_test import govern_everything
 from pg_test.govern_everything import Setup
+from pg_test.guard_plans.outputs import whatever_the_plan
 from pg_test.harness import PROJECT_ROOT, SUPERUSER, Cluster, installation, scratch
 
 SETTINGS = {"max_prepared_transactions": 2, "shared_buffers": "128MB"}
-SETUPS = {title.replace(" ", "-"): setup for title, setup in govern_everything.SETUPS.items()}
+SETUPS = {
+    title.replace(" ", "-"): setup
+    for title, setup in (govern_everything.SETUPS | govern_everything.OUTLINE_SETUPS).items()
+}
 RESULTS = PROJECT_ROOT / "target/regress"
 _CRASH = re.compile(r".*(?:TRAP: |PANIC: |was terminated by signal).*")
 
@@ -138,11 +142,16 @@ class Comparison:
                     print(f"    {setup.describe_work(cluster)}")
             except AssertionError as error:
                 problems.append(str(error))
-        differing = sorted(
+        unexpected = [
             test
             for test in stock | ours
             if stock.get(test) != ours.get(test) and not self.is_expected(test, ours.get(test))
-        )
+        ]
+        if setup.changes_plans:
+            stock, ours = (
+                {test: whatever_the_plan(it) for test, it in run.items()} for run in (stock, ours)
+            )
+        differing = sorted(test for test in unexpected if stock.get(test) != ours.get(test))
         print(f"    {len(differing)} of {len(stock)} tests differ", *differing)
         lines = [f"{problem}\n" for problem in problems]
         for test in differing:
