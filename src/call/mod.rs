@@ -139,6 +139,10 @@ impl Call {
         Some(crate::pg::clock::date_of_timestamp(self.argument(position)?.value() as i64))
     }
 
+    pub fn bigint(&self, position: usize) -> Option<i64> {
+        Some(self.argument(position)?.value() as i64)
+    }
+
     pub fn jsonb(&self, position: usize) -> Option<String> {
         // SAFETY: see `new`; `jsonb_out` gives a C string.
         unsafe {

@@ -23,7 +23,6 @@ pub fn history_store() -> HistoryFiles {
 
 /// Records a change by this session's user. `what` is one word, such as `pin`, and `detail` a sentence.
 /// It never fails: a change that cannot be stored is only logged.
-#[allow(dead_code, reason = "for changes that are not to the policy")]
 pub fn record_change(what: &str, detail: &str) {
     record(current_user().as_deref(), what, detail);
 }

@@ -46,6 +46,7 @@ pub fn reset(call: &Call) -> Fallible<Datum> {
     let (policy, shared) = (call.policy(), &call.segment.shared);
     let only = call.text(0).map(|name| budget_named(&policy, Some(&name))).transpose()?;
     shared.reset(&policy, only.map(|position| policy.budgets[position].id));
+    only.is_none().then(crate::guards::plans::sql::reset);
     let mut rules = listing(call)?;
     rules.retain(|rule| {
         only.is_none_or(|it| rule.budget.as_ref() == Some(&policy.budgets[it].spec.name))
