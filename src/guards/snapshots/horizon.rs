@@ -97,9 +97,9 @@ pub fn rows_in(database: u32, tables: &[u32]) -> RowCounts {
     let mut sum = RowCounts::default();
     for &table in tables {
         // SAFETY: gives null, or this process's own copy, which lasts until the snapshot is cleared.
-        if let Some(entry) =
-            unsafe { pgstat_fetch_entry(RELATION_STATISTICS, database, table.into()).as_ref() }
-        {
+        let entry =
+            unsafe { pgstat_fetch_entry(RELATION_STATISTICS, database, table.into()).as_ref() };
+        if let Some(entry) = entry {
             #[cfg(feature = "pg15")]
             let (live, dead) = (entry.n_live_tuples, entry.n_dead_tuples);
             #[cfg(not(feature = "pg15"))]
