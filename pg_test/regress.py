@@ -179,6 +179,9 @@ def main() -> int:
         print(f"The {name} suite", flush=True)
         comparison = Comparison(SUITES[name], copy / SUITES[name].name, options.tests)
         for title in options.setups:
+            # The isolation tests' outputs depend on the order in which a plan locks rows.
+            if SETUPS[title].changes_plans and name == "isolation":
+                continue
             if SETUPS[title].is_available():
                 verdicts.append(comparison.passes(title, SETUPS[title]))
             else:
