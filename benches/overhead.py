@@ -14,6 +14,8 @@ from .common import counters, report, rounds, statement_cost, stats, workload
 from .common.statement_cost import QUIET_RATE, Batch, quiet
 
 STOCK, CONTROL, PEER = "stock", "control", "pg_stat_statements"
+#: Stock with `compute_query_id` on, which both the peer and we need.
+FLOOR = "query-id"
 DISABLED, NO_RULES, GOVERNED = "disabled", "no-rules", "governed"
 WATCHFUL, TIMED, PROTECTED = "thresholds", "cancel_after", "protect"
 
@@ -28,11 +30,12 @@ OURS: dict[str, dict[str, object]] = {
     GOVERNED: _policy(),
     WATCHFUL: _policy(thresholds={"replication_lag": "5s"}, warning_threshold=100),
     TIMED: _policy(cancel_after="10s"),
-    PROTECTED: {**workload.PROTECT},
+    PROTECTED: {"traffic_control.protect": "all"},
 }
 SETTINGS: dict[str, Mapping[str, object]] = {
     STOCK: workload.STOCK,
     CONTROL: workload.STOCK,
+    FLOOR: {**workload.STOCK, "compute_query_id": "on"},
     PEER: workload.STAT_STATEMENTS,
     **OURS,
 }
@@ -135,7 +138,7 @@ def compare_counts(cases: list[Case], profiles: Path) -> None:
         report.say(f"Not measured: install {' and '.join(missing)}.")
         return
     counts: dict[Case, dict[str, dict[str, float]]] = {case: {} for case in cases}
-    for name in (STOCK, PEER, *OURS):
+    for name in (STOCK, FLOOR, PEER, *OURS):
         wanted = [case for case in cases if name not in OURS or name in case.ours]
         if not wanted or not (cluster := start_server(name)):
             continue

@@ -90,7 +90,7 @@ _TIMED = {**_GENEROUS, "cancel_after": "1 h"}
 #: A checkpoint, and a pause in it, as often as there can be one.
 PAUSES = Setup({**_GENEROUS}, more={"traffic_control.inject_fault": "pauses"})
 #: With the machine's real CPUs, so that long statements do take turns.
-PROTECT = Setup(None, more={"traffic_control.protect": "on", "traffic_control.cpus": "0"})
+PROTECT = Setup(None, more={"traffic_control.protect": "all", "traffic_control.cpus": "0"})
 SETUPS = {
     "no rules": Setup(None),
     "governed": Setup({**_GENEROUS}),

@@ -41,7 +41,8 @@ def test_a_row_for_each_budget_that_applies(cluster, app):
         "tenants": ("café", True, None),
     }
     assert found[0]["tags"] == {"job": "report", "tenant": "café", "team": "data"}
-    assert explain(app, "SELECT 1") == []
+    [free] = explain(app, "SELECT count(*) FROM pg_class")
+    assert (free["budget"], free["admitted"], free["estimate_ms"] > 0) == (None, True, True)
 
 
 def test_it_agrees_with_what_then_happens(cluster, app):

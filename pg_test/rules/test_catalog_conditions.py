@@ -118,7 +118,7 @@ def test_every_kind_of_statement_on_a_table(cluster, shop):
     assert [sql for sql in on_orders if not matches(shop, sql)] == []
     assert [sql for sql in elsewhere if matches(shop, sql)] == []
     assert not matches(cluster.connect_superuser(), "TABLE orders")
-    explain = "SELECT budget FROM traffic_control.explain(%s)"
+    explain = "SELECT budget FROM traffic_control.explain(%s) WHERE budget IS NOT NULL"
     for sql, rows in [
         ("TABLE summary", 1),
         ("VACUUM north", 1),

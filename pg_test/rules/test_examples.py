@@ -21,7 +21,7 @@ def test_each_tool_is_matched_by_its_own_rule_alone(cluster, app):
     )
     for name, comment, _, each in tools:
         statement = f"{comment}\nSELECT 1"
-        query = "SELECT budget, key IS NOT NULL FROM traffic_control.explain(%s)"
+        query = "SELECT budget, key IS NOT NULL FROM traffic_control.explain(%s) WHERE budget > ''"
         assert app.execute(query, [statement]).fetchall() == [(name, bool(each))]
         assert f'"{name}"' in attempt(app, statement).message_primary
 
