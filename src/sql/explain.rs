@@ -33,7 +33,9 @@ pub fn explain(call: &Call) -> Fallible<Datum> {
     policy.rules.find(&facts, clock::date(), &mut matches);
     if matches.iter().next().is_none() {
         let estimate_ms = as_millis(estimate.cpu);
-        return call.return_rows([row! { tags: tags, estimate_ms: estimate_ms, admitted: true, query_id: facts.query_id }]);
+        return call.return_rows([
+            row! { tags: tags, estimate_ms: estimate_ms, admitted: true, query_id: facts.query_id },
+        ]);
     }
     call.return_rows(matches.iter().map(|matched| {
         let budget = &policy.budgets[matched.budget];

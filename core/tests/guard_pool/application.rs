@@ -132,6 +132,7 @@ impl Application {
         let (client, work) = &mut self.connections[at];
         if let Some((request, _)) = work.take_if(|(_, ends)| now >= self.stalled_until.max(*ends)) {
             client.finish();
+            client.0.transaction_ended(false);
             let fate = &mut self.fates[request.route];
             *(if now - request.due <= 100 * MS { &mut fate.served } else { &mut fate.late }) += 1;
         }

@@ -56,6 +56,38 @@ fn healthy_requests_are_served_from_two_and_a_half_seconds_on_and_all_soon_after
 }
 
 #[test]
+fn a_small_application_is_protected() {
+    for seed in 0..SEEDS {
+        let mut application = Application::new("all", 10, 1, seed);
+        application.routes[0].per_second = 20.0;
+        application.run(10 * SECOND);
+        application.routes.push(Route { per_second: 5.0, takes: 4 * SECOND, ..SLOW });
+        application.run(8 * SECOND);
+        let fates = application.run(10 * SECOND);
+        assert!(fates[0].percent_served() >= 95, "seed {seed}: {fates:?}");
+    }
+}
+
+#[test]
+fn protection_lasts_while_a_flood_grows() {
+    for seed in 0..SEEDS {
+        let mut application = after_ordinary_traffic("all", 20, 1, seed);
+        application.routes.push(SLOW);
+        let mut is_protected = false;
+        for per_second in (10..120).step_by(5) {
+            application.routes[1].per_second = per_second.into();
+            let fates = application.run(SECOND);
+            assert!(
+                !is_protected || fates[0].percent_served() >= 95,
+                "seed {seed} at {per_second}: {fates:?}"
+            );
+            is_protected |= shed(&fates) > 0 && fates[0].percent_served() == 100;
+        }
+        assert!(is_protected, "seed {seed}");
+    }
+}
+
+#[test]
 fn only_a_query_that_is_always_slow_is_shed_at_once() {
     for (culprit, is_at_once) in
         [(SLOW, true), (Route { queries: (1, 1), ..SLOW }, false), (LOCKED, false)]

@@ -136,6 +136,8 @@ pub struct Shedding {
     pub since: Nanos,
     /// Quick statements a second, before it began.
     pub crowded_rate: f64,
+    /// Quick statements a second that there would be without shedding. It falls if the flood grows.
+    baseline: f64,
     /// Quick statements that are regained, but ahead of their usual rate, so that they count later.
     ahead: f64,
     /// Statements saved, less those shed. It starts at the pool's size, or nothing could be saved.
@@ -279,6 +281,7 @@ impl Controller {
             Shedding {
                 since: now,
                 crowded_rate: quick / lasted,
+                baseline: quick / lasted,
                 ahead: 0.0,
                 credit: sample.connections.into(),
                 shed_at: now,
@@ -296,9 +299,9 @@ impl Controller {
         elapsed: Nanos,
         now: Nanos,
     ) {
-        let most = (self.usual_rate() - shedding.crowded_rate).max(0.0);
+        let most = (self.usual_rate() - shedding.baseline).max(0.0);
         let regained =
-            (shedding.ahead + f64::from(quick) - shedding.crowded_rate * seconds(elapsed)).max(0.0);
+            (shedding.ahead + f64::from(quick) - shedding.baseline * seconds(elapsed)).max(0.0);
         let saved = regained.min(most * seconds(elapsed));
         shedding.ahead = (regained - saved).min(most * seconds(QUIET));
         shedding.credit = (shedding.credit + saved - f64::from(sample.shed))
@@ -315,6 +318,10 @@ impl Controller {
             false => now - *began >= BETWEEN_TRIALS,
         };
         if is_round_over {
+            // With every connection in place of a few, so many more slow statements would get through.
+            let passing = f64::from(*finished * sample.connections)
+                / (f64::from(*finished + *shed).max(1.0) * sample.slow.len().max(1) as f64);
+            shedding.baseline = shedding.baseline.min(self.usual_rate() * passing);
             shedding.is_on_trial = !shedding.is_on_trial && *shed < 2 * *finished;
             shedding.round = (now, 0, 0);
         }

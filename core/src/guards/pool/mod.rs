@@ -16,6 +16,7 @@ pub use tables::{MOST_POOLS, PoolTables};
 use super::{Client, Finished, Guard, Needs, Question, Tick};
 use crate::base::ids::ProcessId;
 use crate::base::memory::SharedMemory;
+use crate::base::time::Nanos;
 use crate::policy::config::{Mode, Priority};
 use crate::policy::rules::Facts;
 use crate::policy::{GuardName, Policy};
@@ -44,6 +45,8 @@ pub trait PoolHost: Clone {
 pub struct PoolGuard<H> {
     /// This connection's row in `tables.members`, once it has logged in.
     member: Option<&'static Member>,
+    /// How many statements the transaction has finished, and the longest of them.
+    transaction: (u32, Nanos),
     pub tables: PoolTables,
     pub host: H,
     watch: PoolWatch,
@@ -51,7 +54,13 @@ pub struct PoolGuard<H> {
 
 impl<H: PoolHost> PoolGuard<H> {
     pub fn new(memory: &mut impl SharedMemory, host: H) -> Self {
-        Self { member: None, tables: PoolTables::new(memory), host, watch: PoolWatch::default() }
+        Self {
+            member: None,
+            transaction: (0, 0),
+            tables: PoolTables::new(memory),
+            host,
+            watch: PoolWatch::default(),
+        }
     }
 
     fn may_shed(&self, client: &Client) -> bool {
@@ -101,11 +110,25 @@ impl<H: PoolHost> Guard for PoolGuard<H> {
 
     #[inline(always)]
     fn at_finish(&mut self, finished: &Finished) {
-        if let Some(member) = self.member.filter(|_| !finished.has_failed) {
-            member.count(finished.total, finished.now);
-            if finished.shared.header.has_alert() {
+        let (statements, longest) = self.transaction;
+        self.transaction = if finished.has_failed {
+            (0, 0)
+        } else {
+            (statements + 1, longest.max(finished.total))
+        };
+        if let Some(member) = self.member {
+            member.finished_at.store(finished.now, Relaxed);
+            if finished.shared.header.has_alert() && !finished.has_failed {
                 self.note_while_shedding(member, finished);
             }
+        }
+    }
+
+    #[inline(always)]
+    fn at_transaction_end(&mut self, _: ProcessId) {
+        if let (statements @ 1.., longest) = self.transaction {
+            self.transaction = (0, 0);
+            self.member.inspect(|it| it.count(statements, longest));
         }
     }
 

@@ -1,6 +1,6 @@
 //! What the connections and the watch tell each other about pools. None of it needs a lock.
 
-use super::controller::{DURATION_CLASSES, Durations, class_of};
+use super::controller::{DURATION_CLASSES, Durations, LEAST_SLOW, class_of};
 use crate::base::hash::stable_hash;
 use crate::base::memory::SharedMemory;
 use crate::base::text::AtomicText;
@@ -45,11 +45,13 @@ pub struct Member {
 }
 
 impl Member {
+    /// Counts a transaction's statements by the longest. Those that come with a slow one are part of the
+    /// trouble, and not the ordinary traffic that it crowds out, so then only that one counts.
     #[inline(always)]
-    pub fn count(&self, duration: Nanos, now: Nanos) {
-        let count = &self.finished[class_of(duration)];
-        count.store(count.load(Relaxed).wrapping_add(1), Relaxed);
-        self.finished_at.store(now, Relaxed);
+    pub fn count(&self, statements: u32, longest: Nanos) {
+        let (count, added) =
+            (&self.finished[class_of(longest)], if longest < LEAST_SLOW { statements } else { 1 });
+        count.store(count.load(Relaxed).wrapping_add(added), Relaxed);
     }
 
     pub fn finished(&self) -> Durations {
