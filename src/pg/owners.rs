@@ -31,7 +31,6 @@ macro_rules! look_up {
         }
     };
 }
-pub(super) use look_up;
 
 /// Also returns its `relkind`.
 pub fn relation(oid: Oid) -> Option<(Owned, u8)> {
