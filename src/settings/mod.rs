@@ -53,7 +53,7 @@ settings! {
     MEMORY_LIMIT: TextSetting = TextSetting::new(c"traffic_control.memory_limit", c"0",
         c"The memory of all statements together; 0 follows what the machine has left.").checked_by::<SizeCheck>();
     MIN_FREE_DISK: TextSetting = TextSetting::new(c"traffic_control.min_free_disk", c"",
-        c"The size or percentage that temporary files must leave free; empty is the lesser of 5% and 5GB.")
+        c"The size or percentage that temporary files and WAL must leave free; empty is the lesser of 5% and 5GB.")
         .checked_by::<FreeSpace>();
     LONG_STATEMENT: IntegerSetting = IntegerSetting::new(c"traffic_control.long_statement", 2, 1..=3_600_000,
         c"The CPU time after which a statement takes turns.").in_milliseconds();
