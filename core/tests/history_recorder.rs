@@ -188,7 +188,7 @@ fn a_migration_and_the_idle_transaction_in_its_way_are_one_incident_about_that_t
     assert!(
         account
             .action
-            .contains("would have made the DDL step aside 1 time and closed 1 connection")
+            .contains("would have made the DDL step aside and closed 1 connection")
     );
     assert_eq!(unrelated.account.culprit.pid, Some(99));
 }

@@ -88,6 +88,8 @@ def test_a_full_disk_loses_history_and_nothing_else(make_cluster):
     cluster.sql(f"COPY (SELECT WHERE false) TO '{directory(cluster)}/filler'")
     leave_a_mark(cluster, "after")
     names = "SELECT 1 FROM pg_ls_dir('traffic_control') name WHERE name ^@ 'incidents'"
-    wait_until(lambda: cluster.sql(f"{names} AND (pg_stat_file('traffic_control/' || name)).size > 0"))
+    wait_until(
+        lambda: cluster.sql(f"{names} AND (pg_stat_file('traffic_control/' || name)).size > 0")
+    )
     assert cluster.view("incidents") == [crash]
     assert cluster.scalar(RECORDER) == recorder

@@ -27,6 +27,14 @@ def test_transaction_ids_and_what_holds_them(make_cluster):
     assert row["ended"] is None
 
 
+def test_multixact_ids(make_cluster):
+    cluster = make_cluster()
+    reset_wal(cluster, "-m", f"{NEARLY_ALL},1")
+    cluster.write_file(f"pg_multixact/offsets/{NEARLY_ALL // 2**16:04X}", bytes(PAGE))
+    cluster.start()
+    assert "VACUUM" in incident(cluster, "wraparound", "Multixact ids")["advice"]
+
+
 def test_multixact_members(make_cluster):
     cluster = make_cluster({"autovacuum": False})
     cluster.stop()

@@ -115,6 +115,7 @@ fn action(episode: &DecidedEpisode) -> String {
                 format!("paused long statements for {} in all", describe(episode.paused))
             }
             Verb::Pause | Verb::Queue => format!("paused {}", counted(count, "long statement")),
+            Verb::StepAside if count == 1 => "made the DDL step aside".to_owned(),
             Verb::StepAside => format!("made the DDL step aside {}", counted(count, "time")),
             Verb::Refuse => format!("refused {}", counted(count, "statement")),
             Verb::Stop => format!("stopped {}", counted(count, "statement")),
