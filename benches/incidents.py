@@ -26,8 +26,7 @@ def names_the_culprit(incident: Row, kind: type[Outage]) -> bool:
     # A lock's incident is about the head of the chain, and its summary has the DDL behind that.
     if incident["kind"] == "locks" and f'"{culprit.application_name}"' in incident["summary"]:
         return True
-    has_query = culprit.query is None or culprit.query in (incident["query"] or "")
-    return has_query and incident["application_name"] in (culprit.application_name, None)
+    return culprit.is_named_by(incident)
 
 
 def main(argv: list[str]) -> None:

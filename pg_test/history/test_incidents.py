@@ -1,6 +1,7 @@
 """Each outage is one incident that names its culprit, whether the guard acts or only warns."""
 
 import contextlib
+import shutil
 
 import psycopg
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from pg_test.harness import Background, wait_until
 from pg_test.history.records import incident
 from pg_test.protect.locks import ROW, create_table, holding, waiting
-from pg_test.resources.hogs import connect_for, sorting
+from pg_test.resources.hogs import MEGABYTE, connect_for, sorting
 
 ENDLESS = "SELECT count(*) FROM (SELECT generate_series(1, 1e10)) hog /*route=search*/"
 
@@ -51,10 +52,9 @@ def outage_of_memory(cluster):
 
 
 def outage_of_disk(cluster):
-    cluster.configure({"traffic_control.min_free_disk": "100%"})
-    hog = connect_for("temp", cluster.connect(application_name="reports"))
-    with contextlib.suppress(psycopg.errors.ConfigurationLimitExceeded):
-        hog.execute(sorting(100))
+    free = shutil.disk_usage(cluster.data_directory).free // MEGABYTE
+    cluster.configure({"traffic_control.min_free_disk": f"{free + 100}MB"})
+    Background(connect_for("temp", cluster.connect(application_name="reports")), sorting(1000))
     assert "ORDER BY wide" in incident(cluster, "disk", "was free")["query"]
 
 

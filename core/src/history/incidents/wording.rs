@@ -100,8 +100,9 @@ fn memory_or_disk(episode: &DecidedEpisode, ActedOn { pid, subject, .. }: &Acted
         true => format!("Statements held {amount}, and the limit is {limit}."),
         false => format!("{amount} was free, and the reserve is {limit}."),
     };
+    let holder = if subject.query.is_some() { "query" } else { "connection" };
     let summary = format!(
-        "The server ran short of {what}. {figures} This query ({}) held the most.",
+        "The server ran short of {what}. {figures} This {holder} ({}) held the most.",
         subject.in_words()
     );
     (summary, advice, NamedCulprit::new(*pid, subject, subject.rule_for_statement()))
