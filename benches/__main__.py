@@ -19,6 +19,7 @@ BENCHMARKS = {
     "lag": "an import held back by replication lag",
     "publish": "how soon a published policy is in force on replicas",
     "history": "the CPU of the recorder, and the time to read 30 days",
+    "incidents": "whether each outage leaves one incident that names its culprit",
     "micro": "tag scan, match, decision and eviction, without Postgres",
 }
 

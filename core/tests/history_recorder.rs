@@ -185,11 +185,7 @@ fn a_migration_and_the_idle_transaction_in_its_way_are_one_incident_about_that_t
         (Some(7), Some("reports"))
     );
     assert!(account.summary.contains("kept 3 sessions waiting"), "{}", account.summary);
-    assert!(
-        account
-            .action
-            .contains("would have made the DDL step aside 1 time and closed 1 connection")
-    );
+    assert!(account.action.contains("would have made the DDL step aside and closed 1 connection"));
     assert_eq!(unrelated.account.culprit.pid, Some(99));
 }
 

@@ -100,8 +100,9 @@ fn memory_or_disk(episode: &DecidedEpisode, ActedOn { pid, subject, .. }: &Acted
         true => format!("Statements held {amount}, and the limit is {limit}."),
         false => format!("{amount} was free, and the reserve is {limit}."),
     };
+    let holder = if subject.query.is_some() { "query" } else { "connection" };
     let summary = format!(
-        "The server ran short of {what}. {figures} This query ({}) held the most.",
+        "The server ran short of {what}. {figures} This {holder} ({}) held the most.",
         subject.in_words()
     );
     (summary, advice, NamedCulprit::new(*pid, subject, subject.rule_for_statement()))
@@ -115,6 +116,7 @@ fn action(episode: &DecidedEpisode) -> String {
                 format!("paused long statements for {} in all", describe(episode.paused))
             }
             Verb::Pause | Verb::Queue => format!("paused {}", counted(count, "long statement")),
+            Verb::StepAside if count == 1 => "made the DDL step aside".to_owned(),
             Verb::StepAside => format!("made the DDL step aside {}", counted(count, "time")),
             Verb::Refuse => format!("refused {}", counted(count, "statement")),
             Verb::Stop => format!("stopped {}", counted(count, "statement")),
