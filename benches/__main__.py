@@ -9,6 +9,7 @@ BENCHMARKS = {
     "overhead": "CPU, instructions, allocations and system calls added to a statement",
     "gauntlet": "the requests that an application with one pool gets served in each outage",
     "storms": "the latency of point selects beside CPU storms, and a healthy server's throughput",
+    "harmless": "healthy and merely busy loads under protect, against stock",
     "running": "shares, priorities and throttles on statements that are running",
     "resources": "limits on WAL, reads, memory and temporary files",
     "overload": "a storm that is held back at admission, beside statement_timeout",

@@ -2,7 +2,7 @@
 //! while it sleeps, or that another process waits for it while it pauses. It also ticks for the guards.
 
 use crate::base::ids::ProcessId;
-use crate::base::time::{MILLISECOND, Nanos, SECOND};
+use crate::base::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::guards::{GuardSet, Tick};
 use crate::layout::Shared;
 use crate::measure::activity::State;
@@ -10,6 +10,9 @@ use crate::policy::Policy;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 const CLOSE_LOOKS: Nanos = 5 * MILLISECOND;
+/// A look reads something of every process, so on a larger server they are rarer, up to this.
+const CLOSE_LOOKS_AT_MOST: Nanos = 15 * MILLISECOND;
+const CLOSE_LOOKS_PER_PROCESS: Nanos = 10 * MICROSECOND;
 const DISTANT_LOOKS: Nanos = 100 * MILLISECOND;
 /// A statement that uses no CPU gets its first checkpoint at this age.
 const FIRST_CHECKPOINT: Nanos = 20 * MILLISECOND;
@@ -68,17 +71,23 @@ impl<G: GuardSet> Watch<G> {
         }
         let looks_closely = now - self.close_look_wanted_at < DISTANT_LOOKS;
         board.looks_closely.store(looks_closely, SeqCst);
-        tick.next.min(now + if looks_closely { CLOSE_LOOKS } else { DISTANT_LOOKS })
+        let close = (shared.processes.len() as Nanos * CLOSE_LOOKS_PER_PROCESS).clamp(CLOSE_LOOKS, CLOSE_LOOKS_AT_MOST);
+        tick.next.min(now + if looks_closely { close } else { DISTANT_LOOKS })
     }
 
-    /// Returns whether any process is paused.
+    /// Returns whether any statement is held back.
     fn prod_the_due(&mut self, policy_version: u64, now: Nanos) -> bool {
         let mut has_paused = false;
         for ((process, prodded), id) in self.shared.processes.iter().zip(&mut self.prodded).zip(0..)
         {
-            has_paused |= process.activity.state() == State::Paused;
-            let due = match process.since.load(Relaxed) {
-                0 => continue,
+            // This skips parallel workers too. Their leader says whether they may be paused for long.
+            let since = process.since.load(Relaxed);
+            if since == 0 {
+                continue;
+            }
+            let is_paused = process.activity.state() == State::Paused;
+            has_paused |= is_paused || process.workers_may_pause.load(Relaxed);
+            let due = match since {
                 since if process.activity.statement.load(Relaxed) != since => {
                     since + FIRST_CHECKPOINT
                 }
@@ -86,6 +95,8 @@ impl<G: GuardSet> Watch<G> {
                 _ if process.policy_version.load(Relaxed) != policy_version => {
                     policy_version as Nanos
                 }
+                // It wakes by itself.
+                _ if is_paused => continue,
                 _ => process.checkpoint_due.load(Relaxed),
             };
             if now >= due && (prodded.0 != due || now - prodded.1 >= SECOND) {

@@ -63,11 +63,11 @@ fn waits_for_a_pin(process: ProcessId) -> bool {
 
 /// Differs whenever the processes that wait for a buffer pin or a snapshot do. Zero if there are none.
 pub fn rare_waits() -> u64 {
-    let all = || 0..process::count_with_auxiliary();
-    let waiters = (all().filter(|&it| waits_for_a_pin(it)))
-        .chain(waiting_for(b"RecoveryConflictSnapshot", all()))
-        .chain(waiting_for(TABLESPACE_CONFLICT, all()))
-        .chain(waiting_for(b"SafeSnapshot", all()));
+    let waiters = (0..process::count_with_auxiliary()).filter(|&it| {
+        let waits_for = |event| waiting_for(event, it..it + 1).next().is_some();
+        waits_for_a_pin(it)
+            || [b"RecoveryConflictSnapshot", TABLESPACE_CONFLICT, b"SafeSnapshot"].into_iter().any(waits_for)
+    });
     waiters.fold(0, |sum, waiter| sum.rotate_left(13) ^ (u64::from(waiter) + 1))
 }
 

@@ -1,6 +1,6 @@
 //! A parallel worker, which reports its use to its leader and pauses when the leader's statement must.
 
-use super::pause::LONGEST_SLEEP;
+use super::pause::sleep_until;
 use super::running::WORTH_A_CHECKPOINT;
 use super::{Backend, Fault, Next};
 use crate::base::ids::ProcessId;
@@ -60,7 +60,7 @@ impl<B: Backend, G: GuardSet> ParallelWorker<B, G> {
             now,
         );
         Fault::Checkpoint.panic_if_injected(&self.backend);
-        next.map_or(Next::Run, |pause| Next::Sleep { until: pause.until.min(now + LONGEST_SLEEP) })
+        next.map_or(Next::Run, |pause| Next::Sleep { until: sleep_until(&pause, now) })
     }
 
     fn visit_guards(&mut self, stage: WorkerStage, may_pause: bool, now: Nanos) -> Option<Pause> {

@@ -14,7 +14,12 @@ use crate::policy::config::Mode;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// A paused statement looks this often at what nobody wakes it for, such as a `reset()`.
-pub(super) const LONGEST_SLEEP: Nanos = 200 * MILLISECOND;
+const LONGEST_SLEEP: Nanos = 200 * MILLISECOND;
+
+/// Somebody ends a pause that has no time, and hundreds may be in one. So those look more seldom.
+pub(super) fn sleep_until(pause: &Pause, now: Nanos) -> Nanos {
+    pause.until.min(now + if pause.until == Nanos::MAX { 5 * LONGEST_SLEEP } else { LONGEST_SLEEP })
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Paused {
@@ -144,7 +149,7 @@ impl<B: Backend, G: GuardSet> Connection<B, G> {
             Some(pause) => {
                 let is_for_health = wanted.pause.is_some_and(|(it, _)| it.cause.lack().is_some());
                 self.begin_pause(&pause, is_for_health, now);
-                Next::Sleep { until: pause.until.min(now + LONGEST_SLEEP) }
+                Next::Sleep { until: sleep_until(&pause, now) }
             }
             None => {
                 self.progress.pacing.paced_until = now;

@@ -5,8 +5,9 @@ use fastrand::Rng;
 use traffic_control_core::base::ids::ProcessId;
 use traffic_control_core::base::time::{MILLISECOND as MS, Nanos, SECOND};
 use traffic_control_core::guards::cpu::turns::{
-    Ask, Class, Conditions, Ran, SLICE, Scheduler, Seat, Ticket, Turns, WHOLE_CPU, YOUNG,
+    Ask, Class, Conditions, Ran, Scheduler, Seat, Ticket, Turns, WHOLE_CPU,
 };
+use traffic_control_core::guards::cpu::constants::{SLICE, YOUNG};
 
 const TICK: Nanos = 4 * MS;
 
@@ -68,7 +69,7 @@ impl Simulation {
 
     fn call<R>(&mut self, call: impl FnOnce(&mut Turns) -> R) -> R {
         let conditions =
-            Conditions { cpus: self.cpus as f64, has_short_statements: true, now: self.now };
+            Conditions { cpus: self.cpus as f64, guards_turns: None, has_short_statements: true, now: self.now };
         let (scheduler, seats, granted) = (&mut *self.scheduler, &mut self.seats, &mut Vec::new());
         let answer = call(&mut Turns { scheduler, seats, conditions, granted });
         self.most_woken_at_once = self.most_woken_at_once.max(granted.len());
@@ -247,28 +248,14 @@ fn no_order_of_calls_leaks_a_turn() {
             client.weight = random.u32(1..=WHOLE_CPU);
             match random.u8(..4) {
                 0 => simulation.call(|turns| turns.leave(at as ProcessId, ran)),
-                1 => simulation.call(|turns| turns.take_back(at as ProcessId)),
+                1 => simulation.call(|turns| turns.take_back(|it| it == at as ProcessId)),
                 _ => simulation.ask(at, ran),
             }
         }
         (0..40).for_each(|at| simulation.call(|turns| turns.leave(at, Ran::default())));
-        assert!(simulation.call(|turns| turns.holders().is_empty() && !turns.has_waiters()));
+        assert!(simulation.call(|turns| turns.holders() + turns.waiters() == 0));
         simulation.clients = clients(40, Class::Normal, 0, SECOND);
         (0..40).for_each(|at| simulation.ask(at, Ran::default()));
         assert_eq!(simulation.clients.iter().filter(|it| it.runs).count(), 3, "seed {seed}");
     }
-}
-
-#[test]
-fn only_brief_statements_of_low_priority_get_a_spare_turn_beside_short_ones() {
-    for (class, length, most_running) in
-        [(Class::Low, 2 * MS, 3), (Class::Low, SECOND, 2), (Class::Normal, 2 * MS, 2)]
-    {
-        let mut simulation = Simulation::new(2, clients(24, class, 1, length));
-        assert_eq!(simulation.run(SECOND).most_running, most_running, "{class:?}, {length}");
-    }
-    let mut crowded = Simulation::new(2, clients(24, Class::Low, 1, 2 * MS));
-    crowded.other_work = 8;
-    let got = crowded.run(SECOND).run(5 * SECOND).cpus_of(5 * SECOND, |_| true);
-    assert!((0.08..0.15).contains(&got), "{got}");
 }

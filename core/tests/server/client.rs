@@ -44,15 +44,13 @@ impl Kernel for FakeKernel {
         self.0.0.cpus.lock().unwrap().get(&process).copied().unwrap_or(0)
     }
 
-    fn time_waited_for_cpu(&self) -> Option<Nanos> {
+    fn time_waited_for_cpu(&self, _: ProcessId) -> Option<Nanos> {
         Some(0)
     }
 
-    fn checkpoint_at(&self, _: Nanos) {}
+    fn request_checkpoint(&self) {}
 
-    fn make_way(&self, _: usize) {}
-
-    fn set_batch_scheduling(&self, _: bool) {}
+    fn set_making_way(&self, _: bool) {}
 }
 
 pub fn cpu_guard(server: &Server) -> Cpu {

@@ -20,7 +20,7 @@ use traffic_control_core::policy::rules::Facts;
 use traffic_control_core::policy::tags::Syntax;
 use traffic_control_core::policy::{LiveBudget, Loader, Offer, Policy, Settings};
 
-const PROCESSES: usize = 256;
+const PROCESSES: usize = 768;
 pub const MS: Nanos = MILLISECOND;
 pub const START: Nanos = 1000 * SECOND;
 

@@ -1,6 +1,7 @@
 //! The `cpu` guard's side in Postgres.
 
 mod kernel;
+mod view;
 
 use super::InPostgres;
 use crate::pg::node::Node;
@@ -41,19 +42,15 @@ impl Kernel for Linux {
         clock::cpu()
     }
 
-    fn time_waited_for_cpu(&self) -> Option<Nanos> {
+    fn time_waited_for_cpu(&self, _: ProcessId) -> Option<Nanos> {
         kernel::time_waited_for_cpu()
     }
 
-    fn checkpoint_at(&self, time: Nanos) {
-        checkpoint::request_at(time);
+    fn request_checkpoint(&self) {
+        checkpoint::request();
     }
 
-    fn make_way(&self, holders: usize) {
-        kernel::make_way(holders);
-    }
-
-    fn set_batch_scheduling(&self, is_on: bool) {
+    fn set_making_way(&self, is_on: bool) {
         kernel::set_batch_scheduling(is_on);
     }
 }

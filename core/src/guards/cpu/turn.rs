@@ -1,200 +1,183 @@
-//! One process's dealings with the scheduler of turns.
+//! One process's side: it measures itself, and takes turns or makes way as its role and the verdict say.
 
-use super::scheduling::Scheduling;
-use super::turns::{Ask, Class, Ran, Ticket, WHOLE_CPU};
-use crate::base::ids::ProcessId;
-use crate::base::time::{MICROSECOND, MILLISECOND, Nanos};
+use super::board::{CpuBoard, CpuRole};
+use super::constants::{LEAST_BUSY, LOW_LASTS, TELLING_STRETCH};
+use super::crowds::Flow;
+use super::judge::CpuVerdict;
+use super::turns::{Ask, Class, Ran, WHOLE_CPU};
+use crate::base::ids::{BudgetId, ProcessId};
+use crate::base::time::{MILLISECOND, Nanos};
+use crate::guards::{Pause, Pausing};
 use crate::measure::model::Cost;
+use std::sync::atomic::Ordering::Relaxed;
 
-/// A process that has used less since it last asked is not worth the scheduler's lock.
-const WORTH_ASKING: Nanos = MILLISECOND;
-/// The longest that a short statement waits behind the holder of a turn.
-const BETWEEN_MAKING_WAY: Nanos = 150 * MICROSECOND;
+/// This process and the kernel's scheduler. `process` is always this one.
+pub trait Kernel {
+    fn now(&self) -> Nanos;
+    fn cpu_clock(&self, process: ProcessId) -> Nanos;
+    /// How long the process has been ready to run without a CPU, if the kernel says.
+    fn time_waited_for_cpu(&self, process: ProcessId) -> Option<Nanos>;
+    /// Asks for a checkpoint as soon as possible.
+    fn request_checkpoint(&self);
+    /// While it is on, processes that wake up go before this one. Its share of the CPUs is the same.
+    fn set_making_way(&self, is_on: bool);
+}
 
 #[derive(Clone, Copy, Default)]
-struct ClockReading {
+struct OwnClocks {
     at: Nanos,
     cpu: Nanos,
     waited: Nanos,
 }
 
-/// This process and the kernel's scheduler.
-pub trait Kernel {
-    fn now(&self) -> Nanos;
-    /// `process` is this one.
-    fn cpu_clock(&self, process: ProcessId) -> Nanos;
-    /// How long this process has been ready to run without a CPU, if the kernel says.
-    fn time_waited_for_cpu(&self) -> Option<Nanos>;
-    /// Asks for one checkpoint at this time. Zero takes that back.
-    fn checkpoint_at(&self, time: Nanos);
-    /// Offers the CPU to a process that has woken up, unless only this many holders are ready.
-    fn make_way(&self, holders: usize);
-    /// While it is on, this process takes no CPU from another by waking up.
-    fn set_batch_scheduling(&self, is_on: bool);
+/// A long statement at a checkpoint, or one of its parallel workers.
+#[derive(Clone, Copy)]
+pub(super) struct LongStatement {
+    pub process: ProcessId,
+    pub role: CpuRole,
+    pub flow: Flow,
+    pub is_young: bool,
+    /// What it has used so far.
+    pub used: Cost,
+    /// The budget that gives it its priority.
+    pub budget: Option<BudgetId>,
+    pub now: Nanos,
 }
 
-#[derive(Clone)]
-pub(super) struct Turn<K> {
-    pub scheduling: Scheduling,
-    pub kernel: K,
-    /// What it last asked for, unless it has left since.
-    ticket: Option<Ticket>,
-    is_waiting: bool,
-    is_making_way: bool,
-    pub is_crowded: bool,
-    /// How many held a turn when it last asked, in whole CPUs.
-    holders: usize,
-    /// The part of a CPU that it does not use even when it could. It lasts from statement to statement.
+#[derive(Clone, Default)]
+pub(super) struct Turn {
+    /// It has read its clocks for this statement.
+    is_open: bool,
+    is_seated: bool,
+    was_paused: bool,
+    /// The part of its time that it sleeps. That lasts from statement to statement.
     idleness: f64,
-    last: ClockReading,
-    /// Time since the last reading that it slept to make way.
-    made_way: Nanos,
-    unreported: Ran,
+    last: OwnClocks,
 }
 
-impl<K: Kernel> Turn<K> {
-    pub fn new(scheduling: Scheduling, kernel: K) -> Self {
-        let (
-            ticket,
-            is_waiting,
-            is_making_way,
-            is_crowded,
-            holders,
-            idleness,
-            last,
-            made_way,
-            unreported,
-        ) = Default::default();
-        Self {
-            scheduling,
-            kernel,
-            ticket,
-            is_waiting,
-            is_making_way,
-            is_crowded,
-            holders,
-            idleness,
-            last,
-            made_way,
-            unreported,
-        }
-    }
-
-    pub fn has_ticket(&self) -> bool {
-        self.ticket.is_some()
-    }
-
-    pub fn is_waiting(&self) -> bool {
-        self.is_waiting
-    }
-
-    /// Until it has had a turn, its pattern is all that tells how much it sleeps.
+impl Turn {
+    /// Until a process has run a long statement, the pattern is all that tells how much it sleeps.
     pub fn expect(&mut self, cost: Cost) {
         if self.last.at == 0 {
             self.learn_idleness(cost.wall - cost.cpu, cost.cpu);
         }
     }
 
-    /// Asks for a turn, or to keep one, for a statement that has used `so_far`. With no ticket, it
-    /// needs none.
-    pub fn may_run(&mut self, process: ProcessId, ticket: Option<Ticket>, so_far: Cost) -> bool {
-        let Some(ticket) = ticket else {
-            self.leave(process);
-            return true;
-        };
-        let now = self.kernel.now();
-        let (cpu, had) = (self.kernel.cpu_clock(process), self.ticket.replace(ticket));
-        let runs_on = had.is_some() && !self.is_waiting;
-        if runs_on && had == Some(ticket) && cpu - self.last.cpu < WORTH_ASKING {
-            self.make_way();
-            return true;
+    /// Returns whether the statement waits for a turn.
+    pub fn checkpoint(
+        &mut self,
+        board: &CpuBoard,
+        kernel: &impl Kernel,
+        statement: LongStatement,
+        pausing: &mut Pausing,
+    ) -> bool {
+        let LongStatement { process, role, flow, used, budget, now, .. } = statement;
+        let (runner, ran) = (&board.runners[process as usize], self.read(board, kernel, process, used, now));
+        board.set_role(process, role, flow);
+        runner.is_young.store(statement.is_young, Relaxed);
+        let (class, makes_way) = self.treatment(board, role, flow, now);
+        let weight = (((1.0 - self.idleness) * f64::from(WHOLE_CPU)) as u32).max(1);
+
+        let class = class.filter(|_| !pausing.is_wanted());
+        let mut waits = false;
+        if let Some(class) = class.filter(|_| pausing.may_pause) {
+            let ask = Ask { ticket: board.ticket(class, process), weight };
+            self.is_seated = true;
+            waits = !board.with_turns(now, |turns| turns.ask(process, ask, ran));
+        } else if class.is_none() {
+            self.give_up_seat(board, process, ran, now);
         }
-        let waited = self.read(cpu, runs_on, had.is_some(), now);
-        if let (None, Some(waited)) = (had, waited) {
-            // Some of that wait may have been before the statement, so this errs towards busy.
-            self.learn_idleness(so_far.wall - so_far.cpu - waited, so_far.cpu);
+        if waits {
+            let reason = if budget.is_some() { "priority" } else { "cpu" }.into();
+            pausing.ask_for(Pause { until: Nanos::MAX, reason, budget, includes_workers: false });
         }
-        let ran = if runs_on { std::mem::take(&mut self.unreported) } else { Ran::default() };
-        let ask = Ask { ticket, weight: self.weight() };
-        let (holds, is_crowded, cpus_held) = self
-            .scheduling
-            .call(now, |it| (it.ask(process, ask, ran), it.is_crowded(), it.cpus_held()));
-        (self.is_waiting, self.is_crowded, self.holders) = (!holds, is_crowded, cpus_held as usize);
-        if holds {
-            let makes_way = ticket.class != Class::Unqueued
-                && ask.weight == WHOLE_CPU
-                && self.scheduling.conditions(now).has_short_statements;
-            self.set_making_way(makes_way);
-            if !(runs_on && self.make_way()) && makes_way {
-                self.kernel.checkpoint_at(now + BETWEEN_MAKING_WAY);
+        if pausing.is_needed() {
+            // Its workers go by its role, and must not wait either.
+            board.set_role(process, CpuRole::Free, flow);
+            self.give_up_seat(board, process, Ran::default(), now);
+            waits = false;
+        }
+        self.was_paused = pausing.is_wanted() && !pausing.is_needed();
+        runner.weight.store(if self.was_paused && !waits { 0 } else { weight }, Relaxed);
+        runner.waits_for_turn.store(waits, Relaxed);
+        kernel.set_making_way(makes_way && !pausing.is_needed());
+        waits
+    }
+
+    /// The class in which it must ask for a turn, if any, and whether it makes way.
+    pub fn treatment(&self, board: &CpuBoard, role: CpuRole, flow: Flow, now: Nanos) -> (Option<Class>, bool) {
+        let bulletin = board.bulletin;
+        let has_short_statements = bulletin.has_short_statements.load(Relaxed);
+        let verdict = board.verdict();
+        let is_culprit = matches!(role, CpuRole::Guarded | CpuRole::Pooled)
+            && verdict != CpuVerdict::Idle
+            && 1.0 - self.idleness >= LEAST_BUSY
+            && board.is_heavy(flow);
+        let class = match role {
+            CpuRole::Low => {
+                bulletin.low_asked_at.store(now, Relaxed);
+                Some(Class::Low)
             }
-        } else if self.is_making_way {
-            self.kernel.checkpoint_at(0);
-        }
-        holds
+            CpuRole::Normal => Some(Class::Normal),
+            CpuRole::Guarded if is_culprit && verdict == CpuVerdict::Holding => Some(Class::Normal),
+            // The scheduler hears of the rest only so that it knows what is left for low priority.
+            _ => (now - bulletin.low_asked_at.load(Relaxed) < LOW_LASTS).then_some(Class::Unqueued),
+        };
+        (class, has_short_statements && (is_culprit || matches!(role, CpuRole::Low | CpuRole::Normal)))
     }
 
-    pub fn leave(&mut self, process: ProcessId) {
-        if self.ticket.take().is_some() {
-            let now = self.kernel.now();
-            self.read(self.kernel.cpu_clock(process), !self.is_waiting, true, now);
-            let ran = std::mem::take(&mut self.unreported);
-            self.scheduling.call(now, |turns| turns.leave(process, ran));
-            self.set_making_way(false);
-            (self.is_waiting, self.is_crowded) = (false, false);
-        }
+    /// Whether it takes turns or makes way, which must end once others wait for it.
+    pub fn is_held_back(&self, board: &CpuBoard, role: CpuRole, flow: Flow, now: Nanos) -> bool {
+        let (class, makes_way) = self.treatment(board, role, flow, now);
+        makes_way || class.is_some_and(|it| it != Class::Unqueued)
     }
 
-    /// Lets any short statement that is ready have the CPU. Returns false if it is not doing that.
-    pub fn make_way(&mut self) -> bool {
-        if !self.is_making_way || self.is_waiting {
-            return false;
-        }
-        let before = self.kernel.now();
-        self.kernel.make_way(self.holders);
-        let after = self.kernel.now();
-        self.made_way += after - before;
-        self.kernel.checkpoint_at(after + BETWEEN_MAKING_WAY);
-        true
-    }
-
-    fn set_making_way(&mut self, is_making_way: bool) {
-        if std::mem::replace(&mut self.is_making_way, is_making_way) != is_making_way {
-            self.kernel.set_batch_scheduling(is_making_way);
-            self.kernel.checkpoint_at(0);
+    /// At the end of a statement, or when it has no role any more.
+    pub fn close(&mut self, board: &CpuBoard, kernel: &impl Kernel, process: ProcessId, now: Nanos) {
+        if self.is_open {
+            let ran = self.read(board, kernel, process, Cost::default(), now);
+            self.give_up_seat(board, process, ran, now);
+            board.set_role(process, CpuRole::None, Flow::default());
+            kernel.set_making_way(false);
+            (self.is_open, self.was_paused) = (false, false);
         }
     }
 
-    /// A little under its use, since statements that sleep at random do not fill each other's gaps.
-    fn weight(&self) -> u32 {
-        let busy = 1.0 - self.idleness;
-        let weight = if busy >= 0.75 { 1.0 } else { busy * (0.6 + 0.4 * busy) };
-        ((weight * f64::from(WHOLE_CPU)) as u32).max(1)
+    fn give_up_seat(&mut self, board: &CpuBoard, process: ProcessId, ran: Ran, now: Nanos) {
+        if std::mem::take(&mut self.is_seated) {
+            board.with_turns(now, |turns| turns.leave(process, ran));
+        }
+    }
+
+    /// Reports the CPU used since the last reading. Returns what counts towards a turn.
+    fn read(&mut self, board: &CpuBoard, kernel: &impl Kernel, process: ProcessId, used: Cost, now: Nanos) -> Ran {
+        let total_waited = kernel.time_waited_for_cpu(process);
+        let clocks = OwnClocks { at: now, cpu: kernel.cpu_clock(process), waited: total_waited.unwrap_or(0) };
+        let last = std::mem::replace(&mut self.last, clocks);
+        let (elapsed, cpu, waited) = (now - last.at, clocks.cpu - last.cpu, clocks.waited - last.waited);
+        let reported = &board.runners[process as usize].cpu;
+        if !std::mem::replace(&mut self.is_open, true) {
+            // The reading also has earlier statements. Parsing and the protocol take under a millisecond.
+            reported.fetch_add(cpu.min(used.cpu + MILLISECOND), Relaxed);
+            if total_waited.is_some() {
+                // Some of that wait may have been before the statement, so this errs towards busy.
+                self.learn_idleness(used.wall - used.cpu - waited, used.cpu);
+            }
+            return Ran::default();
+        }
+        reported.fetch_add(cpu, Relaxed);
+        if self.was_paused {
+            return Ran::default();
+        }
+        // Without the kernel's word, all the time that it did not run is taken for a wait for a CPU.
+        let waited = if total_waited.is_some() { waited } else { (elapsed - cpu).max(0) };
+        self.learn_idleness(elapsed - cpu - waited, cpu);
+        Ran { cpu, waited }
     }
 
     /// A brief stretch says little, and does not undo what a long one has shown.
     fn learn_idleness(&mut self, slept: Nanos, cpu: Nanos) {
         let (slept, whole) = (slept.max(0) as f64, (slept.max(0) + cpu).max(1) as f64);
-        self.idleness += (slept / whole - self.idleness) * (whole / WORTH_ASKING as f64).min(1.0);
-    }
-
-    /// Returns how long it has waited for a CPU since the last reading, if the kernel says.
-    fn read(&mut self, cpu: Nanos, ran: bool, counts: bool, now: Nanos) -> Option<Nanos> {
-        let total_waited = self.kernel.time_waited_for_cpu();
-        let reading = ClockReading { at: now, cpu, waited: total_waited.unwrap_or(0) };
-        let (last, made_way) = (std::mem::replace(&mut self.last, reading), self.made_way);
-        self.made_way = 0;
-        let (elapsed, cpu) = (now - last.at, cpu - last.cpu);
-        let by_kernel = total_waited.map(|total| total - last.waited);
-        // Without the kernel's word, all the time that it did not run is taken for a wait.
-        let waited = by_kernel.unwrap_or(if ran { elapsed - cpu } else { 0 }).max(0);
-        if counts {
-            self.unreported.cpu += cpu;
-            self.unreported.waited += waited;
-        }
-        if ran {
-            self.learn_idleness(elapsed - cpu - waited - made_way, cpu);
-        }
-        by_kernel
+        self.idleness += (slept / whole - self.idleness) * (whole / TELLING_STRETCH as f64).min(1.0);
     }
 }

@@ -4,19 +4,18 @@
 //! few milliseconds of CPU received, so finding that one takes the same time however many there are.
 
 use super::list::{Link, Linked, List};
-use super::{SLICE, Seat};
-use crate::base::time::{MILLISECOND, Nanos};
+use super::Seat;
+use crate::guards::cpu::constants::{SLICE, YOUNG_PER_OLD};
+use crate::base::time::Nanos;
 use bytemuck::Zeroable;
 
 const WORKLOADS: usize = 4096;
 /// How far from its hash a workload may live. With no room there, it shares an entry.
 const NEIGHBOURS: usize = 16;
 const PLACES: usize = u64::BITS as usize;
-const CPU_PER_PLACE: Nanos = 4 * MILLISECOND;
+const CPU_PER_PLACE: Nanos = SLICE / 4;
 /// No workload counts as further ahead or behind, which keeps them all on the ring.
 const MOST_APART: Nanos = (PLACES as Nanos - 2) * CPU_PER_PLACE;
-/// Within a workload, young statements get this many turns for each that an old one gets.
-const YOUNG_PER_OLD: u8 = 3;
 
 #[derive(Clone, Copy, Zeroable)]
 struct Workload {

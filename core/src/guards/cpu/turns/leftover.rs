@@ -4,15 +4,9 @@
 //! allowance is halved while they wait much, and grows while they do not.
 
 use super::Ran;
-use crate::base::time::{MILLISECOND, Nanos};
+use crate::base::time::Nanos;
+use crate::guards::cpu::constants::{LOW_GROWTH, LOW_GUARANTEE, LOW_LEAST_SERVED, LOW_PERIOD, LOW_SHRINK, SLICE, TELLING_STRETCH};
 use bytemuck::Zeroable;
-
-/// Of the server.
-const GUARANTEED: f64 = 0.05;
-/// With a smaller part of the time that they were ready to run, they are in somebody's way.
-const LEAST_SERVED: f64 = 0.6;
-const WINDOW: Nanos = 20 * MILLISECOND;
-const LEAST_CPU_IN_WINDOW: Nanos = 3 * MILLISECOND;
 
 #[derive(Zeroable)]
 pub(super) struct Leftover {
@@ -43,9 +37,9 @@ impl Leftover {
 
     /// `running` is the CPUs that the holders of turns would use if each had its own.
     pub fn charge(&mut self, ran: Ran, cpus: f64, running: f64, now: Nanos) {
-        let after = |at: Nanos, rate: f64| at.max(now - WINDOW) + (ran.cpu as f64 / rate) as Nanos;
-        let most_ahead = now + (2 * super::SLICE) * (1.0 / GUARANTEED / cpus.min(1.0)) as Nanos;
-        self.guaranteed_at = after(self.guaranteed_at, GUARANTEED * cpus).min(most_ahead);
+        let after = |at: Nanos, rate: f64| at.max(now - LOW_PERIOD) + (ran.cpu as f64 / rate) as Nanos;
+        let most_ahead = now + (2 * SLICE) * (1.0 / LOW_GUARANTEE / cpus.min(1.0)) as Nanos;
+        self.guaranteed_at = after(self.guaranteed_at, LOW_GUARANTEE * cpus).min(most_ahead);
         self.allowed_at = match self.withheld > 0.0 {
             true => after(self.allowed_at, self.allowance(cpus)).min(self.guaranteed_at),
             false => 0,
@@ -54,20 +48,20 @@ impl Leftover {
         self.window.cpu += ran.cpu;
         self.window.waited += ran.waited;
         let Ran { cpu, waited } = self.window;
-        if now - self.window_began < WINDOW || cpu < LEAST_CPU_IN_WINDOW {
+        if now - self.window_began < LOW_PERIOD || cpu < TELLING_STRETCH {
             return;
         }
         // More turns than CPUs make their holders wait for each other.
         let served = cpu as f64 / (cpu + waited) as f64 * (running / cpus).max(1.0);
         let part = 1.0 - self.withheld;
-        let waited_before = std::mem::replace(&mut self.waited_much, served < LEAST_SERVED);
+        let waited_before = std::mem::replace(&mut self.waited_much, served < LOW_LEAST_SERVED);
         let part = match self.waited_much {
             // Once may be the kernel's doing: it can leave two on one CPU while another idles.
             true if part >= 1.0 && !waited_before => part,
-            true => part * 0.5,
-            false => part * 1.2 + 0.01,
+            true => part * LOW_SHRINK,
+            false => part * LOW_GROWTH,
         };
-        self.withheld = 1.0 - part.clamp(GUARANTEED, 1.0);
+        self.withheld = 1.0 - part.clamp(LOW_GUARANTEE, 1.0);
         (self.window_began, self.window) = (now, Ran::default());
     }
 }

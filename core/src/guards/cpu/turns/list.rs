@@ -39,6 +39,10 @@ impl List {
         self.first.get()
     }
 
+    pub fn after(items: &mut [impl Linked], index: usize) -> Option<usize> {
+        items[index].link().next.get()
+    }
+
     pub fn is_empty(self) -> bool {
         self.first().is_none()
     }

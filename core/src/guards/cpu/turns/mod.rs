@@ -1,4 +1,4 @@
-//! Turns on the CPUs, for long statements and those of low priority.
+//! Turns on the CPUs, for statements that the guard holds back or that have a priority.
 //!
 //! A turn is a slice of CPU time. Its holder counts for the part of a CPU that it has been using, so
 //! statements that mostly wait for a disk share one. No operation takes longer with more waiters.
@@ -8,18 +8,15 @@ mod leftover;
 mod list;
 
 use crate::base::ids::ProcessId;
-use crate::base::time::{MILLISECOND, Nanos};
+use crate::base::time::Nanos;
+use super::constants::{OVERDUE, SLICE};
 use bytemuck::Zeroable;
 use fair_queue::FairQueue;
 use leftover::Leftover;
-use list::{Link, Linked};
+use list::{Link, Linked, List};
 
-pub const SLICE: Nanos = 16 * MILLISECOND;
-/// A statement that has used less goes before the older ones of its workload.
-pub const YOUNG: Nanos = 100 * MILLISECOND;
 /// The weight of a statement that would keep a CPU busy.
 pub const WHOLE_CPU: u32 = 1024;
-const MANY_BRIEF_TURNS: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Zeroable)]
 #[repr(u8)]
@@ -70,6 +67,10 @@ pub struct Seat {
     workload: usize,
     workload_id: u64,
     slice_left: Nanos,
+    /// When it last asked or was given its turn, and whether it has asked since it was.
+    seen_at: Nanos,
+    has_woken: bool,
+    /// In its workload's queue, or among the holders.
     link: Link,
 }
 
@@ -83,8 +84,9 @@ impl Linked for Seat {
 pub struct Scheduler {
     /// The weight of the holders in each class.
     load: [u32; 3],
-    /// Turns of low priority that were given up early, since the last that was not.
-    brief_turns: u32,
+    holders: List,
+    holder_count: u32,
+    waiter_count: u32,
     leftover: Leftover,
     queues: [FairQueue; 2],
 }
@@ -93,6 +95,8 @@ pub struct Scheduler {
 #[derive(Clone, Copy)]
 pub struct Conditions {
     pub cpus: f64,
+    /// While the guard is holding, it says how many CPUs normal priority may use.
+    pub guards_turns: Option<u32>,
     pub has_short_statements: bool,
     pub now: Nanos,
 }
@@ -111,14 +115,17 @@ impl Turns<'_> {
         self.seats[process as usize].standing
     }
 
-    /// How many CPUs the holders use between them.
-    pub fn cpus_held(&self) -> f64 {
-        f64::from(self.scheduler.load.iter().sum::<u32>()) / f64::from(WHOLE_CPU)
+    pub fn holders(&self) -> u32 {
+        self.scheduler.holder_count
     }
 
-    /// Whether a statement that never waits would have had to.
-    pub fn is_crowded(&self) -> bool {
-        self.cpus_held() > self.conditions.cpus + 1.0
+    pub fn waiters(&self) -> u32 {
+        self.scheduler.waiter_count
+    }
+
+    /// In CPUs.
+    pub fn low_allowance(&self) -> f64 {
+        self.scheduler.leftover.allowance(self.conditions.cpus)
     }
 
     /// Asks for a turn, or to keep it. Returns whether the process may run.
@@ -136,6 +143,7 @@ impl Turns<'_> {
             }
         }
         self.grant();
+        (self.seats[at].seen_at, self.seats[at].has_woken) = (self.conditions.now, self.standing(process) == Standing::Holding);
         self.granted.retain(|&other| other != process);
         self.standing(process) == Standing::Holding
     }
@@ -147,27 +155,29 @@ impl Turns<'_> {
         self.grant();
     }
 
-    /// For a holder that sleeps. It may run on when it wakes, until it next asks.
-    pub fn take_back(&mut self, process: ProcessId) {
-        if self.standing(process) == Standing::Holding {
-            self.leave(process, Ran::default());
+    /// Takes the turns of holders that sleep or reach no checkpoint. They may run on until they next ask.
+    pub fn take_back(&mut self, is_asleep: impl Fn(ProcessId) -> bool) {
+        let mut next = self.scheduler.holders.first();
+        while let Some(at) = next {
+            next = List::after(self.seats, at);
+            let Seat { weight, seen_at, has_woken, .. } = self.seats[at];
+            // One that usually sleeps has a small weight for that already, and rare checkpoints.
+            let is_busy = weight >= WHOLE_CPU / 4;
+            let overdue = OVERDUE * Nanos::from(WHOLE_CPU / weight.max(WHOLE_CPU / 16));
+            if self.conditions.now - seen_at > overdue
+                || (is_busy && has_woken && is_asleep(at as ProcessId))
+            {
+                self.vacate(at);
+            }
         }
-    }
-
-    /// With their weights.
-    pub fn holders(&self) -> Vec<(ProcessId, u32)> {
-        let seats = (0..).zip(&*self.seats).filter(|(_, seat)| seat.standing == Standing::Holding);
-        seats.map(|(process, seat)| (process, seat.weight)).collect()
-    }
-
-    pub fn has_waiters(&self) -> bool {
-        !self.scheduler.queues.iter().all(FairQueue::is_empty)
+        self.grant();
     }
 
     /// Gives out the turns that are free. Time alone can free those of low priority.
     pub fn grant(&mut self) {
         while let Some((class, at)) = self.next() {
             self.scheduler.queues[class as usize].take(self.seats, at, SLICE);
+            self.scheduler.waiter_count -= 1;
             self.hold(at);
             self.granted.push(at as ProcessId);
         }
@@ -186,23 +196,19 @@ impl Turns<'_> {
 
     /// For a statement that is not counted in the load.
     fn has_room(&self, class: Class, weight: u32) -> bool {
-        let Conditions { cpus, has_short_statements, now } = self.conditions;
-        let Scheduler { load: [low, normal, unqueued], brief_turns, leftover, queues } =
+        let Conditions { cpus, guards_turns, has_short_statements, now } = self.conditions;
+        let Scheduler { load: [low, normal, unqueued], leftover, queues, .. } =
             &*self.scheduler;
         let fits = |load: u32, cpus: f64| {
             load == 0 || f64::from(load + weight / 2) <= cpus * f64::from(WHOLE_CPU)
         };
         // A spare turn keeps a CPU busy while one changes hands, but slows whatever else is running.
-        // It is worth that for turns which change hands all the time, until they get in the way.
-        let is_worth_it = *brief_turns >= MANY_BRIEF_TURNS
-            && class == Class::Low
-            && leftover.allowance(cpus) >= cpus;
         let is_one_workload = queues[0].active + queues[1].active <= 1;
-        let has_spare = is_one_workload && (!has_short_statements || is_worth_it);
+        let has_spare = is_one_workload && !has_short_statements;
         let spare = if has_spare { 1.0 } else { 0.0 };
         match class {
             Class::Unqueued => true,
-            Class::Normal => fits(low + normal, cpus + spare),
+            Class::Normal => fits(low + normal, guards_turns.map_or(cpus + spare, f64::from)),
             Class::Low if self.is_low_owed() && fits(*low, cpus / 2.0) => {
                 fits(low + normal, cpus + spare)
             }
@@ -253,12 +259,16 @@ impl Turns<'_> {
         // What it used after its turn was taken away.
         queue.charge(seat.workload, -std::mem::take(&mut seat.slice_left));
         queue.push(self.seats, at);
+        self.scheduler.waiter_count += 1;
     }
 
     fn hold(&mut self, at: usize) {
         let seat = &mut self.seats[at];
         (seat.standing, seat.slice_left) = (Standing::Holding, SLICE);
+        (seat.seen_at, seat.has_woken) = (self.conditions.now, false);
         self.scheduler.load[seat.class as usize] += seat.weight;
+        self.scheduler.holders.push(self.seats, at);
+        self.scheduler.holder_count += 1;
     }
 
     fn vacate(&mut self, at: usize) {
@@ -269,10 +279,10 @@ impl Turns<'_> {
         (self.seats[at].standing, self.seats[at].slice_left) = (Standing::Absent, 0);
         if standing == Standing::Holding {
             self.scheduler.load[class as usize] -= weight;
-            if class == Class::Low {
-                let brief = &mut self.scheduler.brief_turns;
-                *brief = if slice_left > SLICE / 2 { brief.saturating_add(1) } else { 0 };
-            }
+            self.scheduler.holders.remove(self.seats, at);
+            self.scheduler.holder_count -= 1;
+        } else {
+            self.scheduler.waiter_count -= 1;
         }
         if let Some(queue) = self.scheduler.queues.get_mut(class as usize) {
             match standing {
