@@ -11,10 +11,9 @@ pub const JUDGING_PERIOD: Nanos = 40 * MILLISECOND;
 pub const PERIOD_PER_CLOCK: Nanos = MILLISECOND / 5;
 /// A short statement counts as present for this long, so that a few a second are enough.
 pub const SHORT_STATEMENTS_LAST: Nanos = SECOND;
-/// Long statements are held back only if they use more than this part of Postgres's CPU.
-pub const LONG_PART_TO_HOLD: f64 = 0.5;
-/// While they wait, they must keep this part of the server. Otherwise short statements are the flood.
-pub const LEAST_LONG_PART: f64 = 1.0 / 3.0;
+/// Heavy queries are held back only while they get this part of what they and short statements use.
+/// Otherwise it is the short statements that take more than their share.
+pub const LEAST_HEAVY_PART: f64 = 0.5;
 /// While they wait, Postgres must use this part of the server. The rest allows for clients on the same
 /// machine, and for Postgres's background processes.
 pub const LEAST_USED_PART: f64 = 0.85;

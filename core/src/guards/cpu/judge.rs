@@ -1,7 +1,7 @@
 //! Decides whether holding long statements back would help anybody, and stops when it costs too much.
 
 use super::constants::{
-    FIRST_REST, LEAST_LONG_PART, LEAST_USED_PART, LONG_PART_TO_HOLD, LONGEST_REST, MOST_SHORTFALL,
+    FIRST_REST, LEAST_HEAVY_PART, LEAST_USED_PART, LONGEST_REST, MOST_SHORTFALL,
 };
 use super::crowds::Crowds;
 use crate::base::time::Nanos;
@@ -26,6 +26,8 @@ pub struct CpuPeriod {
     pub length: Nanos,
     pub cpus: f64,
     pub used_by_long: f64,
+    /// The part of that which heavy queries used.
+    pub used_by_heavy: f64,
     pub used_by_short: f64,
     pub has_short_statements: bool,
     /// Some statement was waiting for a turn at every look.
@@ -46,10 +48,11 @@ impl CpuJudge {
     }
 
     pub fn judge(&mut self, period: &CpuPeriod, crowds: &Crowds, now: Nanos) -> CpuVerdict {
-        let &CpuPeriod { cpus, used_by_long: long, used_by_short: short, .. } = period;
-        let was_holding = self.verdict == CpuVerdict::Holding;
-        if was_holding && period.had_waiters {
-            let missing = (LEAST_USED_PART - (long + short) / cpus).max(LEAST_LONG_PART - long / cpus);
+        let &CpuPeriod { cpus, used_by_long: long, used_by_heavy: heavy, used_by_short: short, .. } = period;
+        let has_held = self.verdict == CpuVerdict::Holding && period.had_waiters;
+        let heavy_part = heavy / (heavy + short).max(f64::MIN_POSITIVE);
+        if has_held {
+            let missing = (LEAST_USED_PART - (long + short) / cpus).max(LEAST_HEAVY_PART - heavy_part);
             self.shortfall = (self.shortfall + missing * period.length as f64).max(0.0);
         }
         if self.shortfall > MOST_SHORTFALL as f64 {
@@ -60,8 +63,7 @@ impl CpuJudge {
         }
         let has_victim = period.has_short_statements || crowds.light > 0.0 || crowds.are_unequal;
         // While they wait, their use says nothing of what they would take, and the shortfall decides.
-        let least = if was_holding { LEAST_LONG_PART } else { LONG_PART_TO_HOLD };
-        let is_over_share = (was_holding && period.had_waiters) || long > least * (long + short);
+        let is_over_share = has_held || heavy_part > LEAST_HEAVY_PART;
         self.verdict = match has_victim && is_over_share && !crowds.heavy.is_empty() {
             false => CpuVerdict::Idle,
             true if now < self.rests_until => CpuVerdict::Resting,

@@ -1,8 +1,8 @@
 //! The guard's part in the watch: it measures who wants and who gets the CPUs, and publishes a verdict.
 
 use super::board::{CpuBoard, CpuFindings, CpuRole};
-use super::constants::{JUDGING_PERIOD, LEAST_USED_PART, PERIOD_PER_CLOCK, SHORT_STATEMENTS_LAST};
-use super::crowds::{Crowds, Demands};
+use super::constants::{JUDGING_PERIOD, LEAST_BUSY, LEAST_USED_PART, PERIOD_PER_CLOCK, SHORT_STATEMENTS_LAST};
+use super::crowds::{Crowds, Demands, Flow};
 use super::judge::{CpuJudge, CpuPeriod, CpuVerdict};
 use super::report::CpuEpisode;
 use super::turns::WHOLE_CPU;
@@ -45,7 +45,9 @@ pub(super) struct Survey {
     crowds: Crowds,
     judge: CpuJudge,
     episode: CpuEpisode,
-    long_cpu: Nanos,
+    /// What each process had reported at the last judgement, and the CPUs that each flow has used since.
+    reported: Vec<Nanos>,
+    used: HashMap<Flow, f64>,
     /// Empty unless the CPUs may be saturated.
     readings: HashMap<ProcessId, CpuReading>,
     was_saturated: bool,
@@ -87,7 +89,7 @@ impl Survey {
             }
             let demand = f64::from(runner.weight.load(Relaxed)) / f64::from(WHOLE_CPU);
             match runner.role() {
-                CpuRole::Free => looks.free += demand,
+                role if role == CpuRole::Free || demand < LEAST_BUSY => looks.free += demand,
                 role => {
                     *looks.demands.entry(runner.flow()).or_default() += demand;
                     if role == CpuRole::Pooled {
@@ -120,20 +122,28 @@ impl Survey {
             }
         }
         board.bulletin.has_short_statements.store(has_short_statements, Relaxed);
-        let long_cpu = board.runners.iter().map(|it| it.cpu.load(Relaxed)).sum();
         let length = (now - std::mem::replace(&mut self.judged_at, now)).max(1);
+        self.used.clear();
+        self.reported.resize(board.runners.len(), 0);
+        for (runner, before) in board.runners.iter().zip(&mut self.reported) {
+            let total = runner.cpu.load(Relaxed);
+            if let new @ 1.. = total - std::mem::replace(before, total) {
+                *self.used.entry(runner.flow()).or_default() += new as f64 / length as f64;
+            }
+        }
         self.due = now + JUDGING_PERIOD + clocks * PERIOD_PER_CLOCK;
         CpuPeriod {
             length,
             cpus: tick.policy.settings.cpus,
-            used_by_long: (long_cpu - std::mem::replace(&mut self.long_cpu, long_cpu)) as f64 / length as f64,
+            used_by_long: self.used.values().sum(),
+            used_by_heavy: 0.0,
             used_by_short: short_cpu as f64 / length as f64,
             has_short_statements,
             had_waiters: self.looks.count > 0 && self.looks.with_waiters == self.looks.count,
         }
     }
 
-    fn conclude(&mut self, board: &CpuBoard, tick: &Tick, period: CpuPeriod) {
+    fn conclude(&mut self, board: &CpuBoard, tick: &Tick, mut period: CpuPeriod) {
         let looks = std::mem::take(&mut self.looks);
         let (count, cpus) = (f64::from(looks.count.max(1)), period.cpus);
         // Half the past and half this period. A first period counts in full, to act sooner.
@@ -149,6 +159,7 @@ impl Survey {
         let to_share = (cpus - period.used_by_short - free).max(cpus / 2.0);
         let mut crowds = Crowds::find(&self.demands, to_share);
         crowds.light += free;
+        period.used_by_heavy = crowds.heavy.keys().filter_map(|flow| self.used.get(flow)).sum();
         let verdict = self.judge.judge(&period, &crowds, tick.now);
 
         // Turns are whole, and one fewer must not leave more of a CPU idle than the judge allows.

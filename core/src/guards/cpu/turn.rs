@@ -137,7 +137,7 @@ impl Turn {
         if self.is_open {
             let ran = self.read(board, kernel, process, Cost::default(), now);
             self.give_up_seat(board, process, ran, now);
-            board.set_role(process, CpuRole::None, Flow::default());
+            board.set_role(process, CpuRole::None, board.runners[process as usize].flow());
             kernel.set_making_way(false);
             (self.is_open, self.was_paused) = (false, false);
         }
