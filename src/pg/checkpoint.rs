@@ -7,24 +7,19 @@
 pub use super::prod::prod;
 
 use super::node::Node;
-use super::timer::{Timer, has_ended_a_sleep, keeping_errno};
+use super::timer::{Timer, keeping_errno};
 use super::{Local, caller, cancel, clock, compat, flag, global, raw};
 use pgrx::pg_sys::{self, MemoryContext, MemoryContextCallback};
 use std::cell::{Cell, LazyCell, OnceCell};
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use traffic_control_core::base::time::{MICROSECOND, MILLISECOND, Nanos};
+use traffic_control_core::base::time::{MILLISECOND, Nanos};
 use traffic_control_core::measure::quiet::Quiet;
 
 /// The kernel looks at CPU timers only on its own tick, which may be rarer.
 const TICK: Nanos = 2 * MILLISECOND;
-/// The wall timer tries again this soon, and this often, while Postgres cannot serve an interrupt.
-const BETWEEN_RETRIES: Nanos = 100 * MICROSECOND;
-const MOST_RETRIES: u32 = 20;
 
-static RETRIES: AtomicU32 = AtomicU32::new(0);
 /// It is set before any timer is, and the handlers only read it.
 static QUIET: Local<OnceCell<&'static Quiet>> = Local(OnceCell::new());
 static HOOK: Local<Cell<fn()>> = Local(Cell::new(|| ()));
@@ -38,9 +33,9 @@ static ON_RESET: CheckpointCallback = callback();
 static ON_CHILD_GONE: CheckpointCallback = callback();
 
 static CPU_TIMER: Local<LazyCell<Option<Timer>>> =
-    Local(LazyCell::new(|| Timer::new(libc::CLOCK_THREAD_CPUTIME_ID, on_tick).ok()));
+    Local(LazyCell::new(|| Timer::new(libc::CLOCK_THREAD_CPUTIME_ID, on_timer).ok()));
 static WALL_TIMER: Local<LazyCell<Option<Timer>>> =
-    Local(LazyCell::new(|| Timer::with_context(libc::CLOCK_MONOTONIC, on_wall_timer).ok()));
+    Local(LazyCell::new(|| Timer::new(libc::CLOCK_MONOTONIC, on_timer).ok()));
 
 /// The context's name is no promise of Postgres's, so this tries the hook out.
 pub fn install(hook: fn()) {
@@ -131,27 +126,11 @@ pub fn request() {
     flag!(InterruptPending = true);
 }
 
-/// For a timer's handler. Returns false if the code that is running must be left alone.
-fn request_unless_quiet() -> bool {
+extern "C" fn on_timer(_: c_int) {
     let is_held_off = global!(InterruptHoldoffCount) > 0 || global!(CritSectionCount) > 0;
     let may = |it: &&Quiet| it.may_interrupt(clock::message_timestamp(), clock::cpu(), is_held_off);
-    QUIET.get().is_none_or(may).then(request).is_some()
-}
-
-extern "C" fn on_tick(_: c_int) {
-    request_unless_quiet();
-}
-
-/// A checkpoint would set the timer again, and so end every nap of a loop that counts its naps. After
-/// a sleep, it is the next tick that does so.
-extern "C" fn on_wall_timer(_: c_int, _: *mut libc::siginfo_t, context: *mut c_void) {
-    // SAFETY: the kernel gave it to this handler.
-    if !unsafe { has_ended_a_sleep(context) }
-        && !request_unless_quiet()
-        && RETRIES.fetch_add(1, Relaxed) < MOST_RETRIES
-        && let Some(timer) = **WALL_TIMER
-    {
-        keeping_errno(|| timer.set(clock::now() + BETWEEN_RETRIES, 0));
+    if QUIET.get().is_none_or(may) {
+        request();
     }
 }
 
@@ -167,11 +146,10 @@ pub fn set_ticking(is_ticking: bool, quiet: &'static Quiet) -> bool {
     is_a_change
 }
 
-/// Asks for one checkpoint at this time, in place of any that was asked for. Zero is never.
+/// For tests: asks for one checkpoint at this time, in place of any that was asked for.
 pub fn request_at(time: Nanos) {
     // The signal would end each nap of `vacuum_cost_delay` at once.
     let time = if global!(VacuumCostActive) { 0 } else { time };
-    RETRIES.store(0, Relaxed);
     WALL_TIMER.inspect(|timer| timer.set(time, 0));
 }
 

@@ -24,7 +24,7 @@ macro_rules! calls {
 }
 
 calls! {
-    PRCTL: "prctl", keep_timer_slack, "long statements make way for longer than they need to";
+    PRCTL: "prctl", keep_timer_slack, "the trial of a forbidden call may dump core";
     SCHED_SETATTR: "sched_setattr", keep_scheduling, "short statements may wait longer for a CPU";
     SCHED_GETAFFINITY: "sched_getaffinity", machine::try_affinity, "all CPUs count as usable";
     TIMER_CREATE: "timer_create", timer::try_out, "cancel_after stops nothing, and pauses come late";

@@ -1,7 +1,7 @@
 //! Timers of our own. Those of Postgres cannot follow the CPU clock, or be set again by their handler.
 
 use super::optional::{TIMER_CREATE, checked};
-use std::ffi::{c_int, c_void};
+use std::ffi::c_int;
 use std::io;
 use std::ptr::{null, null_mut};
 use traffic_control_core::base::time::{Nanos, SECOND};
@@ -14,7 +14,7 @@ fn timespec(time: Nanos) -> libc::timespec {
 }
 
 /// Gives the handler a real-time signal that nothing else in the process uses.
-fn claim_signal(handler: usize, flags: c_int) -> Option<c_int> {
+fn claim_signal(handler: extern "C" fn(c_int)) -> Option<c_int> {
     // Libraries that want one take it from either end of the range.
     (libc::SIGRTMIN() + 7..libc::SIGRTMAX()).find(|&signal| {
         // SAFETY: a zeroed `sigaction` is valid, and the handler is static.
@@ -22,7 +22,7 @@ fn claim_signal(handler: usize, flags: c_int) -> Option<c_int> {
             let mut action: libc::sigaction = std::mem::zeroed();
             libc::sigaction(signal, null(), &raw mut action);
             let is_free = action.sa_sigaction == libc::SIG_DFL;
-            (action.sa_sigaction, action.sa_flags) = (handler, libc::SA_RESTART | flags);
+            (action.sa_sigaction, action.sa_flags) = (handler as usize, libc::SA_RESTART);
             is_free && libc::sigaction(signal, &raw const action, null_mut()) == 0
         }
     })
@@ -31,23 +31,11 @@ fn claim_signal(handler: usize, flags: c_int) -> Option<c_int> {
 impl Timer {
     /// It lasts as long as the process, and signals only the calling thread.
     pub fn new(clock: libc::clockid_t, handler: extern "C" fn(c_int)) -> io::Result<Self> {
-        Self::create(clock, handler as usize, 0)
-    }
-
-    /// Like `new`, for a handler that asks [`has_ended_a_sleep`].
-    pub fn with_context(
-        clock: libc::clockid_t,
-        handler: extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void),
-    ) -> io::Result<Self> {
-        Self::create(clock, handler as usize, libc::SA_SIGINFO)
-    }
-
-    fn create(clock: libc::clockid_t, handler: usize, flags: c_int) -> io::Result<Self> {
         if !TIMER_CREATE.is_allowed() {
             return Err(io::Error::other("timer_create is forbidden"));
         }
         let signal =
-            claim_signal(handler, flags).ok_or_else(|| io::Error::other("no signal is free"))?;
+            claim_signal(handler).ok_or_else(|| io::Error::other("no signal is free"))?;
         let mut timer = null_mut();
         // SAFETY: a zeroed `sigevent` is valid, and the call writes only to `timer`.
         let failed = unsafe {
@@ -87,20 +75,4 @@ pub fn try_out() -> io::Result<()> {
         libc::timer_delete(timer);
         set
     }
-}
-
-/// Whether the signal has made a system call fail with `EINTR`.
-///
-/// # Safety
-/// `context` is the last argument of the handler that is running.
-pub unsafe fn has_ended_a_sleep(context: *mut c_void) -> bool {
-    // SAFETY: the caller's promise.
-    let _registers = unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext };
-    #[cfg(target_arch = "x86_64")]
-    return _registers.gregs[libc::REG_RAX as usize] == -i64::from(libc::EINTR);
-    #[cfg(target_arch = "aarch64")]
-    return _registers.regs[0] as i64 == -i64::from(libc::EINTR);
-    // Without knowing the register, a long statement makes way only at its ticks.
-    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-    return true;
 }

@@ -35,12 +35,6 @@ pub trait Guard {
     /// sleep of a pause, and when another process prods it.
     fn at_checkpoint(&mut self, client: &mut Client, pausing: &mut Pausing) {}
 
-    /// Called for a checkpoint that comes within 2 ms of the last. Returns true if the guard asked for
-    /// that one and has dealt with it, so that the full checkpoint can be skipped.
-    fn between_checkpoints(&mut self) -> bool {
-        false
-    }
-
     /// A statement that has had a checkpoint has ended, or its planning has. It may have failed.
     fn after_checkpoints(&mut self, shared: &Shared, process: ProcessId) {}
 

@@ -43,16 +43,11 @@ impl<B: Backend, G: GuardSet> ParallelWorker<B, G> {
     }
 
     pub fn checkpoint(&mut self, may_pause: bool) -> Next {
-        let (now, mut may_skip) = (self.backend.now(), false);
+        let now = self.backend.now();
         if !self.is_paused && now - self.reported_at >= WORTH_A_CHECKPOINT {
             self.report(now);
             // A leader that only waits for its workers has no checkpoints of its own.
             self.shared.host.prod(self.leader);
-        } else if !self.is_paused && may_pause {
-            self.guards.each(|guard| may_skip |= guard.between_checkpoints());
-        }
-        if may_skip {
-            return Next::Run;
         }
         let next = self.visit_guards(
             WorkerStage::Checkpoint,

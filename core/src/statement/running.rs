@@ -11,7 +11,7 @@ use crate::measure::resources::{Resource, Use};
 use crate::policy::config::{Measure, Mode};
 use std::sync::atomic::Ordering::Relaxed;
 
-/// A checkpoint ignores a younger statement, and may be skipped this soon after another.
+/// A checkpoint ignores a younger statement.
 pub(super) const WORTH_A_CHECKPOINT: Nanos = 2 * MILLISECOND;
 /// The longest that a statement which uses no CPU goes without a checkpoint, without and with a rate.
 const LONGEST_GAP: Nanos = 500 * MILLISECOND;
@@ -63,14 +63,11 @@ impl<B: Backend, G: GuardSet> Connection<B, G> {
         if !self.phase.has_checkpoints() {
             return Next::Run;
         }
-        let (now, mut may_skip) = (self.server.backend.now(), false);
-        if !self.has_had_checkpoint() {
-            may_skip = now - self.current.started < WORTH_A_CHECKPOINT
-                && !self.server.backend.is_injected(Fault::Pauses);
-        } else if now - self.progress.checked_at < WORTH_A_CHECKPOINT && may_pause {
-            self.guards.each(|guard| may_skip |= guard.between_checkpoints());
-        }
-        if may_skip {
+        let now = self.server.backend.now();
+        if !self.has_had_checkpoint()
+            && now - self.current.started < WORTH_A_CHECKPOINT
+            && !self.server.backend.is_injected(Fault::Pauses)
+        {
             return Next::Run;
         }
         let next = self.govern(may_pause, false, now);
