@@ -72,7 +72,7 @@ def _pgbench(
         text = re.sub(
             r"\{rows:([\d.]+)}", lambda it: str(round(float(it[1]) * rows_per_ms)), script.text
         )
-        (directory / f"{number}.sql").write_text(text)
+        (directory / f"{number}.sql").write_text(text.rstrip(";") + ";\n")
         options.append(f"--file={number}.sql@{script.weight}")
     environment = cluster.environment() | {
         "PGAPPNAME": group.name or group.scripts[0].name,
@@ -92,7 +92,7 @@ def _pgbench(
     def finish() -> dict[str, Served]:
         output = process.communicate(timeout=seconds + 120)[0]
         if process.returncode:
-            raise RuntimeError(f"pgbench failed:\n{output[-2000:]}")
+            raise RuntimeError(f"pgbench failed with {options}:\n{output[-2000:]}")
         return _read_log(group, next(directory.glob("pgbench_log.*")))
 
     try:

@@ -9,6 +9,7 @@ from pg_test.harness import Background, wait_until
 from pg_test.history.records import incident
 from pg_test.protect.locks import ROW, create_table, holding, waiting
 from pg_test.resources.hogs import connect_for, sorting
+from pg_test.running.helpers import light_traffic
 
 ENDLESS = "SELECT count(*) FROM (SELECT generate_series(1, 1e10)) hog /*route=search*/"
 
@@ -16,7 +17,8 @@ ENDLESS = "SELECT count(*) FROM (SELECT generate_series(1, 1e10)) hog /*route=se
 def outage_of_cpu(cluster):
     for _ in range(4):
         Background(cluster.connect(application_name="reports"), ENDLESS)
-    row = incident(cluster, "cpu", "% of that of all statements")
+    with light_traffic(cluster):
+        row = incident(cluster, "cpu", "% of that of all statements")
     assert "route=search" in row["summary"]
     assert row["query"].endswith(") hog")
     assert list(row["rule"]) == ["query_id"]

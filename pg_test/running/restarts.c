@@ -36,3 +36,17 @@ restarts(PG_FUNCTION_ARGS)
 		CHECK_FOR_INTERRUPTS();
 	}
 }
+
+PG_FUNCTION_INFO_V1(deaf);
+
+/* Computes without a check for interrupts, as a loop in PL/Python does, until it is cancelled. */
+Datum
+deaf(PG_FUNCTION_ARGS)
+{
+	double		end = cpu_ms() + PG_GETARG_INT32(0) * 1e3;
+
+	while (!QueryCancelPending && !ProcDiePending && cpu_ms() < end)
+		;
+	CHECK_FOR_INTERRUPTS();
+	PG_RETURN_VOID();
+}

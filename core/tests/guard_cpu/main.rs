@@ -139,17 +139,12 @@ fn a_statement_without_checkpoints_does_not_keep_its_turn() {
 }
 
 #[test]
-fn warn_mode_pauses_nothing_and_both_modes_report_the_storm() {
+fn warn_mode_pauses_nothing_and_both_modes_leave_events() {
     for (protect, outcome) in [("cpu=warn", Outcome::Warned), ("cpu", Outcome::Paused)] {
         let mut simulation = Simulation::new(protect, "", 2, &[group(8, 50 * MS), LIGHT_TRAFFIC]);
         let got = simulation.run(2 * SECOND);
         assert_eq!(got[0].pauses > 0, outcome == Outcome::Paused);
         let events = simulation.machine.events();
         assert!(!events.is_empty() && events.iter().all(|it| it.outcome == outcome));
-        let [harm] = simulation.machine.server.shared.decisions.harm.with(|it| it.seen_after(0))[..] else {
-            panic!("not one episode")
-        };
-        assert_eq!(harm.culprit.rule.as_str(), r#"{"query_id": 1}"#);
-        assert!(harm.summary.as_str().contains("8 CPUs of the server's 2"));
     }
 }

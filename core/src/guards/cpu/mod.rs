@@ -8,7 +8,6 @@ mod board;
 pub mod constants;
 mod crowds;
 mod judge;
-mod report;
 mod survey;
 mod turn;
 pub mod turns;

@@ -4,7 +4,6 @@ use super::board::{CpuBoard, CpuFindings, CpuRole};
 use super::constants::{JUDGING_PERIOD, LEAST_BUSY, LEAST_USED_PART, PERIOD_PER_CLOCK, SHORT_STATEMENTS_LAST};
 use super::crowds::{Crowds, Demands, Flow};
 use super::judge::{CpuJudge, CpuPeriod, CpuVerdict};
-use super::report::CpuEpisode;
 use super::turns::WHOLE_CPU;
 use crate::base::ids::ProcessId;
 use crate::base::time::Nanos;
@@ -44,7 +43,6 @@ pub(super) struct Survey {
     demands: Demands,
     crowds: Crowds,
     judge: CpuJudge,
-    episode: CpuEpisode,
     /// What each process had reported at the last judgement, and the CPUs that each flow has used since.
     reported: Vec<Nanos>,
     used: HashMap<Flow, f64>,
@@ -181,7 +179,6 @@ impl Survey {
             rests_until: self.judge.rests_until(),
         };
         board.findings.with(|shared| *shared = findings);
-        self.episode.report(board, tick, &crowds, &findings);
         self.crowds = crowds;
     }
 }

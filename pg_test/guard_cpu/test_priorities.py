@@ -6,38 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from pg_test.harness import Background, hold_slot, notices, scalar, wait_until
-from pg_test.one_budget import RULE, TAG, TAGGED, budget, counters, govern
-from pg_test.running.endless import ENDLESS, LOOP, activity, cancel, prepare
-
-HOGS = 5
-
-
-def start(cluster, count=HOGS, comment=TAG, query=LOOP, **parameters):
-    return [Background(cluster.connect(**parameters), f"{query} {comment}") for _ in range(count)]
-
-
-def rows_of(cluster, statements):
-    pids = {statement.pid for statement in statements}
-    return [row for row in cluster.view("activity") if row["pid"] in pids and row["username"]]
-
-
-def cpu_of(cluster, statements):
-    return sum(row["cpu_ms"] for row in rows_of(cluster, statements))
-
-
-def wait_until_they_take_turns(cluster, hogs, reason):
-    def most_wait():
-        return [row["reason"] for row in rows_of(cluster, hogs)].count(reason) >= len(hogs) - 2
-
-    wait_until(most_wait, "all but two to wait")
-    wait_until(lambda: all(activity(cluster, hog)["cpu_ms"] > 40 for hog in hogs), "each to run")
-
-
-def stop(cluster, *groups):
-    for statement in (it for group in groups for it in group):
-        cancel(cluster, statement)
-
+from pg_test.guard_cpu.hogs import HOGS, cpu_of, start, stop, wait_until_they_take_turns
+from pg_test.harness import Background, hold_slot, scalar, wait_until
+from pg_test.one_budget import RULE, TAG, TAGGED, budget, counters, govern, kernel_cpu_ms
+from pg_test.running.endless import ENDLESS, activity, cancel, prepare
+from pg_test.running.helpers import compile_c
 
 @pytest.mark.parametrize(
     "limits",
@@ -126,31 +99,6 @@ def test_no_turn_is_lost_with_a_terminated_backend_or_worker(cluster, app):
     cancel(cluster, alone)
 
 
-def test_the_cpu_guard_needs_no_rule_and_leaves_out_what_is_exempt(cluster):
-    exempt = {"exempt": True, "tags": {"job": "free"}}
-    cluster.set_policy([], [exempt], cpus=1, protect="cpu")
-    hogs, [free] = start(cluster, comment=""), start(cluster, 1, "/*job=free*/")
-    wait_until_they_take_turns(cluster, hogs, "cpu")
-    assert activity(cluster, free)["paused_ms"] == 0
-    [guard] = cluster.view("guards", guard="cpu")
-    assert guard["actions"] == HOGS
-    assert len(cluster.view("events", reason="cpu", outcome="paused", budget=None)) == HOGS
-    stop(cluster, hogs, [free])
-
-
-def test_the_cpu_guard_can_only_warn(cluster, app):
-    cluster.set_policy([], [], cpus=1, protect="warn")
-    hogs = start(cluster, 3, "")
-    wait_until(lambda: cluster.view("guards", guard="cpu")[0]["warned"])
-    heard = notices(app)
-    app.execute("DO $$ BEGIN FOR n IN 1..10000000 LOOP END LOOP; END $$")
-    assert [it["message_primary"] for it in heard] == [
-        "Traffic Control: the cpu guard would have paused this statement"
-    ]
-    assert {row["paused_ms"] for row in rows_of(cluster, hogs)} == {0}
-    stop(cluster, hogs)
-
-
 def kernel_scheduling(pid):
     """Its policy, its nice value, and its slice if the kernel tells."""
     details = Path(f"/proc/{pid}/sched")
@@ -170,3 +118,16 @@ def test_a_backend_makes_way_and_is_then_scheduled_as_before(cluster, app):
     wait_until(makes_way, "it to make way for short statements")
     stop(cluster, [hog])
     assert kernel_scheduling(hog.pid) == (policy, nice + 1, slices)
+
+
+@pytest.mark.parametrize("priority", ["normal", "low"])
+def test_a_statement_without_checkpoints_does_not_keep_its_turn(cluster, app, priority):
+    compile_c("restarts")
+    cluster.sql("CREATE FUNCTION deaf(int) RETURNS void LANGUAGE c AS 'restarts'")
+    govern(cluster, priority=priority)
+    deaf = start(cluster, 2, query="DO $$ BEGIN FOR n IN 1..500000 LOOP END LOOP; PERFORM deaf(600); END $$")
+    for statement in deaf:
+        wait_until(lambda it=statement: kernel_cpu_ms(it.pid) > 150, "it to be past its checkpoints")
+    Background(app, f"DO $$ BEGIN FOR n IN 1..1000000 LOOP END LOOP; END $$ {TAG}").result()
+    assert not any(statement.done() for statement in deaf)
+    stop(cluster, deaf)

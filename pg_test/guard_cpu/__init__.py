@@ -1,0 +1,1 @@
+"""The `cpu` guard, and the budget key `priority`."""
