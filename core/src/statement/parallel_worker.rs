@@ -1,6 +1,6 @@
 //! A parallel worker, which reports its use to its leader and pauses when the leader's statement must.
 
-use super::pause::LONGEST_SLEEP;
+use super::pause::sleep_until;
 use super::running::WORTH_A_CHECKPOINT;
 use super::{Backend, Fault, Next};
 use crate::base::ids::ProcessId;
@@ -43,16 +43,11 @@ impl<B: Backend, G: GuardSet> ParallelWorker<B, G> {
     }
 
     pub fn checkpoint(&mut self, may_pause: bool) -> Next {
-        let (now, mut may_skip) = (self.backend.now(), false);
+        let now = self.backend.now();
         if !self.is_paused && now - self.reported_at >= WORTH_A_CHECKPOINT {
             self.report(now);
             // A leader that only waits for its workers has no checkpoints of its own.
             self.shared.host.prod(self.leader);
-        } else if !self.is_paused && may_pause {
-            self.guards.each(|guard| may_skip |= guard.between_checkpoints());
-        }
-        if may_skip {
-            return Next::Run;
         }
         let next = self.visit_guards(
             WorkerStage::Checkpoint,
@@ -60,7 +55,7 @@ impl<B: Backend, G: GuardSet> ParallelWorker<B, G> {
             now,
         );
         Fault::Checkpoint.panic_if_injected(&self.backend);
-        next.map_or(Next::Run, |pause| Next::Sleep { until: pause.until.min(now + LONGEST_SLEEP) })
+        next.map_or(Next::Run, |pause| Next::Sleep { until: sleep_until(&pause, now) })
     }
 
     fn visit_guards(&mut self, stage: WorkerStage, may_pause: bool, now: Nanos) -> Option<Pause> {
