@@ -110,9 +110,6 @@ class Installation:
         shutil.copyfile(library, self.pkglibdir / "traffic_control.so")
         for file in (PROJECT_ROOT / "traffic_control.control", *PROJECT_ROOT.glob("sql/*.sql")):
             shutil.copyfile(file, self.sharedir / "extension" / file.name)
-        script = self.sharedir / "extension/traffic_control--0.2.0--0.3.0.sql"
-        parts = "".join(it.read_text() + "\n" for it in sorted(PROJECT_ROOT.glob("sql/parts/*.sql")))
-        script.write_text(script.read_text().replace("-- The replaced", parts + "-- The replaced"))
         scratch.give_to_owner(self.root)
         self._has_extension = True
 

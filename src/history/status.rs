@@ -39,7 +39,7 @@ fn position_of(process: ProcessId) -> Option<usize> {
         let id = unsafe { (&raw const (*process::entry(process)).backendId).read_volatile() };
         usize::try_from(id - 1).ok()?
     };
-    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
     let position = process as usize;
     (position < process::count()).then_some(position)
 }

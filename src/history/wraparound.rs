@@ -126,7 +126,7 @@ impl Wraparound {
 fn transactions() -> (IdSupply, u32, u32) {
     #[cfg(any(feature = "pg15", feature = "pg16"))]
     let shared = global!(ShmemVariableCache);
-    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
     let shared = global!(TransamVariables);
     let next = peek!(shared, nextXid).value as u32;
     let ahead = |id: pg_sys::TransactionId| id.into_inner().wrapping_sub(next).cast_signed();

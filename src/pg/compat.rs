@@ -7,17 +7,18 @@ use pgrx::pg_sys::{self, PlannedStmt, Query, QueryDesc, ScanDirection};
 use std::ffi::{CStr, c_void};
 
 /// Before 18, the planner adds a huge cost to a node that an `enable_*` setting forbids.
-pub const COSTS_MAY_HOLD_A_PENALTY: bool = cfg!(not(feature = "pg18"));
+pub const COSTS_MAY_HOLD_A_PENALTY: bool =
+    cfg!(any(feature = "pg15", feature = "pg16", feature = "pg17"));
 
 unsafe extern "C-unwind" {
-    #[cfg(not(feature = "pg18"))]
+    #[cfg(any(feature = "pg15", feature = "pg16", feature = "pg17"))]
     fn standard_ExecutorRun(
         query: *mut QueryDesc,
         direction: ScanDirection::Type,
         count: u64,
         once: bool,
     );
-    #[cfg(feature = "pg18")]
+    #[cfg(not(any(feature = "pg15", feature = "pg16", feature = "pg17")))]
     fn standard_ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64);
 
     #[cfg(feature = "pg15")]
@@ -81,9 +82,9 @@ macro_rules! executor_run_hook {
         }
     };
 }
-#[cfg(not(feature = "pg18"))]
+#[cfg(any(feature = "pg15", feature = "pg16", feature = "pg17"))]
 executor_run_hook!(once: bool);
-#[cfg(feature = "pg18")]
+#[cfg(not(any(feature = "pg15", feature = "pg16", feature = "pg17")))]
 executor_run_hook!();
 
 /// As `pg_stat_statements` shows it. It is unsigned before 18.
@@ -157,7 +158,7 @@ pub fn schema_allows(schema: pg_sys::Oid, privilege: u32) -> bool {
 /// What `REFRESH`, `REINDEX` and `CLUSTER` take. Before 17 it is for the owner alone.
 #[cfg(any(feature = "pg15", feature = "pg16"))]
 pub const MAINTAIN_PRIVILEGE: Option<u32> = None;
-#[cfg(any(feature = "pg17", feature = "pg18"))]
+#[cfg(not(any(feature = "pg15", feature = "pg16")))]
 pub const MAINTAIN_PRIVILEGE: Option<u32> = Some(pg_sys::ACL_MAINTAIN);
 
 /// A setting's record, or null.
@@ -183,7 +184,7 @@ pub fn find_setting(name: &CStr) -> *mut pg_sys::config_generic {
 pub fn wait_event() -> u32 {
     #[cfg(any(feature = "pg15", feature = "pg16"))]
     return pg_sys::PG_WAIT_EXTENSION;
-    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
     {
         static EVENT: std::sync::OnceLock<u32> = std::sync::OnceLock::new();
         // SAFETY: only processes with shared memory sleep.
@@ -208,9 +209,9 @@ pub fn backends<'a>() -> impl Iterator<Item = &'a pg_sys::PgBackendStatus> {
 pub fn on_signal(signal: i32, handler: unsafe extern "C-unwind" fn(i32)) {
     // SAFETY: the handlers are Postgres's own.
     unsafe {
-        #[cfg(not(feature = "pg18"))]
+        #[cfg(any(feature = "pg15", feature = "pg16", feature = "pg17"))]
         pg_sys::pqsignal(signal, Some(handler));
-        #[cfg(feature = "pg18")]
+        #[cfg(not(any(feature = "pg15", feature = "pg16", feature = "pg17")))]
         pg_sys::pqsignal_be(signal, Some(handler));
     }
 }
@@ -247,7 +248,7 @@ pub unsafe fn local_transaction_of(process: *const pg_sys::PGPROC) -> u32 {
     unsafe {
         #[cfg(any(feature = "pg15", feature = "pg16"))]
         return (&raw const (*process).lxid).read_volatile();
-        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
         return (&raw const (*process).vxid.lxid).read_volatile();
     }
 }
@@ -272,15 +273,19 @@ unsafe extern "C-unwind" {
 }
 
 pub const PARALLEL_MESSAGE_CONTEXT: &[u8] =
-    if cfg!(feature = "pg18") { b"ProcessParallelMessages" } else { b"HandleParallelMessages" };
+    if cfg!(not(any(feature = "pg15", feature = "pg16", feature = "pg17"))) {
+        b"ProcessParallelMessages"
+    } else {
+        b"HandleParallelMessages"
+    };
 
 /// Without parallel workers, it only creates or resets its memory context.
 pub fn handle_parallel_messages() {
     // SAFETY: it needs nothing but the top memory context.
     unsafe {
-        #[cfg(not(feature = "pg18"))]
+        #[cfg(any(feature = "pg15", feature = "pg16", feature = "pg17"))]
         pg_sys::HandleParallelMessages();
-        #[cfg(feature = "pg18")]
+        #[cfg(not(any(feature = "pg15", feature = "pg16", feature = "pg17")))]
         pg_sys::ProcessParallelMessages();
     }
 }
@@ -288,9 +293,9 @@ pub fn handle_parallel_messages() {
 pub fn is_waiting_for_a_lock() -> bool {
     // SAFETY: reads a variable.
     unsafe {
-        #[cfg(not(feature = "pg18"))]
+        #[cfg(any(feature = "pg15", feature = "pg16", feature = "pg17"))]
         return pg_sys::IsWaitingForLock();
-        #[cfg(feature = "pg18")]
+        #[cfg(not(any(feature = "pg15", feature = "pg16", feature = "pg17")))]
         return !pg_sys::GetAwaitedLock().is_null();
     }
 }
@@ -300,14 +305,14 @@ pub fn holds_lock(tag: &pg_sys::LOCKTAG, mode: i32) -> bool {
     unsafe {
         #[cfg(any(feature = "pg15", feature = "pg16"))]
         return pg_sys::LockHeldByMe(tag, mode);
-        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
         return pg_sys::LockHeldByMe(tag, mode, false);
     }
 }
 
 /// From 18, a scan may have prepared reads and not started them. Others who want those pages wait.
 pub fn submit_staged_io() {
-    #[cfg(feature = "pg18")]
+    #[cfg(not(any(feature = "pg15", feature = "pg16", feature = "pg17")))]
     {
         unsafe extern "C-unwind" {
             fn pgaio_submit_staged();
@@ -343,7 +348,7 @@ pub fn unread_client_bytes() -> Option<usize> {
             }
         }
     }
-    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
     {
         unsafe extern "C-unwind" {
             fn pq_buffer_remaining_data() -> isize;

@@ -53,13 +53,13 @@ unsafe extern "C-unwind" {
     ) -> *mut RelOptInfo;
     pub fn geqo(root: *mut PlannerInfo, levels: c_int, inputs: *mut List) -> *mut RelOptInfo;
 
-    #[cfg(not(feature = "pg18"))]
+    #[cfg(any(feature = "pg15", feature = "pg16", feature = "pg17"))]
     pub fn standard_ExecutorRun(
         query: *mut QueryDesc,
         direction: ScanDirection::Type,
         count: u64,
         once: bool,
     );
-    #[cfg(feature = "pg18")]
+    #[cfg(not(any(feature = "pg15", feature = "pg16", feature = "pg17")))]
     pub fn standard_ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64);
 }

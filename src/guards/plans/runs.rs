@@ -92,9 +92,9 @@ macro_rules! executor_run_hook {
         }
     };
 }
-#[cfg(not(feature = "pg18"))]
+#[cfg(any(feature = "pg15", feature = "pg16", feature = "pg17"))]
 executor_run_hook!(once: bool);
-#[cfg(feature = "pg18")]
+#[cfg(not(any(feature = "pg15", feature = "pg16", feature = "pg17")))]
 executor_run_hook!();
 
 pub fn install() {
