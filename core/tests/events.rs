@@ -38,3 +38,13 @@ fn a_count_that_moves_outlasts_any_number_of_old_budgets() {
     assert_eq!(busy.iter().map(|it: &&EventCount| it.count).collect::<Vec<_>>(), [10_000]);
     assert!(old.iter().all(|it| it.count == 1));
 }
+
+#[test]
+fn a_reset_empties_the_view_and_loses_nothing_for_the_history() {
+    let mut events: Box<Events> = zeroed_box();
+    events.record(&Event { at: 1, ..Event::zeroed() }, false);
+    events.clear(None);
+    events.record(&Event { at: 2, ..Event::zeroed() }, false);
+    assert!(events.oldest_first().iter().map(|event| event.at).eq([2]));
+    assert!(events.since(0).iter().map(|event| event.at).eq([1, 2]));
+}

@@ -43,7 +43,7 @@ fn a_removed_rule_gives_nothing_to_the_next_in_its_slot() {
         let new = CounterId(old.0.wrapping_add(COUNTER_SLOTS as u32));
         let other = CounterId(old.0 + 1024);
         for (process, id) in [(0, old), (0, new), (1, old), (0, other), (1, other), (2, new)] {
-            count(&server.shared, process, id);
+            count(server.shared, process, id);
         }
         assert_eq!(server.shared.rule_counts.matched([new])[&new], 2);
     }

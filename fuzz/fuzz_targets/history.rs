@@ -3,7 +3,9 @@
 
 use traffic_control_core::history::changes::RecordedChange;
 use traffic_control_core::history::incidents::{Incident, Incidents, RecorderState, crash};
-use traffic_control_core::history::{By, Period, HistoryRequest, HistoryFiles, FiguresWriter, frame};
+use traffic_control_core::history::{
+    By, FiguresWriter, HistoryFiles, HistoryRequest, Period, frame,
+};
 
 /// The first second of the seed.
 const START: i64 = 1_800_057_600;
@@ -23,8 +25,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
     for (by, step) in [("query_id", 7), ("tag", 3600)] {
         let (range, by) = (START - 30..START + 600, By::parse(by).unwrap());
-        for entry in
-            (HistoryRequest { range, step, by, recorded_until: START }).read(&store, || true).unwrap()
+        for entry in (HistoryRequest { range, step, by, recorded_until: START })
+            .read(&store, || true)
+            .unwrap()
         {
             assert!(entry.mean_sessions().is_finite() && entry.waits().all(|it| it.1 >= 0.0));
             entry.name.label.rule();

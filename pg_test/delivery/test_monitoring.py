@@ -59,6 +59,12 @@ def collectors():
 
 
 @pytest.fixture
+def cluster(make_cluster):
+    """A server of its own, since `usage` would still show the load of earlier tests."""
+    return make_cluster()
+
+
+@pytest.fixture
 def scrape(cluster):
     """Sets the exporter up as the guide says, and gives a function that scrapes it."""
     with Reader(cluster, "docs/monitoring.md") as reader:

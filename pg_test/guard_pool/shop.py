@@ -25,7 +25,7 @@ _numbers = itertools.count()
 class Shop:
     """It has its own name, and a table of its own, so its query ids differ from any other's."""
 
-    def __init__(self, cluster: Cluster, pool: Pool = SMALL_POOL, rate: float = 100) -> None:
+    def __init__(self, cluster: Cluster, pool: Pool = SMALL_POOL, rate: float = 150) -> None:
         self.cluster, self.table = cluster, f"items{next(_numbers)}"
         self.name = f"{pool.name}-{self.table}"
         self.lookup = f"SELECT pg_sleep(delay) FROM {self.table} WHERE id = :id"

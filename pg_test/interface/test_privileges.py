@@ -148,7 +148,7 @@ def test_when_each_setting_can_change(cluster):
         " AND context <> 'sighup' GROUP BY 1"
     )
     assert {row["context"]: row["names"] for row in found} == {
-        "user": ["tags"],
+        "user": ["migration_timeout", "snapshot_timeout", "tags"],
         "superuser": ["bypass"],
         "postmaster": ["max_buckets", "max_patterns", "metrics_database"],
     }

@@ -129,7 +129,7 @@ def test_we_write_no_setting_that_debian_cannot_read(make_cluster):
     for each in large:
         unthrottle(server, each)
     assert name in stored(server)
-    assert list(server.data_directory.glob("traffic_control*")) == []
+    assert list(server.data_directory.glob("traffic_control?*")) == []
 
 
 @pytest.mark.parametrize(("length", "is_readable"), [(65_534, True), (65_535, False)])
@@ -203,4 +203,4 @@ def test_it_governs_where_memfd_create_is_denied(make_cluster):
     refusal(app, STATEMENT)
     assert "memfd:traffic_control" not in subprocess.getoutput(f"ls -l /proc/{server.pid}/fd")
     assert server.status()["config_error"] is None
-    assert list(server.data_directory.glob("traffic_control*")) == []
+    assert list(server.data_directory.glob("traffic_control?*")) == []

@@ -11,9 +11,11 @@ def modes(cluster):
 def test_protect_sets_the_mode_of_each_guard(cluster):
     assert modes(cluster) == {}
     guards = ("cpu", "locks", "memory", "disk", "connections")
+    newer = ("pool", "plans", "snapshots", "migrations", "wal")
     for protect, expected in {
-        "on": dict.fromkeys(guards, "enforce"),
-        "warn": dict.fromkeys(guards, "warn"),
+        "on": dict.fromkeys(guards, "enforce") | dict.fromkeys(newer, "warn"),
+        "all": dict.fromkeys(guards + newer, "enforce"),
+        "warn": dict.fromkeys(guards + newer, "warn"),
         "CPU, locks=warn": {"cpu": "enforce", "locks": "warn"},
     }.items():
         cluster.set_policy(protect=protect)

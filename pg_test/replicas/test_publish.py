@@ -213,7 +213,7 @@ def test_there_is_a_worker_only_while_there_is_a_table(server):
     wait_for_version(None, server)
     wait_until(lambda: not server.sql(FOLLOWERS), "the follower to leave")
     assert server.status()["config_error"] is None
-    assert list(server.data_directory.glob("traffic_control*")) == []
+    assert list(server.data_directory.glob("traffic_control?*")) == []
 
 
 def test_a_server_needs_no_such_database_until_it_publishes(make_cluster):

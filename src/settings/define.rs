@@ -17,22 +17,22 @@ pub fn peek<T: GucValue>(setting: &GucSetting<T>) -> T::Raw {
     unsafe { setting.as_ptr().read() }
 }
 
-/// How a setting can be changed. The default is `ByReload`.
+/// How a setting can be changed. The default is `Reload`.
 #[derive(Clone, Copy)]
-pub enum Changed {
-    ByRestart,
-    ByReload,
-    BySuperuser,
-    ByAnyone,
+pub enum ChangedBy {
+    Restart,
+    Reload,
+    Superuser,
+    Anyone,
 }
 
-impl From<Changed> for GucContext {
-    fn from(changed: Changed) -> Self {
+impl From<ChangedBy> for GucContext {
+    fn from(changed: ChangedBy) -> Self {
         match changed {
-            Changed::ByRestart => Self::Postmaster,
-            Changed::ByReload => Self::Sighup,
-            Changed::BySuperuser => Self::Suset,
-            Changed::ByAnyone => Self::Userset,
+            ChangedBy::Restart => Self::Postmaster,
+            ChangedBy::Reload => Self::Sighup,
+            ChangedBy::Superuser => Self::Suset,
+            ChangedBy::Anyone => Self::Userset,
         }
     }
 }
@@ -41,7 +41,7 @@ impl From<Changed> for GucContext {
 pub struct Guc<T: GucValue, Rules = ()> {
     pub name: &'static CStr,
     about: &'static CStr,
-    context: Changed,
+    context: ChangedBy,
     flags: GucFlags,
     value: GucSetting<T>,
     rules: Rules,
@@ -66,10 +66,10 @@ impl<T: GucValue, Rules> Guc<T, Rules> {
         value: GucSetting<T>,
         rules: Rules,
     ) -> Self {
-        Self { name, about, context: Changed::ByReload, flags: GucFlags::empty(), value, rules }
+        Self { name, about, context: ChangedBy::Reload, flags: GucFlags::empty(), value, rules }
     }
 
-    pub const fn changed(mut self, context: Changed) -> Self {
+    pub const fn changed(mut self, context: ChangedBy) -> Self {
         self.context = context;
         self
     }

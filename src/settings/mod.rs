@@ -6,7 +6,7 @@ pub mod files;
 
 use crate::pg::{Local, global, guc, machine};
 use checks::{PolicySetting, SizeCheck, TagsCheck};
-use define::Changed::{ByAnyone, ByRestart, BySuperuser};
+use define::ChangedBy::{Anyone, Restart, Superuser};
 use define::{Define, FlagSetting, IntegerSetting, RealSetting, TextSetting};
 use files::Files;
 use pgrx::GucContext::Suset;
@@ -33,7 +33,7 @@ settings! {
     ENABLED: FlagSetting = FlagSetting::new(c"traffic_control.enabled", true, c"Off admits every statement.");
     #[unsafe(link_section = ".data.every_statement")]
     BYPASS: FlagSetting = FlagSetting::new(c"traffic_control.bypass", false,
-        c"On leaves this connection ungoverned.").changed(BySuperuser);
+        c"On leaves this connection ungoverned.").changed(Superuser);
     CPUS: RealSetting = RealSetting::new(c"traffic_control.cpus", 0.0, 0.0..=65536.0,
         c"The CPUs that make 100% of the server; 0 detects them.");
     MAX_WAITING: IntegerSetting = IntegerSetting::new(c"traffic_control.max_waiting", 0, 0..=262_143,
@@ -43,9 +43,9 @@ settings! {
     SAMPLE_INTERVAL: IntegerSetting = IntegerSetting::new(c"traffic_control.sample_interval", 250, 10..=3_600_000,
         c"How often health metrics are sampled.").in_milliseconds();
     MAX_BUCKETS: IntegerSetting = IntegerSetting::new(c"traffic_control.max_buckets", 16384, 64..=1 << 24,
-        c"The size of the shared table of buckets.").changed(ByRestart);
+        c"The size of the shared table of buckets.").changed(Restart);
     MAX_PATTERNS: IntegerSetting = IntegerSetting::new(c"traffic_control.max_patterns", 16384, 64..=1 << 24,
-        c"The size of the shared table of patterns.").changed(ByRestart);
+        c"The size of the shared table of patterns.").changed(Restart);
     PROTECT: TextSetting = TextSetting::new(c"traffic_control.protect", c"off",
         c"The guards that need no rule: off, warn, on, all, or a list such as 'cpu, locks'.").checked_by::<Protect>();
     BLOCKER_TIMEOUT: IntegerSetting = IntegerSetting::new(c"traffic_control.blocker_timeout", 10_000, 0..=c_int::MAX,
@@ -61,11 +61,11 @@ settings! {
         c"The disk space for history, incidents and changes; 0 records nothing.").flags(GucFlags::UNIT_KB);
     TAGS: TextSetting = TextSetting::new(c"traffic_control.tags", c"",
         c"Tags for this connection's statements, such as job=report,tenant=7.")
-        .changed(ByAnyone).checked_by::<TagsCheck>().on_change(Some(note_new_tags));
+        .changed(Anyone).checked_by::<TagsCheck>().on_change(Some(note_new_tags));
     IGNORE_STANDBYS: TextSetting = TextSetting::new(c"traffic_control.ignore_standbys", c"",
         c"The application names of standbys whose lag does not count.");
     METRICS_DATABASE: TextSetting = TextSetting::new(c"traffic_control.metrics_database", c"postgres",
-        c"The database where custom metrics run.").changed(ByRestart);
+        c"The database where custom metrics run.").changed(Restart);
     POLICY_DATABASE: TextSetting = TextSetting::new(c"traffic_control.policy_database", c"postgres",
         c"The database where publish() stores the policy for every replica.");
 }

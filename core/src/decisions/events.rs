@@ -93,6 +93,8 @@ impl Ring {
 #[derive(Zeroable)]
 pub struct Events {
     last_sequence: u64,
+    /// A reset hides events from the view and leaves them in the ring, for the history to read.
+    hidden_up_to: u64,
     listed: Ring,
     routine: Ring,
     pub counts: EventCounts,
@@ -111,7 +113,7 @@ impl Events {
 
     /// The rows of the `events` view.
     pub fn oldest_first(&self) -> Vec<Event> {
-        self.listed.oldest_first().copied().collect()
+        self.listed.oldest_first().filter(|it| it.sequence > self.hidden_up_to).copied().collect()
     }
 
     /// The events after this one, routine ones too, in order. A gap in their numbers means that some
@@ -127,7 +129,7 @@ impl Events {
     pub fn clear(&mut self, only: Option<&str>) {
         self.counts.clear(only);
         if only.is_none() {
-            self.listed.recorded = 0;
+            self.hidden_up_to = self.last_sequence;
         }
     }
 }

@@ -60,6 +60,9 @@ impl Fate {
     }
 }
 
+/// A request on a connection, and when its statement ends.
+type InProgress = (Request, Nanos);
+
 pub struct Application {
     pub machine: &'static Machine<Guard>,
     pub routes: Vec<Route>,
@@ -67,7 +70,7 @@ pub struct Application {
     pub patience: Nanos,
     /// Until then, no statement ends.
     pub stalled_until: Nanos,
-    connections: Vec<(Client<Guard>, Option<(Request, Nanos)>)>,
+    connections: Vec<(Client<Guard>, Option<InProgress>)>,
     /// One for each process, which has an equal part of the connections.
     lines: Vec<VecDeque<Request>>,
     fates: Vec<Fate>,
@@ -100,6 +103,10 @@ impl Application {
             random: Rng::with_seed(seed),
             next_look: 0,
         }
+    }
+
+    pub fn open_connection(&mut self) {
+        self.connections.push((connect(self.machine, "shop"), None));
     }
 
     /// This many requests of a route arrive at one moment.

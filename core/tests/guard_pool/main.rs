@@ -69,6 +69,21 @@ fn a_small_application_is_protected() {
 }
 
 #[test]
+fn a_pool_that_opens_connections_as_it_needs_them_is_protected() {
+    for seed in 0..SEEDS {
+        let mut application = after_ordinary_traffic("all", 1, 1, seed);
+        application.routes.push(Route { per_second: 40.0, ..LOCKED });
+        for _ in 1..20 {
+            application.run(25 * MS);
+            application.open_connection();
+        }
+        application.run(2 * SECOND);
+        let fates = application.run(4 * SECOND);
+        assert!(fates[0].percent_served() >= 95, "seed {seed}: {fates:?}");
+    }
+}
+
+#[test]
 fn protection_lasts_while_a_flood_grows() {
     for seed in 0..SEEDS {
         let mut application = after_ordinary_traffic("all", 20, 1, seed);
@@ -146,7 +161,8 @@ fn it_never_sheds_more_than_it_saves() {
 
 #[test]
 fn harmless_loads_get_no_error() {
-    let loads: [(&str, fn(&mut Application)); 6] = [
+    type Begin = fn(&mut Application);
+    let loads: [(&str, Begin); 6] = [
         ("a stall of half a second", |it| it.stalled_until = it.machine.now.get() + 500 * MS),
         ("a stall of everything", |it| it.stalled_until = it.machine.now.get() + 3 * SECOND),
         ("slow statements with room left", |it| it.routes.push(Route { per_second: 9.0, ..SLOW })),

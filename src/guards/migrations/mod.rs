@@ -7,7 +7,7 @@ use crate::pg::lock_waits::{STEP_ASIDE, SharedLockTable};
 use crate::pg::node::Node;
 use crate::pg::report::Fallible;
 use crate::pg::{Local, process};
-use crate::settings::define::{Changed, Define, IntegerSetting};
+use crate::settings::define::{ChangedBy, Define, IntegerSetting};
 use crate::shmem::Allocator;
 use pgrx::pg_sys::{self, LockStmt, ProcessUtilityContext, RangeVar};
 use std::cell::{Cell, RefCell};
@@ -26,7 +26,7 @@ static TIMEOUT: IntegerSetting = IntegerSetting::new(
     c"How long DDL that cannot step aside may keep queries waiting; 0 is for ever.",
 )
 .in_milliseconds()
-.changed(Changed::ByAnyone);
+.changed(ChangedBy::Anyone);
 
 static SAFE_FORM: Local<Cell<Option<&str>>> = Local(Cell::new(None));
 /// The tables of migration tools that this session has named in `LOCK`. A checkpoint cannot read names.

@@ -6,7 +6,7 @@ use super::InPostgres;
 use crate::pg::node::Node;
 use crate::pg::report::{Fallible, Report};
 use crate::pg::{Local, backends, clock, compat, global, process, relations};
-use crate::settings::define::{Changed, Define, IntegerSetting};
+use crate::settings::define::{ChangedBy, Define, IntegerSetting};
 use crate::shmem::Allocator;
 use pgrx::pg_sys::{self, GucSource, QueryDesc};
 use std::cell::Cell;
@@ -26,7 +26,7 @@ static TIMEOUT: IntegerSetting = IntegerSetting::new(
     c"How long a transaction may hold back vacuum while its dead rows slow others down. 0 is for ever.",
 )
 .in_milliseconds()
-.changed(Changed::ByAnyone);
+.changed(ChangedBy::Anyone);
 
 #[unsafe(link_section = ".data.every_statement")]
 static IS_NOTING_TABLES: Local<Cell<bool>> = Local(Cell::new(false));

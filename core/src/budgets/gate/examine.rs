@@ -54,7 +54,7 @@ impl Gate<'_> {
             dice: rank.arrived as u64 ^ u64::from(rank.process) << 48,
             running: users.running(),
             debt: bucket.map_or(0, |bucket| budget.debt(bucket, now)),
-            health: &self.shared.health,
+            health: self.shared.health,
             sample_interval: self.policy.settings.sample_interval,
             now,
         };

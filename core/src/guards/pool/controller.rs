@@ -35,9 +35,9 @@ const CROWDED: f64 = 0.9;
 /// at which slow ones came, and how many pass for each slow one that ends. A worker whose polls turn
 /// into jobs has at most one by the first, and at most two by the second. So does a stall of everything.
 /// Shedding is tried if both ratios reach one of these pairs.
-const WORTHWHILE: [(f64, f64); 3] = [(1.5, 0.0), (1.1, 1.1), (0.0, 3.0)];
+const WORTHWHILE: [(f64, f64); 3] = [(1.5, 0.0), (1.1, 1.1), (0.0, 2.25)];
 /// The second ratio counts once this many slow statements have ended.
-const LEAST_TURNOVER: u32 = 5;
+const LEAST_TURNOVER: u32 = 8;
 /// Shedding ends when nothing has been shed for this long. Its savings are kept no longer either.
 const QUIET: Nanos = 2 * SECOND;
 /// How often, and for how long, slow statements get more places to see whether that is enough.
@@ -87,6 +87,7 @@ struct Usual {
     /// Statements a second, by their length.
     rates: [f64; DURATION_CLASSES],
     room: f64,
+    connections: f64,
     slow: f64,
 }
 
@@ -99,6 +100,7 @@ impl Usual {
             follow(rate, f64::from(count) / seconds(elapsed));
         }
         follow(&mut self.room, sample.has_room().into());
+        follow(&mut self.connections, sample.connections.into());
         follow(&mut self.slow, sample.slow.len() as f64);
     }
 
@@ -192,7 +194,10 @@ impl Controller {
         let elapsed = now - std::mem::replace(&mut self.sampled_at, now);
         let slow: u32 = sample.finished.iter().skip(self.usual.slow_class()).sum();
         let quick = sample.finished.iter().sum::<u32>() - slow;
-        self.connections = sample.connections;
+        let has_grown =
+            std::mem::replace(&mut self.connections, sample.connections) < sample.connections;
+        // A pool that can still grow was not full.
+        self.episode.take_if(|it| has_grown && it.shedding.is_none() && now - it.since < FULL_FOR);
         if elapsed > QUIET {
             // This is the first sample, or the server stood still.
             self.episode = None;
@@ -267,8 +272,10 @@ impl Controller {
     ) -> Option<Shedding> {
         let (rate, lasted) = (self.usual_rate(), seconds(now - episode.since));
         let (expected, quick) = (rate * lasted, f64::from(episode.quick));
-        let is_known =
-            self.usual.learned_for >= LEARNING && self.usual.room >= USUALLY && rate >= LEAST_RATE;
+        // A pool that opens connections as it needs them has its room in those that it has not opened.
+        let has_room =
+            self.usual.room >= USUALLY || self.usual.connections * 2.0 <= sample.connections.into();
+        let is_known = self.usual.learned_for >= LEARNING && has_room && rate >= LEAST_RATE;
         // A slight fall must be beyond chance, and there must be no connection at all to spare.
         let part = if sample.spare == 0 { CROWDED } else { 0.5 };
         let is_crowded = quick < (expected * part).min(expected - 3.0 * expected.sqrt());
