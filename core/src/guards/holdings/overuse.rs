@@ -4,13 +4,10 @@ use super::Holdable;
 use super::choice::Bound;
 use crate::base::ids::BudgetId;
 use crate::base::size::{Bytes, describe};
-use crate::base::text::Text;
 use crate::budgets::limits::{Explanation, Retry};
-use crate::decisions::harm::{Culprit, Harm};
 use crate::decisions::{Decision, Verb};
 use crate::guards::Client;
 use crate::policy::config::Mode;
-use bytemuck::Zeroable;
 
 /// A limit was passed, and a statement or a connection was chosen for it.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,25 +43,8 @@ impl Overuse {
         }
     }
 
-    /// Gives a guard's decision its figures, carries it out, and reports the harm.
+    /// Gives a guard's decision its figures and its SQLSTATE, and carries it out.
     pub fn decide<R: Holdable>(self, client: &mut Client, decision: Decision) {
-        let (host, facts, message) = (client.shared.host, client.facts, &decision.message);
-        let (pid, at) = (host.pid_of(client.process), host.date());
-        let [username, application_name] =
-            [&facts.username, &facts.application_name].map(|it| Text::new(it));
-        let connection = Culprit { pid, username, application_name, ..Culprit::zeroed() };
-        let action = message.text.trim_start_matches("Traffic Control: the").replace("this", "the");
-        let harm = Harm {
-            guard: R::GUARD,
-            key: 0,
-            summary: Text::new(&message.detail),
-            action: Text::new(&format!("The{action}.")),
-            advice: Text::new(&message.hint),
-            culprit: client.me.open_activity().map_or(connection, |it| it.as_culprit(pid)),
-            since: at,
-            at,
-        };
-        client.shared.decisions.harm.with(|it| it.report(&harm));
         let (value, threshold) = self.figures();
         client.decide(decision.measured(value, threshold).with_code(R::CODE));
     }
