@@ -40,12 +40,12 @@ struct RunFrame {
 #[derive(Clone, Copy)]
 enum RunStage {
     Unmeasured,
-    Measured(Measurement),
+    Measured(MeasuredRun),
     Ignored,
 }
 
 #[derive(Clone, Copy)]
-struct Measurement {
+struct MeasuredRun {
     is_sampled: bool,
     cpu_at_start: Nanos,
     started_at: Nanos,
@@ -59,7 +59,7 @@ fn blocks_read() -> i64 {
     unsafe { pg_sys::pgBufferUsage.shared_blks_read }
 }
 
-impl Measurement {
+impl MeasuredRun {
     fn begin(is_sampled: bool, cpu_at_start: Nanos) -> Self {
         Self {
             is_sampled,
@@ -140,7 +140,7 @@ pub fn at_checkpoint() {
     for running in runs.take(DEEPEST) {
         match running.stage.get() {
             RunStage::Unmeasured => {
-                running.stage.set(RunStage::Measured(Measurement::begin(false, *cpu_clock)))
+                running.stage.set(RunStage::Measured(MeasuredRun::begin(false, *cpu_clock)))
             }
             RunStage::Measured(measurement) => {
                 let (cpu, before) = (
@@ -166,7 +166,7 @@ impl RunFrame {
     #[inline(never)]
     fn begin_sample(&self) {
         let replanning = state::take_replanning(compat::query_id(self.planned()));
-        self.stage.set(RunStage::Measured(Measurement::begin(true, clock::cpu() - replanning)));
+        self.stage.set(RunStage::Measured(MeasuredRun::begin(true, clock::cpu() - replanning)));
     }
 
     /// # Safety
@@ -183,7 +183,7 @@ impl RunFrame {
     }
 
     /// Reads catalogs only if the run `has_finished`.
-    fn report(&self, mut measurement: Measurement, cpu: Nanos, has_finished: bool) -> Option<()> {
+    fn report(&self, mut measurement: MeasuredRun, cpu: Nanos, has_finished: bool) -> Option<()> {
         self.stage.set(RunStage::Ignored);
         let (shared, planned) = (state::shared()?, self.planned());
         let (query_id, flags) = (compat::query_id(planned), shared.plans.flags);

@@ -21,6 +21,8 @@ const LEARNING: Nanos = 3 * SECOND;
 const USUALLY: f64 = 0.7;
 /// Statements a second. Below that, a second without any proves nothing.
 const LEAST_RATE: f64 = 5.0;
+/// It takes about this many expected quick statements to tell a fall by a third from chance.
+const TELLING_STATEMENTS: f64 = 100.0;
 /// A pool is full with at most this part of its connections spare, since many processes seldom fill
 /// theirs at one moment. It is also the part that slow statements get beyond their usual number.
 const SMALL_PART: u32 = 8;
@@ -228,13 +230,19 @@ impl Controller {
                 if episode.full_at == now && !episode.has_failed {
                     episode.shedding = self.start_if_worthwhile(&episode, sample, now);
                 }
-                if now - episode.since > MEMORY || episode.full_at != now {
+                if now - episode.since > self.time_to_tell() || episode.full_at != now {
                     self.usual.learn(sample, elapsed);
                 }
                 now - episode.full_at >= QUIET
             }
         };
         self.episode = (!is_over).then_some(episode);
+    }
+
+    /// A pool that is full for longer without shedding is learned as usual.
+    fn time_to_tell(&self) -> Nanos {
+        let for_enough = TELLING_STATEMENTS / self.usual_rate().max(LEAST_RATE);
+        MEMORY.max((for_enough * SECOND as f64) as Nanos)
     }
 
     fn learn_or_begin(&mut self, sample: &PoolSample, elapsed: Nanos, now: Nanos) {

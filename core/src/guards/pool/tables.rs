@@ -133,7 +133,7 @@ fn take_one(count: &AtomicI64) -> bool {
 
 /// A query that has been slow while its pool sheds. Queries that share a place replace each other.
 #[derive(Zeroable)]
-struct Suspect {
+struct SuspectQuery {
     identity: AtomicU64,
     slow_in_a_row: AtomicI64,
     /// A hash of the tags that most of those runs had, and by how many runs they lead.
@@ -147,7 +147,7 @@ pub struct PoolTables {
     pub pools: &'static [PoolRow],
     /// How many pools have no row.
     pub left_out: &'static AtomicU64,
-    suspects: &'static [Suspect],
+    suspects: &'static [SuspectQuery],
 }
 
 impl PoolTables {
@@ -165,7 +165,7 @@ impl PoolTables {
     }
 
     /// What was learned in an earlier episode does not count.
-    fn suspect(&self, pool: &PoolRow, query_id: i64) -> (&Suspect, u64) {
+    fn suspect(&self, pool: &PoolRow, query_id: i64) -> (&SuspectQuery, u64) {
         let identity =
             stable_hash(&(pool.key.load(Relaxed), pool.shedding_since.load(Relaxed), query_id));
         (&self.suspects[identity as usize % SUSPECTS], identity)

@@ -3,7 +3,7 @@
 use super::holders::{HolderAges, HolderKind, XminHolder, frees_most};
 use super::max_age::AgeWatch;
 use super::session::{EndOrder, SessionNote, Sparing};
-use super::slowdown::{CostTrends, HeldBack, Slowdown};
+use super::slowdown::{CostTrends, Slowdown, VacuumDelay};
 use super::{SnapshotBoard, SnapshotHost, mode_in, words};
 use crate::base::ids::ProcessId;
 use crate::base::text::Text;
@@ -80,9 +80,9 @@ impl Overseer {
             holders.iter().filter(move |(it, _)| it.database.is_none_or(|it| it == database))
         };
         let held_back = |database| match holders_in(database).map(|it| it.1).max() {
-            None => HeldBack::Barely,
-            Some(longest) if longest < timeout => HeldBack::UnderTimeout,
-            Some(_) => HeldBack::PastTimeout,
+            None => VacuumDelay::Barely,
+            Some(longest) if longest < timeout => VacuumDelay::UnderTimeout,
+            Some(_) => VacuumDelay::PastTimeout,
         };
         let slowdowns =
             self.trends.judge(held_back, |database, tables| host.rows_in(database, tables), now);

@@ -29,7 +29,7 @@ pub struct RowCounts {
 
 /// How long vacuum has been held back in a database.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum HeldBack {
+pub(super) enum VacuumDelay {
     Barely,
     UnderTimeout,
     PastTimeout,
@@ -96,7 +96,7 @@ impl CostTrends {
     /// Closes the windows that are full, and returns the worst slowdown in each database.
     pub fn judge(
         &mut self,
-        held_back: impl Fn(u32) -> HeldBack,
+        held_back: impl Fn(u32) -> VacuumDelay,
         rows_in: impl Fn(u32, &[u32]) -> RowCounts,
         now: Nanos,
     ) -> Vec<Slowdown> {
@@ -138,7 +138,7 @@ impl CostTrend {
         &mut self,
         key: &PatternKey,
         rows: RowCounts,
-        held_back: HeldBack,
+        held_back: VacuumDelay,
         lasted: Nanos,
     ) {
         let mean = |sum: f64| sum / f64::from(self.samples);
@@ -151,7 +151,7 @@ impl CostTrend {
 
         let (extra_time, dead_rows) = (cost.time - usual.time, rows.dead - usual_rows.dead);
         let extra_load = extra_time * f64::from(self.calls) / lasted as f64;
-        let is_slow = held_back != HeldBack::Barely
+        let is_slow = held_back != VacuumDelay::Barely
             && cost.time >= TIME_FACTOR * usual.time
             && cost.buffers >= BUFFER_FACTOR * usual.buffers
             && extra_load >= LEAST_EXTRA_LOAD;
@@ -175,8 +175,8 @@ impl CostTrend {
         // The usual cost falls freely. It rises only while dead rows cannot be the reason, or else so
         // slowly that it follows only the growth of weeks on a server that always has a report running.
         let (most_rise, row_weight) = match held_back {
-            HeldBack::Barely => (1.25, 1.0),
-            HeldBack::UnderTimeout if !is_slow => (1.0005, 0.001),
+            VacuumDelay::Barely => (1.25, 1.0),
+            VacuumDelay::UnderTimeout if !is_slow => (1.0005, 0.001),
             _ => (1.0, 0.0),
         };
         let follow =
