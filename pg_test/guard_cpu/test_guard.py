@@ -73,7 +73,7 @@ def test_connections_that_serve_quick_requests_make_way_but_never_pause(cluster)
 
 
 def test_it_rests_if_postgres_does_not_get_the_cpu_that_is_given_up(make_cluster):
-    """The server is told of four CPUs and has one, as if other programs took the rest."""
+    """The server is told of four CPUs and has one, as if other programs took the others."""
     one_cpu = ["taskset", "--cpu-list", str(max(os.sched_getaffinity(0)))]
     settings = {"traffic_control.protect": "cpu", "traffic_control.cpus": 4}
     cluster = make_cluster(settings, wrapper=one_cpu)

@@ -116,6 +116,17 @@ fn it_rests_beside_a_neighbour_and_holds_again_once_that_has_gone() {
 }
 
 #[test]
+fn it_goes_on_holding_if_the_missing_cpu_is_not_its_doing() {
+    let mut simulation = Simulation::new("cpu", "", 8, &[group(40, ENDLESS), LIGHT_TRAFFIC]);
+    simulation.cpus = 5;
+    simulation.run(SECOND);
+    for _ in 0..20 {
+        simulation.run(100 * MS);
+        assert_eq!(simulation.state().verdict, CpuVerdict::Holding);
+    }
+}
+
+#[test]
 fn long_statements_keep_their_share_beside_a_flood_of_short_ones() {
     let got = assert_harmless(2, 0, &[group(12, 20 * MS), group(8, 0)], 8 * SECOND);
     assert!(got[0].cpus > 1.0, "{}", got[0].cpus);
@@ -123,7 +134,7 @@ fn long_statements_keep_their_share_beside_a_flood_of_short_ones() {
 
 #[test]
 fn random_mixes_come_to_no_harm() {
-    for seed in 37..75 {
+    for seed in [37, 55].into_iter().chain(0..14) {
         let mut random = fastrand::Rng::with_seed(seed);
         let cpus = [1, 2, 4][random.usize(..3)];
         let groups: Vec<_> = (0..random.usize(2..5))

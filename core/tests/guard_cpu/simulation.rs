@@ -115,7 +115,8 @@ pub struct Simulation {
     pub machine: &'static Machine<Guard>,
     /// Programs outside Postgres that are always ready to run.
     pub neighbours: usize,
-    cpus: usize,
+    /// What the kernel really has.
+    pub cpus: usize,
     groups: Vec<Group>,
     backends: Vec<Backend>,
     waited: Rc<RefCell<HashMap<ProcessId, Nanos>>>,

@@ -23,6 +23,10 @@ pub const MOST_SHORTFALL: Nanos = 40 * MILLISECOND;
 /// It then rests, twice as long each time, so that trying again costs under 3% and soon nothing.
 pub const FIRST_REST: Nanos = 2 * SECOND;
 pub const LONGEST_REST: Nanos = 32 * SECOND;
+/// If Postgres gets hardly more in this much of a rest, the turns were not to blame: a hypervisor or a
+/// steady neighbour takes that CPU anyway. The rest ends, and this part of what it got is then enough.
+pub const TELLING_REST: Nanos = 300 * MILLISECOND;
+pub const LEAST_PART_OF_STOCK: f64 = 0.92;
 
 // Whom it holds back
 
