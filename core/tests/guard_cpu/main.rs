@@ -60,7 +60,11 @@ fn a_lone_query_is_quick_beside_any_storm_and_the_storm_keeps_the_rest() {
         {
             let lone = Group { named_like: Some(0), ..LONE_QUERY };
             let got = run("cpu", cpus, 0, &[storm, lone], time);
-            assert!(got[1].percentile(95) <= 20 * MS, "{cpus} CPUs: {}", got[1].percentile(95));
+            assert!(
+                got[1].percentile(95) <= 20 * MS,
+                "{cpus} CPUs, {storm:?}: {:?}",
+                got[1].latencies
+            );
             assert!(total(&got) > 0.95 * cpus as f64, "{cpus} CPUs: {}", total(&got));
         }
     }
@@ -106,7 +110,7 @@ fn no_cpu_goes_to_other_programs() {
 fn it_rests_beside_a_neighbour_and_holds_again_once_that_has_gone() {
     let mut simulation = Simulation::new("cpu", "", 128, &[group(512, ENDLESS), LIGHT_TRAFFIC]);
     simulation.neighbours = 128;
-    simulation.run(400 * MS);
+    simulation.run(800 * MS);
     assert_eq!(simulation.state().verdict, CpuVerdict::Resting);
     assert_eq!(simulation.state().waiters, 0);
     simulation.neighbours = 0;
@@ -119,7 +123,7 @@ fn it_rests_beside_a_neighbour_and_holds_again_once_that_has_gone() {
 fn it_goes_on_holding_if_the_missing_cpu_is_not_its_doing() {
     let mut simulation = Simulation::new("cpu", "", 8, &[group(40, ENDLESS), LIGHT_TRAFFIC]);
     simulation.cpus = 5;
-    simulation.run(SECOND);
+    simulation.run(3 * SECOND / 2);
     for _ in 0..20 {
         simulation.run(100 * MS);
         assert_eq!(simulation.state().verdict, CpuVerdict::Holding);

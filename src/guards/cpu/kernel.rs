@@ -22,6 +22,16 @@ pub fn time_waited_for_cpu() -> Option<Nanos> {
     str::from_utf8(&text[..length]).ok()?.split(' ').nth(1)?.parse().ok()
 }
 
+/// The ticks that the hypervisor has taken from the machine's CPUs, and all their ticks.
+pub fn stolen_time() -> Option<(u64, u64)> {
+    let mut text = [0; 256];
+    let length = File::open("/proc/stat").ok()?.read_at(&mut text, 0).ok()?;
+    // The first line sums all CPUs, and its eighth number is the steal time.
+    let numbers = str::from_utf8(&text[..length]).ok()?.split_ascii_whitespace().skip(1).take(8);
+    let ticks: Vec<u64> = numbers.map_while(|it| it.parse().ok()).collect();
+    Some((*ticks.get(7)?, ticks.iter().sum()))
+}
+
 /// The client's message that has started a program.
 static STARTS_A_PROGRAM: Local<Cell<i64>> = Local(Cell::new(0));
 

@@ -46,6 +46,10 @@ impl Kernel for Linux {
         kernel::time_waited_for_cpu()
     }
 
+    fn stolen_time(&self) -> Option<(u64, u64)> {
+        kernel::stolen_time()
+    }
+
     fn request_checkpoint(&self) {
         checkpoint::request();
     }

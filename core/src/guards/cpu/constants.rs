@@ -14,13 +14,18 @@ pub const SHORT_STATEMENTS_LAST: Nanos = SECOND;
 /// Heavy queries are held back only while they get this part of what they and short statements use.
 /// Otherwise it is the short statements that take more than their share.
 pub const LEAST_HEAVY_PART: f64 = 0.5;
+/// Short statements that use less of the server are no flood. In a large storm, a period can pass in
+/// which no heavy statement reaches a checkpoint to report its use.
+pub const LEAST_FLOOD: f64 = 0.1;
 /// While they wait, Postgres must use this part of the server. The rest allows for clients on the same
 /// machine, and for Postgres's background processes.
 pub const LEAST_USED_PART: f64 = 0.85;
 /// The guard gives up once those two have fallen short by this much of the whole server's time. A
 /// hiccup of a virtual machine is less.
-pub const MOST_SHORTFALL: Nanos = 40 * MILLISECOND;
-/// It then rests, twice as long each time, so that trying again costs under 3% and soon nothing.
+pub const MOST_SHORTFALL: Nanos = 100 * MILLISECOND;
+/// Before that it tries one turn more, since the kernel can leave two holders on one CPU while another idles.
+pub const SHORTFALL_FOR_A_SPARE_TURN: Nanos = 10 * MILLISECOND;
+/// It then rests, twice as long each time, so that trying again costs under 5% and soon nothing.
 pub const FIRST_REST: Nanos = 2 * SECOND;
 pub const LONGEST_REST: Nanos = 32 * SECOND;
 /// If Postgres gets hardly more in this much of a rest, the turns were not to blame: a hypervisor or a

@@ -1,8 +1,8 @@
 //! Decides whether holding long statements back would help anybody, and stops when it costs too much.
 
 use super::constants::{
-    FIRST_REST, LEAST_HEAVY_PART, LEAST_PART_OF_STOCK, LEAST_USED_PART, LONGEST_REST,
-    MOST_SHORTFALL, TELLING_REST,
+    FIRST_REST, LEAST_FLOOD, LEAST_HEAVY_PART, LEAST_PART_OF_STOCK, LEAST_USED_PART, LONGEST_REST,
+    MOST_SHORTFALL, SHORTFALL_FOR_A_SPARE_TURN, TELLING_REST,
 };
 use super::crowds::Crowds;
 use crate::base::time::Nanos;
@@ -30,6 +30,8 @@ pub struct CpuPeriod {
     /// The part of that which heavy queries used.
     pub used_by_heavy: f64,
     pub used_by_short: f64,
+    /// The part of the machine's time that its hypervisor took.
+    pub stolen: f64,
     pub has_short_statements: bool,
     /// Some statement was waiting for a turn at every look.
     pub had_waiters: bool,
@@ -70,10 +72,15 @@ impl CpuJudge {
         self.rests_until
     }
 
+    pub fn wants_a_spare_turn(&self) -> bool {
+        self.shortfall > SHORTFALL_FOR_A_SPARE_TURN as f64
+    }
+
     pub fn judge(&mut self, period: &CpuPeriod, crowds: &Crowds, now: Nanos) -> CpuVerdict {
-        let (heavy, short) = (period.used_by_heavy, period.used_by_short);
-        let used = (period.used_by_long + short) / period.cpus;
-        let heavy_part = heavy / (heavy + short).max(f64::MIN_POSITIVE);
+        let heavy = period.used_by_heavy.max(LEAST_FLOOD * period.cpus);
+        let short = period.used_by_short;
+        let used = (period.used_by_long + short) / period.cpus + period.stolen;
+        let heavy_part = heavy / (heavy + short);
         let has_held = self.verdict == CpuVerdict::Holding && period.had_waiters;
         if has_held {
             self.check_cost(used, heavy_part, period.length, now);

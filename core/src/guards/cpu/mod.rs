@@ -199,6 +199,6 @@ impl<K: Kernel> Guard for CpuGuard<K> {
     }
 
     fn on_tick(&mut self, tick: &mut Tick) {
-        self.survey.get_or_insert_default().on_tick(&self.board, tick);
+        self.survey.get_or_insert_default().on_tick(&self.board, &self.kernel, tick);
     }
 }

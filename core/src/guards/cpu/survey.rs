@@ -6,6 +6,7 @@ use super::constants::{
 };
 use super::crowds::{Crowds, Demands, Flow};
 use super::judge::{CpuJudge, CpuPeriod, CpuVerdict};
+use super::turn::Kernel;
 use super::turns::WHOLE_CPU;
 use crate::base::ids::ProcessId;
 use crate::base::time::Nanos;
@@ -51,10 +52,11 @@ pub(super) struct Survey {
     /// Empty unless the CPUs may be saturated.
     readings: HashMap<ProcessId, CpuReading>,
     was_saturated: bool,
+    stolen_time: Option<(u64, u64)>,
 }
 
 impl Survey {
-    pub fn on_tick(&mut self, board: &CpuBoard, tick: &mut Tick) {
+    pub fn on_tick(&mut self, board: &CpuBoard, kernel: &impl Kernel, tick: &mut Tick) {
         board.bulletin.cpus.store(tick.policy.settings.cpus.to_bits(), Relaxed);
         let (has_waiters, has_holders) = board.with_turns(tick.now, |turns| {
             turns.take_back(|holder| board.host.is_waiting(holder));
@@ -75,7 +77,14 @@ impl Survey {
             self.look(board, has_waiters);
         }
         if tick.now >= self.due || (!is_on && was_saturated) {
-            let period = self.measure(board, tick, is_saturated);
+            let mut period = self.measure(board, tick, is_saturated);
+            let stolen_time = is_saturated.then(|| kernel.stolen_time()).flatten();
+            if let Some((old, new)) =
+                std::mem::replace(&mut self.stolen_time, stolen_time).zip(stolen_time)
+            {
+                period.stolen =
+                    new.0.saturating_sub(old.0) as f64 / new.1.saturating_sub(old.1).max(1) as f64;
+            }
             self.conclude(board, tick, period);
         }
     }
@@ -139,6 +148,7 @@ impl Survey {
             used_by_long: self.used.values().sum(),
             used_by_heavy: 0.0,
             used_by_short: short_cpu as f64 / length as f64,
+            stolen: 0.0,
             has_short_statements,
             had_waiters: self.looks.count > 0 && self.looks.with_waiters == self.looks.count,
         }
@@ -168,7 +178,11 @@ impl Survey {
         // Those that take turns must not fall behind a crowd that cannot be paused.
         let is_heavy = |(flow, sum): (_, &f64)| crowds.heavy.contains_key(flow).then_some(*sum);
         let pooled = looks.pooled.iter().filter_map(is_heavy).sum::<f64>() / count;
-        let turns = if verdict == CpuVerdict::Holding { left.max(pooled).ceil() as u32 } else { 0 };
+        let turns = if verdict == CpuVerdict::Holding {
+            left.max(pooled).ceil() as u32 + u32::from(self.judge.wants_a_spare_turn())
+        } else {
+            0
+        };
 
         let gone = self.crowds.heavy.keys().filter(|flow| !crowds.heavy.contains_key(flow));
         gone.for_each(|&flow| board.set_heavy(flow, false));

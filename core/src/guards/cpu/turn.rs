@@ -17,6 +17,10 @@ pub trait Kernel {
     fn cpu_clock(&self, process: ProcessId) -> Nanos;
     /// How long the process has been ready to run without a CPU, if the kernel says.
     fn time_waited_for_cpu(&self, process: ProcessId) -> Option<Nanos>;
+    /// The time that the hypervisor has taken from the machine, and all its time, in any one unit.
+    fn stolen_time(&self) -> Option<(u64, u64)> {
+        None
+    }
     /// Asks for a checkpoint as soon as possible.
     fn request_checkpoint(&self);
     /// While it is on, processes that wake up go before this one. Its share of the CPUs is the same.
