@@ -131,7 +131,9 @@ class Servers:
             cluster.sql(f"DROP DATABASE IF EXISTS {RESTORED}")
             cluster.sql(f"CREATE DATABASE {RESTORED}")
             options = ("--jobs=4", f"--dbname={RESTORED}", "dump")
-            return mixes.timed("restore", 1, lambda: cluster.run("pg_restore", *options, user=SUPERUSER))
+            return mixes.timed(
+                "restore", 1, lambda: cluster.run("pg_restore", *options, user=SUPERUSER)
+            )
         other_cpu = min(os.sched_getaffinity(0)) if mix.server == "pinned" else None
         with mixes.busy_programs(mix.neighbours, other_cpu):
             return self.run(arm, mix.groups)
@@ -195,13 +197,18 @@ def beside_a_storm(servers: Servers, name: str, count: int) -> list[str]:
 
     def p95(arm: str) -> float:
         cluster = servers.current[arm]
-        hogs = [cluster.connect(application_name=f"shop {n % names}") for n in range(max(16, names))]
+        hogs = [
+            cluster.connect(application_name=f"shop {n % names}") for n in range(max(16, names))
+        ]
         alone = median(servers.run(arm, [lone])[lone.scripts[0].name].service_ms)
         for hog in hogs:
             hog.pgconn.send_query(statements.ENDLESS_SCAN.encode())
         try:
             time.sleep(0.3)
-            return stats.percentile(servers.run(arm, [lone])[lone.scripts[0].name].service_ms, 95) / alone
+            return (
+                stats.percentile(servers.run(arm, [lone])[lone.scripts[0].name].service_ms, 95)
+                / alone
+            )
         finally:
             pids = [hog.info.backend_pid for hog in hogs]
             cluster.sql("SELECT pg_terminate_backend(pid, 5000) FROM unnest(%s::int[]) pid", [pids])
@@ -224,7 +231,7 @@ def main(argv: list[str]) -> None:
             "Harmless",
             f"Ratios of `protect = on` to stock, as medians of {options.rounds} pairs of runs of "
             f"{options.seconds:g} s, with 95% intervals. A mix must keep {LEAST_THROUGHPUT} of its "
-            "throughput, with statements weighed by their CPU. So must each statement that has less "
+            "throughput, with statements weighed by CPU. So must each statement that has less "
             f"than an equal share on stock, whose median latency may be {MOST_LATENCY} times. "
             + report.machine(servers.primaries["ours"].major),
         )
@@ -239,6 +246,10 @@ def main(argv: list[str]) -> None:
                 rows.append([mix.name, "", "", f"skipped: {error}"])
         if rows:
             report.table(["Mix", "Throughput", "Median latency", "Targets"], rows)
-        storms = [beside_a_storm(servers, it, options.rounds) for it in STORMS if it in options.cases]
+        storms = [
+            beside_a_storm(servers, it, options.rounds) for it in STORMS if it in options.cases
+        ]
         if storms:
-            report.table(["A 10 ms query beside", "p95 to its time alone", "On stock", "Target"], storms)
+            report.table(
+                ["A 10 ms query beside", "p95 to its time alone", "On stock", "Target"], storms
+            )

@@ -54,7 +54,9 @@ def run(
     """Latency counts from when a transaction was due."""
     with tempfile.TemporaryDirectory() as directory, contextlib.ExitStack() as stack:
         started = [
-            stack.enter_context(_pgbench(cluster, it, Path(directory, str(n)), rows_per_ms, seconds))
+            stack.enter_context(
+                _pgbench(cluster, it, Path(directory, str(n)), rows_per_ms, seconds)
+            )
             for n, it in enumerate(groups)
         ]
         return {name: served for finish in started for name, served in finish().items()}

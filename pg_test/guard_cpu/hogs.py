@@ -7,7 +7,9 @@ from pg_test.running.endless import LOOP, activity, cancel
 HOGS = 5
 
 
-def start(cluster: Cluster, count: int = HOGS, comment: str = TAG, query: str = LOOP, **parameters: str) -> list[Background]:
+def start(
+    cluster: Cluster, count: int = HOGS, comment: str = TAG, query: str = LOOP, **parameters: str
+) -> list[Background]:
     return [Background(cluster.connect(**parameters), f"{query} {comment}") for _ in range(count)]
 
 

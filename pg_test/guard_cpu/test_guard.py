@@ -40,7 +40,9 @@ def test_a_storm_takes_turns_only_once_something_else_needs_a_cpu(make_cluster):
     assert (state(cluster)["state"], paused_ms(cluster, hogs)) == ("idle", 0)
 
     with light_traffic(cluster):
-        holding = wait_until(lambda: [it for it in [state(cluster)] if it["waiting"] >= HOGS - 2])[0]
+        holding = wait_until(lambda: [it for it in [state(cluster)] if it["waiting"] >= HOGS - 2])[
+            0
+        ]
         assert (holding["state"], holding["turns"]) == ("holding", 1)
     wait_until(lambda: state(cluster)["state"] == "idle")
     assert paused_ms(cluster, hogs) > 0
@@ -90,8 +92,10 @@ def test_a_statement_that_others_wait_for_does_not_make_way(cluster, app):
         wait_until(lambda: os.sched_getscheduler(hogs[0].pid) == os.SCHED_BATCH)
         waiter = Background(cluster.connect(), "SELECT pg_advisory_lock(1)")
         wait_until(
-            lambda: [os.sched_getscheduler(it.pid) == os.SCHED_BATCH for it in hogs[:2]]
-            == [False, True]
+            lambda: (
+                [os.sched_getscheduler(it.pid) == os.SCHED_BATCH for it in hogs[:2]]
+                == [False, True]
+            )
         )
     stop(cluster, [waiter], hogs)
 

@@ -12,6 +12,7 @@ from pg_test.one_budget import RULE, TAG, TAGGED, budget, counters, govern, kern
 from pg_test.running.endless import ENDLESS, activity, cancel, prepare
 from pg_test.running.helpers import compile_c
 
+
 @pytest.mark.parametrize(
     "limits",
     [{"priority": "normal"}, {"priority": "low"}, {"server_share": 100, "burst_limit": "1h"}],
@@ -125,9 +126,13 @@ def test_a_statement_without_checkpoints_does_not_keep_its_turn(cluster, app, pr
     compile_c("restarts")
     cluster.sql("CREATE FUNCTION deaf(int) RETURNS void LANGUAGE c AS 'restarts'")
     govern(cluster, priority=priority)
-    deaf = start(cluster, 2, query="DO $$ BEGIN FOR n IN 1..500000 LOOP END LOOP; PERFORM deaf(600); END $$")
+    deaf = start(
+        cluster, 2, query="DO $$ BEGIN FOR n IN 1..500000 LOOP END LOOP; PERFORM deaf(600); END $$"
+    )
     for statement in deaf:
-        wait_until(lambda it=statement: kernel_cpu_ms(it.pid) > 150, "it to be past its checkpoints")
+        wait_until(
+            lambda it=statement: kernel_cpu_ms(it.pid) > 150, "it to be past its checkpoints"
+        )
     Background(app, f"DO $$ BEGIN FOR n IN 1..1000000 LOOP END LOOP; END $$ {TAG}").result()
     assert not any(statement.done() for statement in deaf)
     stop(cluster, deaf)
