@@ -138,7 +138,7 @@ def compare_counts(cases: list[Case], profiles: Path) -> None:
         report.say(f"Not measured: install {' and '.join(missing)}.")
         return
     counts: dict[Case, dict[str, dict[str, float]]] = {case: {} for case in cases}
-    for name in (STOCK, FLOOR, PEER, *OURS):
+    for name in (STOCK, PEER, FLOOR, *OURS):
         wanted = [case for case in cases if name not in OURS or name in case.ours]
         if not wanted or not (cluster := start_server(name)):
             continue
