@@ -70,8 +70,9 @@ pub(super) struct SampleRate {
 
 impl SampleRate {
     const BETWEEN_SAMPLES: Nanos = 50 * MILLISECOND;
-    /// While nothing happens, even a query that seldom runs skips this many.
-    const CALM_STRIDE: u8 = 48;
+    /// While nothing happens, even a query that seldom runs skips this many. A sample costs about
+    /// 40,000 instructions, and checkpoints find the slow runs in any case.
+    const CALM_STRIDE: u8 = 160;
 
     pub fn count_sample(&mut self, now: Nanos) {
         self.stride = match now - std::mem::replace(&mut self.last_sample, now) {
