@@ -118,7 +118,7 @@ class Flip:
         return self.auto_analyzed is None or bool(cluster.scalar(analyzed, [table]))
 
 
-_BY_AUTOVACUUM: dict[str, object] = {"autovacuum_naptime": 1}
+_BY_AUTOVACUUM: dict[str, object] = {"autovacuum": True, "autovacuum_naptime": 1}
 
 FLIPS = (
     Flip("wrong_index", _ORDERS, _PAGE, _distinct(3)),
