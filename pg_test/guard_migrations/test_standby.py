@@ -10,6 +10,8 @@ REPORT = "SELECT pg_sleep(60) FROM t"
 
 def test_those_in_the_way_of_replayed_ddl_end_once_queries_wait(cluster, app):
     app.execute(SCHEMA)
+    # Otherwise the catalog's rows get pruned, and replay waits for a snapshot and not for a lock.
+    snapshot = holding(cluster, "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SELECT 1")
     standby = cluster.standby()
     standby.configure({"max_standby_streaming_delay": -1})
     guard(standby)
@@ -43,3 +45,4 @@ def test_those_in_the_way_of_replayed_ddl_end_once_queries_wait(cluster, app):
     Background(standby.connect(), "TABLE t").result()
     assert bystander.error().sqlstate == "40001"
     wait_until(lambda: standby.view("incidents", kind="migrations", pid=bystander.pid))
+    snapshot.execute("COMMIT")

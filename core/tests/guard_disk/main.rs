@@ -26,6 +26,8 @@ struct Files {
     held: [Cell<Bytes>; 2],
     free: Cell<Bytes>,
     listings: Cell<u32>,
+    /// Another file system, which has none of the files: its size, and what is free.
+    other: Cell<Option<(Device, Bytes, Bytes)>>,
 }
 
 #[derive(Clone)]
@@ -45,7 +47,7 @@ impl TempStorage for Storage {
     }
 
     fn file_systems(&self) -> Vec<(Device, Bytes, Bytes)> {
-        vec![(1, SIZE, self.0.free.get())]
+        self.0.other.get().into_iter().chain([(1, SIZE, self.0.free.get())]).collect()
     }
 
     fn written(&self) -> Bytes {
@@ -115,6 +117,14 @@ fn a_file_system_gets_a_second_to_free_what_was_deleted() {
     assert_eq!(test.write(1, 5), "pause");
     test.machine.pass(SECOND);
     assert_eq!(test.write(1, 0), "stop");
+}
+
+#[test]
+fn a_large_shortage_on_one_file_system_does_not_hide_a_small_one() {
+    let mut test = Test::new(r#""max_concurrency": 9"#);
+    test.files.other.set(Some((2, 100 * SIZE, 2 * SIZE)));
+    test.files.free.set(1100 * MEGABYTE);
+    assert_eq!([test.write(0, 40), test.write(0, 70)], ["run", "stop"]);
 }
 
 #[test]

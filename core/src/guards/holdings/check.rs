@@ -143,8 +143,12 @@ impl<R: Holdable> Ledger<R> {
             R::FREES_SLOWLY && is_by_room && now - choosing.relieved_at.load(Relaxed) < PATIENCE;
         let mut choices = bounds.iter().map(|&it| choice::choose(&contenders, it, limit.mode, now));
         let is_short = match choices.find(|&it| it != Choice::Nobody) {
-            // A guard that is short for other reasons allows the same part of the shortage.
-            None => return Finding::Enough(spare.saturating_abs() / parts),
+            // A guard that is short for other reasons allows the same part of the shortage. The
+            // nearest bound counts, so that one disk's large shortage does not hide another's.
+            None => {
+                let nearest = bounds.iter().map(|it| it.spare(&contenders).saturating_abs()).min();
+                return Finding::Enough(nearest.unwrap_or(Bytes::MAX) / parts);
+            }
             Some(choice) if choice == Choice::Await || is_freeing => true,
             Some(_) if now < choosing.measure_again_at.load(Relaxed) => false,
             Some(_) => {
