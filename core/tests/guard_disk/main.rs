@@ -122,9 +122,9 @@ fn a_file_system_gets_a_second_to_free_what_was_deleted() {
 #[test]
 fn a_large_shortage_on_one_file_system_does_not_hide_a_small_one() {
     let mut test = Test::new(r#""max_concurrency": 9"#);
-    test.files.other.set(Some((2, 100 * SIZE, 2 * SIZE)));
+    test.files.other.set(Some((2, 100 * SIZE, 500 * MEGABYTE)));
     test.files.free.set(1100 * MEGABYTE);
-    assert_eq!([test.write(0, 40), test.write(0, 70)], ["run", "stop"]);
+    assert_eq!([test.write(0, 40), test.write(0, 62)], ["run", "stop"]);
 }
 
 #[test]
