@@ -4,13 +4,13 @@ import os
 import subprocess
 
 from pg_test.harness import Cluster, scratch
+from pg_test.resources.hogs import OWN_MOUNTS
 
 MEGABYTE = 2**20
-_OWN_MOUNTS = ["unshare", "--map-current-user", "--keep-caps", "--mount"]
 
 
 def can_mount() -> bool:
-    command = [*_OWN_MOUNTS, "mount", "-t", "tmpfs", "small", str(scratch.new_directory("probe-"))]
+    command = [*OWN_MOUNTS, "mount", "-t", "tmpfs", "small", str(scratch.new_directory("probe-"))]
     return subprocess.run(command, check=False, **scratch.run_as_owner()).returncode == 0
 
 
@@ -21,7 +21,7 @@ def move_to_small_disk(cluster: Cluster, megabytes: int, *, with_data: bool = Fa
     for name in ("pg_wal", "base") if with_data else ("pg_wal",):
         steps += [f"cp -a {data / name} {disk}", f"mount --bind {disk / name} {data / name}"]
     cluster.stop()
-    cluster.wrapper = [*_OWN_MOUNTS, "sh", "-c", " && ".join([*steps, 'exec "$0" "$@"'])]
+    cluster.wrapper = [*OWN_MOUNTS, "sh", "-c", " && ".join([*steps, 'exec "$0" "$@"'])]
     cluster.start()
 
 

@@ -8,8 +8,7 @@ import pytest
 
 from pg_test.harness import Background, notices, scalar, scratch, wait_until
 from pg_test.history.records import RECORDER, directory, history, incident, leave_a_mark, recorded
-
-OWN_MOUNTS = ["unshare", "--map-current-user", "--keep-caps", "--mount"]
+from pg_test.resources.hogs import OWN_MOUNTS
 
 
 def test_a_crash_is_an_incident_and_damage_loses_only_its_part(make_cluster):
