@@ -1,12 +1,12 @@
 """Beside another extension that hooks the planner, hints win and the guard still works."""
 
-import subprocess
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from pg_test.harness import installation, rows
+from pg_test.harness import rows
+from pg_test.harness.compiler import build_c
 
 from .callers import SETTINGS, set_up
 from .flips import BY_NAME
@@ -14,11 +14,7 @@ from .flips import BY_NAME
 
 @pytest.fixture(scope="module", autouse=True)
 def _library():
-    postgres = installation(None)
-    ask = [postgres.pg_config, "--includedir-server", "--includedir"]
-    includes = [f"-I{path}" for path in subprocess.check_output(ask, text=True).splitlines()]
-    source, library = Path(__file__).with_name("hints.c"), postgres.pkglibdir / "hints.so"
-    subprocess.run(["cc", "-shared", "-fPIC", *includes, source, "-o", library], check=True)
+    build_c(Path(__file__).with_name("hints.c"))
 
 
 @pytest.mark.parametrize("libraries", ["hints, traffic_control", "traffic_control, hints"])

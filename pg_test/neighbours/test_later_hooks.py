@@ -1,12 +1,12 @@
 """An extension that hooks `ProcessUtility` after us does not take its statements out of budgets."""
 
 import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from pg_test.harness import installation, notices, scalar
+from pg_test.harness import notices, scalar
+from pg_test.harness.compiler import build_c
 from pg_test.one_budget import TAG, assert_refused, counters, govern
 
 ANALYZE = f"ANALYZE t {TAG}"
@@ -15,13 +15,8 @@ ANALYZE = f"ANALYZE t {TAG}"
 @pytest.fixture(scope="module")
 def libraries():
     """Ten copies, each of which puts a hook on top when it is loaded."""
-    postgres = installation(None)
-    headers = subprocess.check_output([postgres.pg_config, "--includedir-server"], text=True)
-    first, *others = (postgres.pkglibdir / f"takes_over_{n}.so" for n in range(10))
-    source = Path(__file__).with_name("takes_over.c")
-    subprocess.run(
-        ["cc", "-shared", "-fPIC", "-I", headers.strip(), source, "-o", first], check=True
-    )
+    first = build_c(Path(__file__).with_name("takes_over.c"))
+    others = [first.with_stem(f"takes_over_{n}") for n in range(1, 10)]
     for copy in others:
         shutil.copy(first, copy)
     return [library.stem for library in (first, *others)]

@@ -1,23 +1,17 @@
 """Small C programs, and the light traffic that long statements make way for."""
 
-import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pg_test.harness import Cluster, installation
+from pg_test.harness import Cluster
+from pg_test.harness.compiler import build_c
 
 
 def compile_c(name: str, *, is_library: bool = True) -> Path:
-    """Build a file of this directory into the tests' copy of Postgres's library directory."""
-    postgres = installation(None)
-    headers = subprocess.check_output([postgres.pg_config, "--includedir-server"], text=True)
-    source = Path(__file__).with_name(f"{name}.c")
-    output = postgres.pkglibdir / (f"{name}.so" if is_library else name)
-    flags = ["-shared", "-fPIC"] if is_library else []
-    subprocess.run(["cc", *flags, "-I", headers.strip(), source, "-o", output], check=True)
-    return output
+    """Build a file of this directory."""
+    return build_c(Path(__file__).with_name(f"{name}.c"), is_library=is_library)
 
 
 @contextmanager

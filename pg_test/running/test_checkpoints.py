@@ -1,10 +1,10 @@
 """Checkpoints come by signal, at any moment. Neither a statement nor the server log shows it."""
 
-import subprocess
 import time
 from pathlib import Path
 
-from pg_test.harness import Background, hold_slot, installation, notices, scalar, wait_until
+from pg_test.harness import Background, hold_slot, notices, scalar, wait_until
+from pg_test.harness.compiler import build_c
 from pg_test.one_budget import RULE, TAG, budget, govern, message
 from pg_test.running.endless import LOOP, activity, cancel
 
@@ -23,12 +23,7 @@ def test_each_lock_wait_is_logged_once(cluster, app):
 
 
 def test_a_sleep_in_a_library_is_not_cut_short(make_cluster):
-    postgres = installation(None)
-    headers = subprocess.check_output([postgres.pg_config, "--includedir-server"], text=True)
-    source, library = Path(__file__).with_name("nap.c"), postgres.pkglibdir / "nap.so"
-    subprocess.run(
-        ["cc", "-shared", "-fPIC", "-I", headers.strip(), source, "-o", library], check=True
-    )
+    build_c(Path(__file__).with_name("nap.c"))
     # On a server of its own, nothing else signals the backend.
     cluster = make_cluster({"autovacuum": False})
     cluster.sql("CREATE FUNCTION nap(int) RETURNS bool LANGUAGE c AS 'nap'")
